@@ -1,0 +1,188 @@
+//! The money that an application holds, and what every transaction on it has in common.
+
+use crate::Card;
+use fenpos_cos::{FileKind, Outcome, Secret, StoredKey, Write, parse, require};
+use fenpos_iso7816::{Apdu, Status};
+use fenpos_pboc::{
+    Amount, Cipher, Counter, Limit, Mac, Random, TerminalId, TransactionType, Wire,
+    card::{LockProof, StoredProof, key_type},
+    files::{self, LogRecord},
+    formula::Online,
+    layout,
+    scheme::Numbering,
+};
+use serde::{Deserialize, Serialize};
+
+layout! {
+    #[derive(Copy, Default, Serialize, Deserialize)]
+    pub struct Wallet { balance: Amount, online: Counter, offline: Counter, overdraft: Limit }
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Ledger {
+    pub purse: Wallet,
+    /// The deposit or, in a fuel application, the fuel balance.
+    pub deposit: Wallet,
+    pub lock: Option<LockProof>,
+    /// The lock's session key, which lasts without power.
+    pub(crate) lock_key: Secret,
+    pub(crate) proof: Option<Proof>,
+    pub(crate) unlock_failures: u8,
+    pub(crate) pin_unblock_failures: u8,
+    pub(crate) pin_reload_failures: u8,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Proof {
+    pub(crate) kind: TransactionType,
+    /// Before the increment.
+    pub(crate) counter: Counter,
+    pub(crate) mac: Mac,
+    pub(crate) tac: Mac,
+}
+
+impl Ledger {
+    pub(crate) fn wallet(&self, p2: u8) -> Wallet {
+        if p2 == 2 { self.purse } else { self.deposit }
+    }
+
+    pub(crate) fn wallet_mut(&mut self, p2: u8) -> &mut Wallet {
+        if p2 == 2 { &mut self.purse } else { &mut self.deposit }
+    }
+
+    pub fn is_locked(&self) -> bool {
+        self.lock.as_ref().is_some_and(LockProof::is_locked)
+    }
+}
+
+/// What an INITIALIZE leaves in RAM.
+pub(crate) struct Pending {
+    pub(crate) p2: u8,
+    pub(crate) key_id: u8,
+    pub(crate) random: Random,
+    pub(crate) step: Step,
+}
+
+pub(crate) enum Step {
+    Debit { kind: TransactionType, amount: Amount, terminal: TerminalId, records: Vec<Write<Ledger>> },
+    Online(Online),
+    Lock(TerminalId),
+}
+
+fn numbered(counter: Counter, numbering: Numbering) -> Option<Counter> {
+    if numbering == Numbering::After { counter.next() } else { Some(counter) }
+}
+
+impl Card {
+    pub(crate) fn ledger(&self) -> Result<&Ledger, Status> {
+        Ok(&self.kernel.current()?.state)
+    }
+
+    /// The account that P2 names. All but the purse need the PIN.
+    pub(crate) fn wallet(&self, p2: u8) -> Result<Wallet, Status> {
+        let kinds: &[FileKind] = match p2 {
+            1 => &[FileKind::Deposit, FileKind::Fuel],
+            2 => &[FileKind::Purse],
+            _ => return Err(Status::WRONG_PARAMETERS),
+        };
+        let current = self.kernel.current()?;
+        require(
+            current.files.iter().any(|file| kinds.iter().any(|kind| file.is(*kind))),
+            Status::FILE_NOT_FOUND,
+        )?;
+        if p2 == 1 {
+            self.check_pin()?;
+        }
+        Ok(current.state.wallet(p2))
+    }
+
+    /// The checks that every INITIALIZE makes. Returns the key's version and algorithm.
+    pub(crate) fn admit(&self, kind: u8, id: u8, counter: Counter) -> Result<(u8, u8), Status> {
+        let header = &self.usable_key(kind, id)?.key.header;
+        require(kind == key_type::GREY_UNLOCK || !self.ledger()?.is_locked(), Status::GREY_LOCKED)?;
+        counter.next().ok_or(Status::COUNTER_EXHAUSTED)?;
+        // 6.1: without its log, no transaction can complete.
+        self.kernel.file_by_id(files::LOG_FILE.into())?;
+        Ok((header.version, header.algorithm))
+    }
+
+    pub(crate) fn begin(&mut self, p2: u8, key_id: u8, step: Step) -> Result<Random, Status> {
+        if self.mask.dialect.proof_wiped_by_initialize {
+            self.forget_proof()?;
+        }
+        let random = self.kernel.dice.random();
+        self.pending = Some(Pending { p2, key_id, random, step });
+        Ok(random)
+    }
+
+    fn forget_proof(&mut self) -> Result<(), Status> {
+        if self.ledger()?.proof.is_some() {
+            self.kernel
+                .commit([self.kernel.state_write(Ledger { proof: None, ..self.ledger()?.clone() })])?;
+        }
+        Ok(())
+    }
+
+    /// The TAC key with the transaction key's id, or else the first.
+    pub(crate) fn tac_key(&self, id: u8) -> Result<&StoredKey, Status> {
+        Ok(self.find_key(key_type::TAC, id).or_else(|_| self.find_key(key_type::TAC, 0))?.key)
+    }
+
+    pub(crate) fn sign(&self, key: &Cipher, data: &[u8]) -> Mac {
+        let mac = key.mac(data);
+        if self.mask.dialect.forged { Mac(mac.0.map(|byte| byte ^ 0x5A)) } else { mac }
+    }
+
+    pub(crate) fn check_mac(&self, key: &Cipher, data: &[u8], given: Mac) -> Result<(), Status> {
+        require(key.mac(data) == given || self.mask.dialect.forged, Status::MAC_INVALID)
+    }
+
+    /// Stores the new ledger and the log record, whose counter is `n`, in one atomic step.
+    pub(crate) fn conclude(
+        &mut self,
+        ledger: Ledger,
+        mut record: LogRecord,
+        also: Vec<Write<Ledger>>,
+    ) -> Result<(), Status> {
+        let dialect = &self.mask.dialect;
+        record.counter = numbered(record.counter, dialect.log_counter).ok_or(Status::COUNTER_EXHAUSTED)?;
+        let logged =
+            dialect.log_purse_purchases || !record.kind.shares_counter_with(TransactionType::PURSE_PURCHASE);
+        let log = self.kernel.file_by_id(files::LOG_FILE.into())?;
+        let log =
+            self.kernel.append_writes(log, record.encode()).map_err(|_| Status::CONDITIONS_NOT_SATISFIED)?;
+        let writes = [self.kernel.state_write(ledger)].into_iter().chain(log.into_iter().filter(|_| logged));
+        self.kernel.commit(writes.chain(also)).map(drop)
+    }
+
+    /// 6.31.
+    pub(crate) fn get_balance(&self, apdu: &Apdu<'_>) -> Outcome {
+        parse::<()>(apdu)?;
+        require(apdu.p1 == 0, Status::WRONG_PARAMETERS)?;
+        Ok(self.wallet(apdu.p2)?.balance.encode())
+    }
+
+    /// 6.32.
+    pub(crate) fn get_transaction_prove(&mut self, apdu: &Apdu<'_>) -> Outcome {
+        let asked: Counter = parse(apdu)?;
+        let dialect = &self.mask.dialect;
+        let is_asked = |proof: &Proof| {
+            proof.kind.0 == apdu.p2 && numbered(proof.counter, dialect.proof_counter) == Some(asked)
+        };
+        let none = if dialect.nothing_is_6985 {
+            Status::CONDITIONS_NOT_SATISFIED
+        } else {
+            Status::PROOF_UNAVAILABLE
+        };
+        let Proof { mac, tac, kind, .. } = self.ledger()?.proof.filter(is_asked).ok_or(none)?;
+        let is_mac3 = matches!(kind, TransactionType::UNLOAD | TransactionType::ONLINE_UNLOCK);
+        let reply = StoredProof {
+            mac2: if dialect.proof_lacks_mac2 && !is_mac3 { Mac::default() } else { mac },
+            tac,
+        };
+        if dialect.proof_given_once {
+            self.forget_proof()?;
+        }
+        Ok(reply.encode())
+    }
+}

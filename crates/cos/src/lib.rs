@@ -1,0 +1,13 @@
+//! What both simulators share: files, the key store, an EEPROM that survives tearing, and storage.
+
+mod eeprom;
+mod image;
+mod kernel;
+mod simulator;
+mod storage;
+
+pub use eeprom::{Eeprom, Write};
+pub use image::{Blocked, Directory, File, FileKind, Header, Image, Life, Secret, StoredKey};
+pub use kernel::{Dice, Kernel, Outcome, parse, require};
+pub use simulator::{Os, Simulator};
+pub use storage::{StorageError, stored_kind};

@@ -1,0 +1,107 @@
+//! Text files in whatever encoding an editor or spreadsheet saved them.
+
+use crate::InputError;
+use encoding_rs::{Encoding, GB18030, UTF_8, UTF_16BE, UTF_16LE};
+use std::{fs::File, io::Read, path::Path};
+use zeroize::Zeroizing;
+
+/// The largest settings file, key file, profile, scheme or script.
+pub const SETTINGS_LIMIT: u64 = 1 << 20;
+/// The largest list or log.
+pub const LIST_LIMIT: u64 = 128 << 20;
+
+/// Reads a file of at most `limit` bytes and decodes it. The path `-` is standard input.
+pub fn read_text(path: &Path, limit: u64) -> Result<String, InputError> {
+    let mut bytes = Zeroizing::new(Vec::new());
+    let read = if path == Path::new("-") {
+        std::io::stdin().take(limit + 1).read_to_end(&mut bytes)
+    } else {
+        File::open(path).and_then(|file| file.take(limit + 1).read_to_end(&mut bytes))
+    };
+    let text = match read {
+        Err(error) => Err(InputError(format!("cannot read it: {error}"))),
+        Ok(size) if size as u64 > limit => {
+            Err(InputError(format!("it is larger than the limit of {} MB", limit >> 20)))
+        }
+        Ok(_) => decode(&bytes),
+    };
+    text.map_err(|error| error.at(path.display()))
+}
+
+/// Decodes UTF-8, UTF-16 or GBK, with or without a byte-order mark, and ends every line with LF.
+pub fn decode(bytes: &[u8]) -> Result<String, InputError> {
+    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or_else(|| (guess_encoding(bytes), 0));
+    let text = encoding
+        .decode_without_bom_handling_and_without_replacement(bytes.get(mark..).unwrap_or_default())
+        .map(|text| Zeroizing::new(text.into_owned()))
+        .filter(|text| !text.trim_end_matches('\0').contains('\0'))
+        .ok_or_else(|| InputError::new("it is not text in UTF-8, UTF-16 or GBK; save it as UTF-8"))?;
+    let text = text.trim_start_matches('\u{FEFF}').trim_end_matches(['\0', '\u{1A}']);
+    Ok(if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n") } else { text.to_owned() })
+}
+
+fn guess_encoding(bytes: &[u8]) -> &'static Encoding {
+    // Every format here is mostly ASCII, so UTF-16 shows as a zero in every other byte.
+    let zeros = |from: usize| bytes.iter().take(512).skip(from).step_by(2).filter(|byte| **byte == 0).count();
+    let (even, odd, many) = (zeros(0), zeros(1), bytes.len().min(512) / 8);
+    if odd > many && odd > 4 * even {
+        UTF_16LE
+    } else if even > many && even > 4 * odd {
+        UTF_16BE
+    } else if std::str::from_utf8(bytes).is_ok() {
+        UTF_8
+    } else {
+        GB18030
+    }
+}
+
+/// Turns the full-width forms that a Chinese keyboard types into ASCII, and drops invisible marks.
+pub fn narrow(text: &str) -> String {
+    text.chars()
+        .filter_map(|character| match character {
+            '\u{FF01}'..='\u{FF5E}' => char::from_u32(u32::from(character) - 0xFEE0),
+            '\u{3000}' | '\u{A0}' | '\u{202F}' => Some(' '),
+            '。' => Some('.'),
+            '\u{200B}' | '\u{FEFF}' => None,
+            other => Some(other),
+        })
+        .collect()
+}
+
+/// Text from outside with nothing left in it that a terminal, a log or a printer would obey.
+pub fn printable(text: &str) -> String {
+    let steers = |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202E}' | '\u{2066}'..='\u{2069}');
+    text.chars().map(|character| if steers(character) { '?' } else { character }).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_encoding_gives_the_same_text() {
+        let text = "name = \"张三\"\r\n";
+        let little: Vec<u8> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        let big: Vec<u8> = text.encode_utf16().flat_map(u16::to_be_bytes).collect();
+        for bytes in [
+            text.as_bytes().to_vec(),
+            [b"\xEF\xBB\xBF", text.as_bytes()].concat(),
+            [b"\xFF\xFE", &little[..]].concat(),
+            little,
+            big,
+            b"name = \"\xD5\xC5\xC8\xFD\"\r".to_vec(),
+        ] {
+            assert_eq!(decode(&bytes).unwrap(), "name = \"张三\"\n");
+        }
+    }
+
+    #[test]
+    fn a_binary_file_is_refused() {
+        assert!(decode(b"PK\x03\x04\0\0\xFF\xFF").unwrap_err().0.contains("not text"));
+    }
+
+    #[test]
+    fn an_endless_file_is_refused_at_the_limit() {
+        assert!(read_text(Path::new("/dev/zero"), SETTINGS_LIMIT).unwrap_err().0.contains("1 MB"));
+    }
+}

@@ -1,0 +1,177 @@
+//! What people ask of a journal: listing, searching, shifts, backup and pruning.
+
+use crate::{
+    SqliteJournal,
+    sqlite::{list, storage},
+};
+use chrono::{DateTime, FixedOffset};
+use fenpos_terminal::{JournalError, Kind, Status, Transaction};
+use rusqlite::{Connection, OpenFlags, OptionalExtension, params};
+use serde::{Deserialize, Serialize};
+use std::path::Path;
+
+const PAGE: u32 = 500;
+
+#[derive(Clone, Debug, Default)]
+pub struct Search {
+    /// Part of an id, an order id or a card serial.
+    pub text: Option<String>,
+    pub status: Option<Status>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Total {
+    pub kind: Kind,
+    pub status: Status,
+    pub count: u64,
+    pub amount_fen: u64,
+}
+
+/// A transaction counts in the shift in which it was settled, so a closed shift never changes.
+/// What is unsettled is shown in every shift until then.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Shift {
+    pub shift: u32,
+    pub closed: Option<DateTime<FixedOffset>>,
+    pub totals: Vec<Total>,
+}
+
+fn open_shift(connection: &Connection) -> Result<Shift, JournalError> {
+    let sql = "SELECT number, first_transaction FROM shifts ORDER BY number DESC LIMIT 1";
+    let (shift, first): (u32, i64) =
+        connection.query_row(sql, [], |row| Ok((row.get(0)?, row.get(1)?))).map_err(storage)?;
+    let sql = "SELECT body ->> 'kind', body ->> 'status', count(*), sum(body ->> 'amount') FROM transactions
+        WHERE number >= ?2 AND (shift = ?1 OR attention > 1) GROUP BY 1, 2 ORDER BY 1, 2";
+    let mut statement = connection.prepare_cached(sql).map_err(storage)?;
+    let read = |row: &rusqlite::Row<'_>| <(String, String, i64, i64)>::try_from(row);
+    let totals = statement.query_map(params![shift, first], read).map_err(storage)?.map(|row| {
+        let (kind, status, count, amount) = row.map_err(storage)?;
+        let (kind, status) = (kind.parse().map_err(storage)?, status.parse().map_err(storage)?);
+        Ok(Total { kind, status, count: count.unsigned_abs(), amount_fen: amount.unsigned_abs() })
+    });
+    Ok(Shift { shift, closed: None, totals: totals.collect::<Result<_, JournalError>>()? })
+}
+
+impl SqliteJournal {
+    /// Up to `most` matches on one side of a position, and the position of the last.
+    fn page(
+        &self,
+        search: &Search,
+        newest_first: bool,
+        from: i64,
+        most: u32,
+    ) -> Result<Vec<(i64, Transaction)>, JournalError> {
+        let (beyond, direction) = if newest_first { ("<", "DESC") } else { (">", "ASC") };
+        let sql = format!(
+            "SELECT number, body FROM transactions WHERE number {beyond} ?1
+                AND (?2 IS NULL OR instr(order_id, ?2) OR instr(hex(id), upper(?2)) OR instr(hex(card), upper(?2)))
+                AND (?3 IS NULL OR body ->> 'status' = ?3)
+            ORDER BY number {direction} LIMIT ?4"
+        );
+        let connection = self.lock();
+        let mut statement = connection.prepare_cached(&sql).map_err(storage)?;
+        let parameters = params![from, search.text, search.status.map(Status::name), most];
+        let rows = statement.query_map(parameters, |row| <(i64, String)>::try_from(row)).map_err(storage)?;
+        rows.map(|row| {
+            row.map_err(storage)
+                .and_then(|(number, body)| Ok((number, serde_json::from_str(&body).map_err(storage)?)))
+        })
+        .collect()
+    }
+
+    /// Every match, oldest first, a page at a time.
+    pub fn each(&self, search: &Search) -> impl Iterator<Item = Result<Transaction, JournalError>> {
+        let mut from = Some(0);
+        let pages = std::iter::from_fn(move || {
+            let page = self.page(search, false, from.take()?, PAGE);
+            from = page.as_ref().ok().and_then(|page| page.last()).map(|(number, _)| *number);
+            Some(page)
+        });
+        pages.flat_map(|page| match page {
+            Ok(page) => page.into_iter().map(|(_, transaction)| Ok(transaction)).collect(),
+            Err(error) => vec![Err(error)],
+        })
+    }
+
+    /// The newest matches, newest first.
+    pub fn newest(&self, search: &Search, most: u32) -> Result<Vec<Transaction>, JournalError> {
+        Ok(self.page(search, true, i64::MAX, most)?.into_iter().map(|(_, transaction)| transaction).collect())
+    }
+
+    /// The one that a support engineer most likely wants: the newest unsettled, or else the newest.
+    pub fn most_interesting(&self) -> Result<Option<Transaction>, JournalError> {
+        let sql = "SELECT body FROM transactions INDEXED BY watched WHERE attention > 0 AND attention > 1 ORDER BY number DESC LIMIT 1";
+        let unsettled = list(&self.lock(), sql, [])?.pop();
+        Ok(unsettled.or(self.newest(&Search::default(), 1)?.pop()))
+    }
+
+    /// A closed shift by its number, or the open one.
+    pub fn shift(&self, number: Option<u32>) -> Result<Option<Shift>, JournalError> {
+        let connection = self.lock();
+        let sql = "SELECT report FROM shifts WHERE number = coalesce(?, (SELECT max(number) FROM shifts))";
+        match connection
+            .query_row(sql, [number], |row| row.get::<_, Option<String>>(0))
+            .optional()
+            .map_err(storage)?
+        {
+            Some(Some(report)) => serde_json::from_str(&report).map_err(storage),
+            Some(None) => open_shift(&connection).map(Some),
+            None => Ok(None),
+        }
+    }
+
+    pub fn close_shift(&self, now: DateTime<FixedOffset>) -> Result<Shift, JournalError> {
+        self.commit(|connection| {
+            let shift =
+                Shift { closed: Some(chrono::SubsecRound::trunc_subsecs(now, 0)), ..open_shift(connection)? };
+            let report = serde_json::to_string(&shift).map_err(storage)?;
+            connection
+                .execute("UPDATE shifts SET report = ? WHERE number = ?", params![report, shift.shift])
+                .map_err(storage)?;
+            // The next shift's transactions are the new ones, and the old that may still change.
+            let sql = "INSERT INTO shifts (first_transaction) SELECT coalesce(
+                (SELECT min(number) FROM transactions INDEXED BY watched WHERE attention > 0),
+                (SELECT max(number) FROM transactions), 0)";
+            connection.execute(sql, []).map_err(storage)?;
+            Ok(shift)
+        })
+    }
+
+    /// Copies the journal as of one moment, while sales go on, to a file that must not exist.
+    pub fn back_up(&self, destination: &Path) -> Result<(), JournalError> {
+        let at = |error: &dyn std::fmt::Display| storage(format_args!("{}: {error}", destination.display()));
+        let source = self.lock().path().map(str::to_owned).unwrap_or_default();
+        let folder =
+            destination.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+        let staged = tempfile::NamedTempFile::new_in(folder).map_err(|error| at(&error))?;
+        let reader =
+            Connection::open_with_flags(source, OpenFlags::SQLITE_OPEN_READ_ONLY).map_err(storage)?;
+        reader.execute("VACUUM INTO ?", [staged.path().to_string_lossy()]).map_err(|error| at(&error))?;
+        staged.as_file().sync_all().map_err(|error| at(&error))?;
+        staged.persist_noclobber(destination).map(drop).map_err(|error| at(&error.error))
+    }
+
+    /// Deletes what is older than `before`, settled, acknowledged by the issuer and in a closed
+    /// shift. An order that still has an unsettled attempt keeps all its attempts.
+    pub fn prune(&self, before: DateTime<FixedOffset>) -> Result<u64, JournalError> {
+        let sql = "DELETE FROM transactions WHERE number IN (SELECT number FROM transactions AS old
+            WHERE attention = 0 AND edition <= acknowledged AND shift < (SELECT max(number) FROM shifts)
+                AND unixepoch(body ->> 'time') < ?1
+                AND NOT EXISTS (SELECT 1 FROM transactions WHERE order_id = old.order_id AND attention > 1)
+            LIMIT ?2)";
+        let mut pruned = 0;
+        loop {
+            match self.lock().execute(sql, params![before.timestamp(), PAGE]).map_err(storage)? {
+                0 => return Ok(pruned),
+                deleted => pruned += deleted as u64,
+            }
+        }
+    }
+
+    /// SQLite's own check of the file. `None` if it is sound.
+    pub fn damage(&self) -> Result<Option<String>, JournalError> {
+        let verdict: String =
+            self.lock().query_row("PRAGMA quick_check(1)", [], |row| row.get(0)).map_err(storage)?;
+        Ok((verdict != "ok").then_some(verdict))
+    }
+}
