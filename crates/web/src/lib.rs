@@ -1,1 +1,11 @@
+//! What the issuer host and the POS service share: a bounded HTTP server, errors, tokens and metrics.
 
+mod error;
+mod metrics;
+mod server;
+mod token;
+
+pub use error::{ApiError, Body, Problem};
+pub use metrics::Metrics;
+pub use server::{Exposure, Listener, ServerError, Tls, shutdown_signal};
+pub use token::{BearerToken, bearer, new_token, token_hash};

@@ -1,0 +1,202 @@
+//! The auditor. It shares no rule with the engine: it sits on each card's contacts, reads the chip's
+//! true state around every command, and compares what happened with what was said.
+
+use fenpos_card_sim::{Card, Wallet};
+use fenpos_cos::{Os, Simulator};
+use fenpos_iso7816::Chip;
+use fenpos_journal::MemoryJournal;
+use fenpos_pboc::{Account, Counter, Serial};
+use fenpos_reader::Shared;
+use fenpos_terminal::{Journal, Kind, Status, Transaction, TransactionId};
+use std::{collections::BTreeMap, sync::Arc};
+
+pub(crate) const ACCOUNTS: [Account; 3] = [Account::Purse, Account::Deposit, Account::Fuel];
+
+#[derive(Clone)]
+pub(crate) struct TrueCard {
+    pub(crate) serial: Serial,
+    pub(crate) chip: Shared<Simulator<Card>>,
+}
+
+impl TrueCard {
+    pub(crate) fn wallet(&self, account: Account) -> Wallet {
+        let chip = self.chip.lock();
+        let ledger = chip.os().kernel().directories().get(if account == Account::Fuel { 2 } else { 1 }).map(|found| &found.state);
+        ledger.map(|ledger| if account == Account::Purse { ledger.purse } else { ledger.deposit }).unwrap_or_default()
+    }
+
+    pub(crate) fn money(&self) -> i64 {
+        ACCOUNTS.iter().map(|account| i64::from(self.wallet(*account).balance.fen())).sum()
+    }
+
+    pub(crate) fn is_locked(&self) -> bool {
+        self.chip.lock().os().kernel().directories().iter().any(|directory| directory.state.is_locked())
+    }
+
+    pub(crate) fn is_forged(&self) -> bool {
+        self.chip.lock().os().mask().dialect.forged
+    }
+
+    /// Whether the card can still show what became of an offline counter: it has not moved, or the
+    /// log holds every transaction since.
+    fn remembers(&self, account: Account, counter: Counter) -> bool {
+        let since = usize::from(self.wallet(account).offline.0.saturating_sub(counter.0));
+        let chip = self.chip.lock();
+        let types: &[u8] = if account == Account::Purse { &[6, 9] } else { &[4, 5] };
+        let log = chip.os().kernel().directories().get(1).into_iter().flat_map(|found| &found.files).filter(|file| file.id == 0x18);
+        since <= log.flat_map(|file| &file.records).filter(|record| record.0.get(9).is_some_and(|kind| types.contains(kind))).count()
+    }
+}
+
+/// A change of a card's money.
+#[derive(Clone, Copy)]
+struct Movement {
+    fen: i64,
+    card: Serial,
+}
+
+#[derive(Default)]
+pub(crate) struct Auditor {
+    /// By the transaction that was on disk for it. Fuel goes by its lock instead, because any
+    /// terminal may complete it.
+    movements: BTreeMap<TransactionId, Movement>,
+    fuel_debits: BTreeMap<(Serial, Counter), i64>,
+    /// The cards that the sale in hand has charged or loaded.
+    charged_in_sale: Vec<Serial>,
+    pub(crate) violations: Vec<String>,
+}
+
+/// A card's contacts at one terminal.
+pub(crate) struct Witness {
+    pub(crate) card: TrueCard,
+    pub(crate) journal: Arc<MemoryJournal>,
+    pub(crate) auditor: Shared<Auditor>,
+}
+
+impl Chip for Witness {
+    fn power_on(&mut self) -> Result<(), String> {
+        self.card.chip.power_on()
+    }
+
+    fn power_off(&mut self) {
+        self.card.chip.power_off();
+    }
+
+    fn atr(&self) -> Vec<u8> {
+        self.card.chip.atr()
+    }
+
+    fn process(&mut self, command: &[u8]) -> Option<Vec<u8>> {
+        let state = |card: &TrueCard| (ACCOUNTS.map(|account| card.wallet(account)), card.is_locked());
+        let (before, was_locked) = state(&self.card);
+        let reply = self.card.chip.process(command);
+        if reply.is_none() {
+            // A torn write shows its result only once the chip has power again.
+            self.power_on().ok();
+            self.power_off();
+        }
+        let (after, is_locked) = state(&self.card);
+        for ((account, before), after) in ACCOUNTS.into_iter().zip(before).zip(after) {
+            let unlocked = account == Account::Fuel && was_locked && !is_locked;
+            if before != after || unlocked {
+                self.auditor.lock().witness(self, account, (before, after), unlocked);
+            }
+        }
+        reply
+    }
+
+    fn fail_power_after(&mut self, writes: u32) {
+        self.card.chip.fail_power_after(writes);
+    }
+}
+
+impl Auditor {
+    fn witness(&mut self, at: &Witness, account: Account, (before, after): (Wallet, Wallet), unlocked: bool) {
+        let (card, online) = (at.card.serial, before.online != after.online);
+        let fen = i64::from(after.balance.fen()) - i64::from(before.balance.fen());
+        let lock = Counter(before.offline.0.wrapping_sub(1));
+        let counter = if online { before.online } else if unlocked { lock } else { before.offline };
+        let on_disk = at.journal.watched(card).unwrap_or_default().into_iter().rfind(|written| {
+            let counts = written.intent.as_ref().is_some_and(|intent| intent.counter == counter);
+            counts && written.account == account && written.kind.is_online() == online && !written.status.is_settled()
+        });
+        let Some(written) = on_disk else {
+            return self.violations.push(format!("promise 1: card {card} moved {fen} fen under counter {} with no record on disk", counter.0));
+        };
+        if unlocked {
+            self.fuel_debits.insert((card, lock), fen);
+        } else if account != Account::Fuel || online {
+            if fen != 0 && self.charged_in_sale.contains(&card) {
+                self.violations.push(format!("promise 1: card {card} was charged twice for one sale, the second time by {}", written.id));
+            }
+            self.charged_in_sale.extend((fen != 0).then_some(card));
+        }
+        if !written.kind.is_grey() {
+            self.movements.insert(written.id, Movement { fen, card });
+        }
+    }
+
+    pub(crate) fn begin_sale(&mut self) {
+        self.charged_in_sale.clear();
+    }
+
+    /// What a transaction truly did to its card. `None` if nothing.
+    fn truth(&self, transaction: &Transaction) -> Option<i64> {
+        match (&transaction.fuel, transaction.card) {
+            // A lock that never took hold shares its counter with the next one.
+            (Some(_), _) if transaction.kind.is_grey() && transaction.amount.fen() == 0 => None,
+            (Some(fuel), Some(card)) if transaction.kind.is_grey() => self.fuel_debits.get(&(card, fuel.lock.counter)).copied(),
+            _ => self.movements.get(&transaction.id).filter(|movement| Some(movement.card) == transaction.card).map(|movement| movement.fen),
+        }
+    }
+
+    /// Promise 2: "paid" and "not paid" are true whenever they are said.
+    pub(crate) fn check_claim(&mut self, transaction: &Transaction, is_forged: bool) {
+        let (fen, truth) = (i64::from(transaction.amount.fen()), self.truth(transaction));
+        let expected = match transaction.kind {
+            Kind::Load => fen,
+            Kind::OverdraftUpdate => fen - transaction.intent.as_ref().map_or(0, |intent| intent.overdraft.amount().fen().into()),
+            _ => -fen,
+        };
+        let holds = match transaction.status {
+            Status::Approved => truth == Some(expected) && !is_forged,
+            Status::Declined | Status::Voided => truth.is_none() || is_forged,
+            Status::Suspect => is_forged,
+            _ => true,
+        };
+        if !holds {
+            let Transaction { id, kind, status, amount, rule, .. } = transaction;
+            let card = if is_forged { "a forged card" } else { "the card" };
+            self.violations.push(format!("promise 2: {kind} {id} of {amount} is {status} ({rule:?}), but {card} moved {truth:?} fen"));
+        }
+    }
+
+    /// Of an order's payments, all but one are flagged for a refund.
+    pub(crate) fn check_orders(&mut self, journal: &[Transaction]) {
+        let mut payments: BTreeMap<&str, (u32, u32)> = BTreeMap::new();
+        for paid in journal.iter().filter(|transaction| transaction.status == Status::Approved) {
+            let Some(order) = &paid.order else { continue };
+            let (all, kept) = payments.entry(order).or_default();
+            (*all, *kept) = (*all + 1, *kept + u32::from(!paid.refund_due));
+        }
+        let wrong = payments.into_iter().filter(|(_, (_, kept))| *kept != 1);
+        self.violations.extend(wrong.map(|(order, (all, kept))| format!("promise 1: order {order} was paid {all} times, and {kept} are kept")));
+    }
+
+    /// After a phase without faults, only what the evidence cannot settle may be left. Returns the
+    /// fen that it moved and that nobody has booked.
+    pub(crate) fn check_leftover(&mut self, transaction: &Transaction, card: &TrueCard, came_back: bool) -> i64 {
+        let counter = transaction.intent.as_ref().map(|intent| intent.counter).unwrap_or_default();
+        let evidence_remains = match transaction.kind {
+            kind if kind.is_grey() => card.is_locked() || transaction.amount.fen() == 0,
+            kind if kind.is_online() => card.wallet(transaction.account).online == counter,
+            _ => card.remembers(transaction.account, counter),
+        };
+        if came_back && evidence_remains {
+            let Transaction { id, kind, status, refusal, rule, .. } = transaction;
+            self.violations.push(format!("{kind} {id} is still {status} although its card could settle it ({rule:?}, {refusal:?})"));
+        }
+        // The fuel of an unlock is counted with the sale that it completes.
+        if matches!(transaction.kind, Kind::Unlock | Kind::OnlineUnlock) { 0 } else { self.truth(transaction).unwrap_or(0) }
+    }
+}

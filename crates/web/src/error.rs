@@ -1,0 +1,69 @@
+//! Every refusal is JSON with a stable reason.
+
+use axum::{
+    Json,
+    extract::{FromRequest, Request},
+    http::{StatusCode, header},
+    response::{IntoResponse, Response},
+};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use std::time::Duration;
+
+const BODY_DEADLINE: Duration = Duration::from_secs(20);
+
+#[derive(Debug, Serialize, Deserialize, utoipa::ToSchema)]
+pub struct Problem {
+    /// A stable snake_case code.
+    pub reason: String,
+    pub message: String,
+}
+
+#[derive(Debug)]
+pub struct ApiError(StatusCode, Problem);
+
+impl ApiError {
+    pub fn new(status: StatusCode, reason: &str, message: impl ToString) -> Self {
+        Self(status, Problem { reason: reason.into(), message: message.to_string() })
+    }
+
+    pub fn invalid(message: impl ToString) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, "invalid_request", message)
+    }
+
+    pub fn unauthorised() -> Self {
+        Self::new(StatusCode::UNAUTHORIZED, "unauthorised", "send a valid token as `Authorization: Bearer TOKEN`")
+    }
+
+    pub fn not_found(message: impl ToString) -> Self {
+        Self::new(StatusCode::NOT_FOUND, "not_found", message)
+    }
+
+    pub fn unavailable(message: impl ToString) -> Self {
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, "unavailable", message)
+    }
+}
+
+impl IntoResponse for ApiError {
+    fn into_response(self) -> Response {
+        (self.0, Json(self.1)).into_response()
+    }
+}
+
+/// A JSON body of at most `KILOBYTES`. An empty one reads as `{}`.
+pub struct Body<T, const KILOBYTES: usize = 16>(pub T);
+
+impl<S: Sync, T: DeserializeOwned, const KILOBYTES: usize> FromRequest<S> for Body<T, KILOBYTES> {
+    type Rejection = ApiError;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self, ApiError> {
+        let too_large = || ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, "too_large", format!("the body is limited to {KILOBYTES} KB"));
+        let announced = request.headers().get(header::CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse::<usize>().ok());
+        if announced.is_some_and(|length| length > KILOBYTES << 10) {
+            return Err(too_large());
+        }
+        let bytes = tokio::time::timeout(BODY_DEADLINE, axum::body::to_bytes(request.into_body(), KILOBYTES << 10)).await;
+        let bytes = bytes.map_err(|_| ApiError::new(StatusCode::REQUEST_TIMEOUT, "too_slow", "the body did not arrive in time"))?;
+        let bytes = bytes.map_err(|_| too_large())?;
+        serde_json::from_slice(if bytes.is_empty() { b"{}" } else { &bytes }).map(Self).map_err(ApiError::invalid)
+    }
+}
