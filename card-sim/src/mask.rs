@@ -1,7 +1,7 @@
 //! What is fixed when a chip is made: its size, and the ways in which real cards differ.
 
 use fenpos_pboc::{Block, scheme::Numbering};
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Mask {
@@ -13,6 +13,7 @@ pub struct Mask {
 #[serde(default, deny_unknown_fields)]
 pub struct Dialect {
     /// The EEPROM's size, from 2 to 16.
+    #[serde(deserialize_with = "kilobytes")]
     pub kilobytes: u8,
     /// The counter under which GET TRANSACTION PROVE finds a transaction.
     pub proof_counter: Numbering,
@@ -27,6 +28,11 @@ pub struct Dialect {
     pub serial_in_fci: bool,
     /// Holds no true keys: it accepts any MAC, and invents its own.
     pub forged: bool,
+}
+
+fn kilobytes<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u8, D::Error> {
+    let size = Some(u8::deserialize(deserializer)?).filter(|size| (2..=16).contains(size));
+    size.ok_or_else(|| serde::de::Error::custom("`kilobytes` is 2 to 16"))
 }
 
 impl Default for Dialect {

@@ -1,7 +1,7 @@
 //! TOML documents. Errors give the line but never its text, which may hold a key or a PIN.
 
 use crate::{InputError, SETTINGS_LIMIT, read_text};
-use serde::de::DeserializeOwned;
+use serde::{Deserialize, Deserializer, de::DeserializeOwned};
 use std::path::Path;
 use zeroize::Zeroizing;
 
@@ -34,6 +34,15 @@ pub fn parse_toml<T: DeserializeOwned>(text: &str) -> Result<T, InputError> {
         }
     }
     T::deserialize(toml::de::Deserializer::from(document)).map_err(explain)
+}
+
+/// Reads a string, a number or a TOML date as the text that was typed.
+pub fn typed<'de, D: Deserializer<'de>, T>(
+    deserializer: D,
+    parse: fn(&str) -> Result<T, InputError>,
+) -> Result<T, D::Error> {
+    let value = toml::Value::deserialize(deserializer)?;
+    parse(&value.as_str().map_or_else(|| value.to_string(), str::to_owned)).map_err(serde::de::Error::custom)
 }
 
 fn explain(message: &str) -> String {

@@ -9,7 +9,7 @@ mod text;
 mod value;
 
 pub use amount::parse_fen;
-pub use document::{parse_toml, read_toml, suggestion};
+pub use document::{parse_toml, read_toml, suggestion, typed};
 pub use file::{create_private, replace_private};
 pub use table::{Column, Row, read_table, write_csv};
 pub use text::{LIST_LIMIT, SETTINGS_LIMIT, decode, narrow, printable, read_text};

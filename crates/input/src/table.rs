@@ -108,6 +108,11 @@ fn find_header(text: &str, columns: &[Column]) -> Result<Layout, InputError> {
             }
         }
     }
+    // A list of one column needs no header.
+    let first = text.lines().map(plain).find(|line| !line.is_empty()).unwrap_or_default();
+    if columns.len() == 1 && first.chars().filter(char::is_ascii_digit).count() > first.len() / 2 {
+        return Ok(Layout { separator: b',', header_line: 0, columns: vec![Some(key)] });
+    }
     Err(InputError(format!("no header with a `{}` column in the first {TITLE_LINES} lines", name(key))))
 }
 

@@ -24,7 +24,8 @@ pub fn read_batch<Chip>(path: &Path, profile: &Profile<Chip>) -> Result<Vec<Hold
     let text = zeroize::Zeroizing::new(read_text(path, LIST_LIMIT)?);
     let (mut holders, mut lines) = (Vec::new(), BTreeMap::new());
     let read = read_table(&text, &[SERIAL, PIN, NAME, ID_NUMBER, START, EXPIRY], |row| {
-        let serial: Serial = row.parse(SERIAL, str::parse)?.ok_or_else(|| InputError::new("it has no serial"))?;
+        let serial: Serial =
+            row.parse(SERIAL, str::parse)?.ok_or_else(|| InputError::new("it has no serial"))?;
         // Keys are diversified by the last eight bytes, so those must differ too.
         if let Some(first) = lines.insert(serial.factor().0, row.line) {
             return Err(InputError(format!("line {first} has the same serial, or the same last 16 digits")));
@@ -39,7 +40,9 @@ pub fn read_batch<Chip>(path: &Path, profile: &Profile<Chip>) -> Result<Vec<Hold
             expiry: row.parse(EXPIRY, parse_date)?.unwrap_or(usual.expiry),
         };
         if holder.id_number.to_uppercase().contains("E+") {
-            return Err(InputError::new("id_number: a spreadsheet has rounded it; format the column as text"));
+            return Err(InputError::new(
+                "id_number: a spreadsheet has rounded it; format the column as text",
+            ));
         }
         if holder.expiry < holder.start {
             return Err(InputError::new("it expires before it starts"));
@@ -61,9 +64,11 @@ pub struct Register {
 
 impl Register {
     pub fn open(path: &Path) -> Result<Self, IssuanceError> {
-        let fail = |cause: &dyn std::fmt::Display| IssuanceError::Other(format!("{}: {cause}", path.display()));
+        let fail =
+            |cause: &dyn std::fmt::Display| IssuanceError::Other(format!("{}: {cause}", path.display()));
         if !path.exists() {
-            fenpos_input::create_private(path, format!("{HEADING}\n").as_bytes()).map_err(|error| fail(&error))?;
+            fenpos_input::create_private(path, format!("{HEADING}\n").as_bytes())
+                .map_err(|error| fail(&error))?;
         }
         let mut file = File::options().read(true).append(true).open(path).map_err(|error| fail(&error))?;
         file.try_lock().map_err(|_| fail(&"another fenpos is issuing cards from this home"))?;
@@ -79,7 +84,9 @@ impl Register {
             [serial, chip, state] => Some((serial.parse().ok()?, (chip.parse().ok()?, state == "done"))),
             _ => None,
         };
-        let cards = lines.map(|(line, number)| entry(line).ok_or_else(|| fail(&format_args!("line {number} is damaged")))).collect::<Result<_, _>>()?;
+        let cards = lines
+            .map(|(line, number)| entry(line).ok_or_else(|| fail(&format_args!("line {number} is damaged"))))
+            .collect::<Result<_, _>>()?;
         file.set_len(whole.len() as u64 + 1).map_err(|error| fail(&error))?;
         Ok(Self { file, cards })
     }
@@ -106,11 +113,19 @@ impl Register {
     }
 
     /// Gives the card in hand the serial that it was begun with, or else the first free one.
-    pub fn issue<Chip>(&mut self, port: &mut Port, profile: &Profile<Chip>, holders: &[Holder], keys: &KeyFile) -> Result<Serial, IssuanceError> {
+    pub fn issue<Chip>(
+        &mut self,
+        port: &mut Port,
+        profile: &Profile<Chip>,
+        holders: &[Holder],
+        keys: &KeyFile,
+    ) -> Result<Serial, IssuanceError> {
         let mut card = match Personalisation::begin(port, &profile.transport_code) {
             Err(IssuanceError::NotBlank) => {
                 // It may have been finished in the moment before the register could say so.
-                let chip = port.send(fenpos_pboc::card::GET_CARD_DATA.p2(1).le(8), &()).map_err(|_| IssuanceError::NotBlank)?;
+                let chip = port
+                    .send(fenpos_pboc::card::GET_CARD_DATA.p2(1).le(8), &())
+                    .map_err(|_| IssuanceError::NotBlank)?;
                 let serial = self.begun_on(&chip).ok_or(IssuanceError::NotBlank)?;
                 return self.note(serial, &chip, true).map(|()| serial);
             }
@@ -118,8 +133,14 @@ impl Register {
         };
         let chip = card.chip_serial()?;
         let holder = match self.begun_on(&chip) {
-            Some(serial) => holders.iter().find(|holder| holder.serial == serial).ok_or(format!("this card was begun as {serial}; finish it with that serial")),
-            None => holders.iter().find(|holder| !self.cards.contains_key(&holder.serial)).ok_or("every serial has been given to a card already".into()),
+            Some(serial) => holders
+                .iter()
+                .find(|holder| holder.serial == serial)
+                .ok_or(format!("this card was begun as {serial}; finish it with that serial")),
+            None => holders
+                .iter()
+                .find(|holder| !self.cards.contains_key(&holder.serial))
+                .ok_or("every serial has been given to a card already".into()),
         };
         let holder = holder.map_err(IssuanceError::Other)?;
         holder.check(profile.needs_pin())?;

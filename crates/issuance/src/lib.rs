@@ -37,7 +37,12 @@ fn challenge(port: &mut Port) -> Result<Block, CardError> {
 }
 
 /// Sends a command with its MAC, from a fresh challenge.
-fn send_under_mac(port: &mut Port, command: Command<Bytes, ()>, key: &Cipher, data: &[u8]) -> Result<(), CardError> {
+fn send_under_mac(
+    port: &mut Port,
+    command: Command<Bytes, ()>,
+    key: &Cipher,
+    data: &[u8],
+) -> Result<(), CardError> {
     let command = command.secured();
     let mac = key.mac_from(challenge(port)?, &secure::mac_input(command.header, data));
     port.send(command, &Bytes([data, &mac.encode()].concat()))
@@ -51,7 +56,9 @@ fn select(port: &mut Port, name: &[u8]) -> Result<Bytes, CardError> {
 fn enter(port: &mut Port, name: &[u8]) -> Result<(), CardError> {
     use fenpos_iso7816::Status;
     match select(port, name) {
-        Err(error) if matches!(error.status(), Some(Status::NOT_SUPPORTED | Status::FILE_INVALIDATED)) => Ok(()),
+        Err(error) if matches!(error.status(), Some(Status::NOT_SUPPORTED | Status::FILE_INVALIDATED)) => {
+            Ok(())
+        }
         other => other.map(drop),
     }
 }

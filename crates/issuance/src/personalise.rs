@@ -1,7 +1,9 @@
 //! Personalising a card. Every key travels enciphered and under a MAC, and every step can be
 //! repeated, so a card that was pulled halfway can be finished.
 
-use crate::{Application, ApplicationKind, Holder, IssuanceError, Profile, resident, select, send_under_mac, service};
+use crate::{
+    Application, ApplicationKind, Holder, IssuanceError, Profile, resident, select, send_under_mac, service,
+};
 use fenpos_iso7816::{Status, tlv};
 use fenpos_keys::{KeyFile, Role};
 use fenpos_pboc::{
@@ -25,7 +27,12 @@ const BINARY_READ_UNDER_MAC: u8 = 0x28;
 const RECORDS_UNDER_MAC: u8 = 0x42;
 const KEY_FILE_ID: u16 = 0x6F02;
 
-pub fn personalise<Chip>(port: &mut Port, profile: &Profile<Chip>, holder: &Holder, keys: &KeyFile) -> Result<(), IssuanceError> {
+pub fn personalise<Chip>(
+    port: &mut Port,
+    profile: &Profile<Chip>,
+    holder: &Holder,
+    keys: &KeyFile,
+) -> Result<(), IssuanceError> {
     holder.check(profile.needs_pin())?;
     Personalisation::check_keys(profile, keys)?;
     let begun = Personalisation::begin(port, &profile.transport_code)?;
@@ -52,7 +59,16 @@ fn roles(kind: ApplicationKind) -> impl Iterator<Item = Role> {
 }
 
 fn header(kind: u8, id: u8, version: u8) -> KeyHeader {
-    KeyHeader { id, version, algorithm: 0, kind, use_right: ALWAYS, next_state: 0, change_right: ALWAYS, tries: 0x33 }
+    KeyHeader {
+        id,
+        version,
+        algorithm: 0,
+        kind,
+        use_right: ALWAYS,
+        next_state: 0,
+        change_right: ALWAYS,
+        tries: 0x33,
+    }
 }
 
 /// The keys of one card.
@@ -65,7 +81,9 @@ struct CardKeys<'a> {
 impl CardKeys<'_> {
     fn algorithm(application: Option<&Application>, role: Role) -> Algorithm {
         let chosen = application.and_then(|application| application.algorithm);
-        chosen.filter(|_| matches!(role, Role::Purchase | Role::Load | Role::Tac | Role::Unload | Role::Update)).unwrap_or(Algorithm::Des)
+        chosen
+            .filter(|_| matches!(role, Role::Purchase | Role::Load | Role::Tac | Role::Unload | Role::Update))
+            .unwrap_or(Algorithm::Des)
     }
 
     fn get(&self, application: Option<&Application>, role: Role) -> Result<Key, IssuanceError> {
@@ -76,36 +94,55 @@ impl CardKeys<'_> {
             Some(application) => application.resolved_scheme()?.factors(self.issuer, self.holder.serial),
             None => vec![self.holder.serial.factor()],
         };
-        let algorithm = Self::algorithm(application, role);
-        Ok(factors.iter().rev().fold(self.masters.master(role)?.clone(), |key, factor| Cipher::new(algorithm, &key).diversify(*factor)))
+        Ok(self.masters.master(role)?.diversified(Self::algorithm(application, role), &factors))
     }
 
     /// File 0015.
     fn public_data(&self) -> Vec<u8> {
         let Holder { serial, start, expiry, .. } = *self.holder;
-        [&concatenate!(self.issuer, 0x03_u8, 0x01_u8, serial)[..], &When::encode_date(start), &When::encode_date(expiry), &[0, 0]].concat()
+        [
+            &concatenate!(self.issuer, 0x03_u8, 0x01_u8, serial)[..],
+            &When::encode_date(start),
+            &When::encode_date(expiry),
+            &[0, 0],
+        ]
+        .concat()
     }
 
     /// File 0016, whose ID number is 16 bytes long in a purse and 32 in the resident ID.
     fn holder_data(&self, id_length: usize) -> Result<Vec<u8>, IssuanceError> {
         let id_length = if self.holder.id_number.len() > id_length { 32 } else { id_length };
-        Ok([vec![0, 0], resident::gbk(&self.holder.name, 20)?, resident::gbk(&self.holder.id_number, id_length.max(16))?, vec![0]].concat())
+        Ok([
+            vec![0, 0],
+            resident::gbk(&self.holder.name, 20)?,
+            resident::gbk(&self.holder.id_number, id_length.max(16))?,
+            vec![0],
+        ]
+        .concat())
     }
 }
 
 impl<'a> Personalisation<'a> {
     /// Finds any missing master key before a card is touched.
     pub fn check_keys<Chip>(profile: &Profile<Chip>, keys: &KeyFile) -> Result<(), IssuanceError> {
-        let needed = profile.applications.iter().flat_map(|application| roles(application.kind).filter(|role| !application.keys.contains_key(role)));
-        Ok(needed.chain([Role::Master, Role::Maintenance]).try_for_each(|role| keys.master(role).map(drop))?)
+        let needed = profile.applications.iter().flat_map(|application| {
+            roles(application.kind).filter(|role| !application.keys.contains_key(role))
+        });
+        Ok(needed
+            .chain([Role::Master, Role::Maintenance])
+            .try_for_each(|role| keys.master(role).map(drop))?)
     }
 
     pub fn begin(port: &'a mut Port, transport_code: &Key) -> Result<Self, IssuanceError> {
         let data = Bytes([transport_code.expose(), &[MASTER_ONLY, 1], files::PAYMENT_DIRECTORY].concat());
         let resuming = match port.send(card::CREATE_FILE, &data) {
-            Err(error) if error.status() == Some(Status::INVALID_STATE) => select(port, &files::MASTER_FILE).map(|_| true)?,
+            Err(error) if error.status() == Some(Status::INVALID_STATE) => {
+                select(port, &files::MASTER_FILE).map(|_| true)?
+            }
             Err(error) if error.status().and_then(Status::tries_left).is_some() => {
-                return Err(IssuanceError::Other(format!("the profile's transport code is not this card's: {error}")));
+                return Err(IssuanceError::Other(format!(
+                    "the profile's transport code is not this card's: {error}"
+                )));
             }
             other => other.map(|()| false)?,
         };
@@ -120,11 +157,26 @@ impl<'a> Personalisation<'a> {
 
     /// When resuming, these status words mean that a step has been done before.
     fn done_if(&self, result: Result<(), CardError>, earlier: &[Status]) -> Result<(), CardError> {
-        result.or_else(|error| if self.resuming && error.status().is_some_and(|status| earlier.contains(&status)) { Ok(()) } else { Err(error) })
+        result.or_else(|error| {
+            if self.resuming && error.status().is_some_and(|status| earlier.contains(&status)) {
+                Ok(())
+            } else {
+                Err(error)
+            }
+        })
     }
 
-    fn create(&mut self, id: u16, kind: u8, (read_right, write_right): (u8, u8), size: u16) -> Result<(), CardError> {
-        let created = self.port.send(card::CREATE_FILE.p1(2), &Bytes(NewFile { id, kind, read_right, write_right, size }.encode()));
+    fn create(
+        &mut self,
+        id: u16,
+        kind: u8,
+        (read_right, write_right): (u8, u8),
+        size: u16,
+    ) -> Result<(), CardError> {
+        let created = self.port.send(
+            card::CREATE_FILE.p1(2),
+            &Bytes(NewFile { id, kind, read_right, write_right, size }.encode()),
+        );
         self.done_if(created, &[Status::WRONG_DATA])
     }
 
@@ -142,11 +194,21 @@ impl<'a> Personalisation<'a> {
         // Once a master key is in, its parent no longer controls the directory. The next key shows
         // whether the master key that is there is ours.
         let is_master = (header.kind, header.id) == (key_type::EXTERNAL_AUTH, 0);
-        self.done_if(written, &[Status::WRONG_DATA, if is_master { Status::SECURE_MESSAGING_WRONG } else { Status::WRONG_DATA }])
+        self.done_if(
+            written,
+            &[
+                Status::WRONG_DATA,
+                if is_master { Status::SECURE_MESSAGING_WRONG } else { Status::WRONG_DATA },
+            ],
+        )
     }
 
     fn write_master_key(&mut self, parent: &Cipher, key: &Key) -> Result<Cipher, CardError> {
-        self.write_key(parent, &KeyHeader { next_state: 0x0F, ..header(key_type::EXTERNAL_AUTH, 0, 0) }, key.expose())?;
+        self.write_key(
+            parent,
+            &KeyHeader { next_state: 0x0F, ..header(key_type::EXTERNAL_AUTH, 0, 0) },
+            key.expose(),
+        )?;
         Ok(Cipher::des(key))
     }
 
@@ -155,7 +217,13 @@ impl<'a> Personalisation<'a> {
         send_under_mac(self.port, card::UPDATE_BINARY.p1(0x80 | sfi), maintenance, data)
     }
 
-    fn write_records(&mut self, maintenance: &Cipher, sfi: u8, records: &[Bytes], spare: usize) -> Result<(), CardError> {
+    fn write_records(
+        &mut self,
+        maintenance: &Cipher,
+        sfi: u8,
+        records: &[Bytes],
+        spare: usize,
+    ) -> Result<(), CardError> {
         let size = records.iter().map(|record| record.0.len()).sum::<usize>() + spare;
         self.create(sfi.into(), RECORDS_UNDER_MAC, (ALWAYS, ALWAYS), size as u16)?;
         for (record, number) in records.iter().zip(1..=254) {
@@ -169,15 +237,33 @@ impl<'a> Personalisation<'a> {
     }
 
     fn end(&mut self, id: u16) -> Result<(), CardError> {
-        self.port.send(card::CREATE_FILE.p1(u8::from(id.to_be_bytes() != files::MASTER_FILE)).p2(1), &Bytes(id.encode()))
+        self.port.send(
+            card::CREATE_FILE.p1(u8::from(id.to_be_bytes() != files::MASTER_FILE)).p2(1),
+            &Bytes(id.encode()),
+        )
     }
 
-    pub fn finish<Chip>(mut self, profile: &Profile<Chip>, holder: &Holder, masters: &KeyFile) -> Result<(), IssuanceError> {
+    pub fn finish<Chip>(
+        mut self,
+        profile: &Profile<Chip>,
+        holder: &Holder,
+        masters: &KeyFile,
+    ) -> Result<(), IssuanceError> {
         let keys = CardKeys { masters, issuer: profile.issuer, holder };
-        let card_master = self.write_master_key(&Cipher::des(&profile.transport_code), &keys.get(None, Role::Master)?)?;
+        let card_master =
+            self.write_master_key(&Cipher::des(&profile.transport_code), &keys.get(None, Role::Master)?)?;
         let maintenance = keys.get(None, Role::Maintenance)?;
-        self.write_key(&card_master, &header(key_type::MAINTENANCE, 1, masters.version), maintenance.expose())?;
-        let entry = |application: &Application| Ok(Bytes(tlv::encode(0x70, &tlv::encode(0x61, &tlv::encode(0x4F, &application.resolved_name()?.0)))));
+        self.write_key(
+            &card_master,
+            &header(key_type::MAINTENANCE, 1, masters.version),
+            maintenance.expose(),
+        )?;
+        let entry = |application: &Application| {
+            Ok(Bytes(tlv::encode(
+                0x70,
+                &tlv::encode(0x61, &tlv::encode(0x4F, &application.resolved_name()?.0)),
+            )))
+        };
         let entries = profile.applications.iter().map(entry).collect::<Result<Vec<_>, IssuanceError>>()?;
         self.write_records(&Cipher::des(&maintenance), 1, &entries, 32)?;
         self.write_binary(&Cipher::des(&maintenance), files::PUBLIC_FILE, &keys.public_data())?;
@@ -185,12 +271,15 @@ impl<'a> Personalisation<'a> {
         for (position, application) in profile.applications.iter().enumerate() {
             let (id, name) = (application.id(position), application.resolved_name()?);
             select(self.port, &files::MASTER_FILE)?;
-            let created = self.port.send(card::CREATE_FILE.p1(1), &Bytes(concatenate!(id, MASTER_ONLY, 0_u8, name)));
+            let created =
+                self.port.send(card::CREATE_FILE.p1(1), &Bytes(concatenate!(id, MASTER_ONLY, 0_u8, name)));
             self.done_if(created, &[Status::WRONG_DATA])?;
             select(self.port, &name.0)?;
             if self.create_key_file(roles(application.kind).count() as u8 + 1)? {
                 match application.kind {
-                    ApplicationKind::Purse | ApplicationKind::Fuel => self.fill_wallet(application, &keys, &card_master)?,
+                    ApplicationKind::Purse | ApplicationKind::Fuel => {
+                        self.fill_wallet(application, &keys, &card_master)?
+                    }
                     ApplicationKind::Resident => self.fill_resident(application, &keys, &card_master)?,
                     ApplicationKind::Sam => self.fill_sam(application, &keys, &card_master)?,
                 }
@@ -200,7 +289,12 @@ impl<'a> Personalisation<'a> {
         Ok(self.end(u16::from_be_bytes(files::MASTER_FILE))?)
     }
 
-    fn fill_wallet(&mut self, application: &Application, keys: &CardKeys<'_>, parent: &Cipher) -> Result<(), IssuanceError> {
+    fn fill_wallet(
+        &mut self,
+        application: &Application,
+        keys: &CardKeys<'_>,
+        parent: &Cipher,
+    ) -> Result<(), IssuanceError> {
         let (key, version) = (|role: Role| keys.get(Some(application), role), keys.masters.version);
         let master = self.write_master_key(parent, &key(Role::Master)?)?;
         for role in roles(application.kind).filter(|role| *role != Role::Master) {
@@ -211,11 +305,20 @@ impl<'a> Personalisation<'a> {
                 _ => (ALWAYS, 0),
             };
             let algorithm = CardKeys::algorithm(Some(application), role).id();
-            let header = KeyHeader { use_right, next_state, algorithm, ..header(role.key_type(), application.key_index.unwrap_or(1), version) };
+            let header = KeyHeader {
+                use_right,
+                next_state,
+                algorithm,
+                ..header(role.key_type(), application.key_index.unwrap_or(1), version)
+            };
             self.write_key(&master, &header, key(role)?.expose())?;
         }
         if let Some(pin) = &keys.holder.pin {
-            self.write_key(&master, &KeyHeader { next_state: 1, ..header(key_type::PIN, 1, version) }, pin.expose())?;
+            self.write_key(
+                &master,
+                &KeyHeader { next_state: 1, ..header(key_type::PIN, 1, version) },
+                pin.expose(),
+            )?;
         }
 
         let maintenance = Cipher::des(&key(Role::Maintenance)?);
@@ -224,7 +327,12 @@ impl<'a> Personalisation<'a> {
         self.write_binary(&maintenance, files::PUBLIC_FILE, &public)?;
         self.write_binary(&maintenance, files::HOLDER_FILE, &keys.holder_data(16)?)?;
         let log_size = u16::from_be_bytes([application.log_records.unwrap_or(10), files::LOG_RECORD_LENGTH]);
-        self.create(files::LOG_FILE.into(), 0x03, (if application.log_needs_pin { AFTER_PIN } else { ALWAYS }, NEVER), log_size)?;
+        self.create(
+            files::LOG_FILE.into(),
+            0x03,
+            (if application.log_needs_pin { AFTER_PIN } else { ALWAYS }, NEVER),
+            log_size,
+        )?;
         for file in &application.files {
             self.write_records(&maintenance, file.sfi, &file.records, 0)?;
         }
@@ -236,7 +344,12 @@ impl<'a> Personalisation<'a> {
             self.create(sfi.into(), kind, (0, 0), 0)?;
             if let Some(opening) = opening {
                 let overdraft = Limit::new(opening.overdraft).unwrap_or_default();
-                let wallet = Bytes(concatenate!(opening.balance, opening.online_counter, opening.offline_counter, overdraft));
+                let wallet = Bytes(concatenate!(
+                    opening.balance,
+                    opening.online_counter,
+                    opening.offline_counter,
+                    overdraft
+                ));
                 self.port.send(card::UPDATE_BINARY.p1(0x80 | sfi), &wallet)?;
             }
         }
@@ -244,16 +357,30 @@ impl<'a> Personalisation<'a> {
     }
 
     /// The resident ID's own WRITE KEY, under a session key.
-    fn write_resident_key(&mut self, under: &Cipher, purpose: u8, version: u8, key: &Key) -> Result<(), CardError> {
-        let session = formula::session(under, self.port.send(card::GET_CHALLENGE, &())?.followed_by([0x80, 0, 0, 0]));
+    fn write_resident_key(
+        &mut self,
+        under: &Cipher,
+        purpose: u8,
+        version: u8,
+        key: &Key,
+    ) -> Result<(), CardError> {
+        let session =
+            formula::session(under, self.port.send(card::GET_CHALLENGE, &())?.followed_by([0x80, 0, 0, 0]));
         let command = card::WRITE_KEY.secured();
-        let mut data = secure::encipher(&session, &Zeroizing::new([&[purpose, version, 1, 0], key.expose()].concat()));
+        let mut data =
+            secure::encipher(&session, &Zeroizing::new([&[purpose, version, 1, 0], key.expose()].concat()));
         session.mac(&secure::mac_input(command.header, &data)).put(&mut data);
         self.port.send(command, &Bytes(data))
     }
 
-    fn fill_resident(&mut self, application: &Application, keys: &CardKeys<'_>, parent: &Cipher) -> Result<(), IssuanceError> {
-        let (master, maintenance) = (keys.get(Some(application), Role::Master)?, keys.get(Some(application), Role::Maintenance)?);
+    fn fill_resident(
+        &mut self,
+        application: &Application,
+        keys: &CardKeys<'_>,
+        parent: &Cipher,
+    ) -> Result<(), IssuanceError> {
+        let (master, maintenance) =
+            (keys.get(Some(application), Role::Master)?, keys.get(Some(application), Role::Maintenance)?);
         let written = self.write_resident_key(parent, 1, 0, &master);
         self.done_if(written, &[Status::SECURE_MESSAGING_WRONG])?;
         self.write_resident_key(&Cipher::des(&master), 2, keys.masters.version, &maintenance)?;
@@ -261,17 +388,36 @@ impl<'a> Personalisation<'a> {
         self.write_binary(&maintenance, files::PUBLIC_FILE, &keys.public_data())?;
         self.write_binary(&maintenance, files::HOLDER_FILE, &keys.holder_data(32)?)?;
         self.create(resident::RESERVED_FILE.into(), BINARY_UNDER_MAC, (ALWAYS, ALWAYS), 100)?;
-        self.create(resident::RECORD_FILE.into(), BINARY_READ_UNDER_MAC, (ALWAYS, ALWAYS), resident::RECORD_LENGTH)?;
+        self.create(
+            resident::RECORD_FILE.into(),
+            BINARY_READ_UNDER_MAC,
+            (ALWAYS, ALWAYS),
+            resident::RECORD_LENGTH,
+        )?;
         for (offset, bytes) in resident::first_contents(&keys.holder.name)? {
-            send_under_mac(self.port, card::UPDATE_BINARY.p1(0x80 | resident::RECORD_FILE).p2(offset), &maintenance, &bytes)?;
+            send_under_mac(
+                self.port,
+                card::UPDATE_BINARY.p1(0x80 | resident::RECORD_FILE).p2(offset),
+                &maintenance,
+                &bytes,
+            )?;
         }
         Ok(())
     }
 
-    fn fill_sam(&mut self, application: &Application, keys: &CardKeys<'_>, parent: &Cipher) -> Result<(), IssuanceError> {
+    fn fill_sam(
+        &mut self,
+        application: &Application,
+        keys: &CardKeys<'_>,
+        parent: &Cipher,
+    ) -> Result<(), IssuanceError> {
         let master = self.write_master_key(parent, &keys.get(Some(application), Role::Master)?)?;
         for role in service::SAM_ROLES {
-            self.write_key(&master, &header(key_type::SAM, role.key_type(), keys.masters.version), keys.masters.master(role)?.expose())?;
+            self.write_key(
+                &master,
+                &header(key_type::SAM, role.key_type(), keys.masters.version),
+                keys.masters.master(role)?.expose(),
+            )?;
         }
         Ok(())
     }

@@ -2,9 +2,11 @@
 
 use crate::resident;
 use chrono::NaiveDate;
-use fenpos_input::{InputError, parse_date, parse_toml, read_text};
+use fenpos_input::{InputError, parse_date, parse_toml, read_text, typed};
 use fenpos_keys::Role;
-use fenpos_pboc::{Algorithm, Amount, Block, Bytes, Counter, Key, Limit, Pin, Serial, files, named_enum, scheme::Scheme};
+use fenpos_pboc::{
+    Algorithm, Amount, Block, Bytes, Counter, Key, Limit, Pin, Serial, files, named_enum, scheme::Scheme,
+};
 use serde::{Deserialize, Deserializer, de::DeserializeOwned};
 use std::{collections::BTreeMap, path::Path};
 
@@ -102,12 +104,6 @@ pub(crate) struct RecordFile {
     pub(crate) records: Vec<Bytes>,
 }
 
-/// Reads a string, a number or a TOML date as the text that was typed.
-fn typed<'de, D: Deserializer<'de>, T>(deserializer: D, parse: fn(&str) -> Result<T, InputError>) -> Result<T, D::Error> {
-    let value = toml::Value::deserialize(deserializer)?;
-    parse(&value.as_str().map_or_else(|| value.to_string(), str::to_owned)).map_err(serde::de::Error::custom)
-}
-
 fn date<'de, D: Deserializer<'de>>(deserializer: D) -> Result<NaiveDate, D::Error> {
     typed(deserializer, parse_date)
 }
@@ -146,7 +142,10 @@ impl<Chip: DeserializeOwned + Default> Profile<Chip> {
         }
         if !name_or_path.contains(['/', '.']) && !Path::new(name_or_path).exists() {
             let names = BUILT_IN.map(|(name, _)| name);
-            return Err(InputError(format!("no profile is called `{name_or_path}`; {}", fenpos_input::suggestion(name_or_path, &names))));
+            return Err(InputError(format!(
+                "no profile is called `{name_or_path}`; {}",
+                fenpos_input::suggestion(name_or_path, &names)
+            )));
         }
         let text = zeroize::Zeroizing::new(read_text(Path::new(name_or_path), fenpos_input::SETTINGS_LIMIT)?);
         Self::parse(&text).map_err(|error| error.at(name_or_path))
@@ -155,11 +154,14 @@ impl<Chip: DeserializeOwned + Default> Profile<Chip> {
     pub fn parse(text: &str) -> Result<Self, InputError> {
         let profile: Self = parse_toml(text)?;
         let line_of = |start: &str, nth: usize| {
-            let line = text.lines().zip(1..).filter(|(line, _)| line.trim_start().starts_with(start)).nth(nth);
+            let line =
+                text.lines().zip(1..).filter(|(line, _)| line.trim_start().starts_with(start)).nth(nth);
             format!("line {}", line.map_or(1, |(_, number)| number))
         };
         if profile.transport_code.expose().len() != 8 {
-            return Err(InputError::new("a transport code has 16 hex digits").at(line_of("transport_code", 0)));
+            return Err(
+                InputError::new("a transport code has 16 hex digits").at(line_of("transport_code", 0))
+            );
         }
         resident::gbk(&profile.name, 20).map_err(|error| error.at(line_of("name", 0)))?;
         resident::gbk(&profile.id_number, 32).map_err(|error| error.at(line_of("id_number", 0)))?;
@@ -183,7 +185,9 @@ impl<Chip> Profile<Chip> {
     }
 
     pub(crate) fn needs_pin(&self) -> bool {
-        self.applications.iter().any(|application| matches!(application.kind, ApplicationKind::Purse | ApplicationKind::Fuel))
+        self.applications
+            .iter()
+            .any(|application| matches!(application.kind, ApplicationKind::Purse | ApplicationKind::Fuel))
     }
 }
 
@@ -211,13 +215,24 @@ impl Application {
     /// Returns its name.
     fn check(&self) -> Result<Bytes, InputError> {
         let (name, scheme) = (self.resolved_name()?, self.resolved_scheme()?);
-        let openings = [(&self.purse, ApplicationKind::Purse), (&self.deposit, ApplicationKind::Purse), (&self.fuel, ApplicationKind::Fuel)];
-        let mut short_ids: Vec<u8> = self.files.iter().map(|file| file.sfi).chain([1, 2, 0x15, 0x16, 0x18]).collect();
+        let openings = [
+            (&self.purse, ApplicationKind::Purse),
+            (&self.deposit, ApplicationKind::Purse),
+            (&self.fuel, ApplicationKind::Fuel),
+        ];
+        let mut short_ids: Vec<u8> =
+            self.files.iter().map(|file| file.sfi).chain([1, 2, 0x15, 0x16, 0x18]).collect();
         short_ids.sort_unstable();
-        let unfit = |file: &RecordFile| file.records.is_empty() || file.records.iter().any(|record| !(1..=100).contains(&record.0.len()));
+        let unfit = |file: &RecordFile| {
+            file.records.is_empty() || file.records.iter().any(|record| !(1..=100).contains(&record.0.len()))
+        };
         let fault = if !(5..=16).contains(&name.0.len()) {
             "`name` has 5 to 16 bytes"
-        } else if self.file_id.as_ref().is_some_and(|id| id.0.len() != 2 || id.0 == files::MASTER_FILE || id.0.starts_with(&[0])) {
+        } else if self
+            .file_id
+            .as_ref()
+            .is_some_and(|id| id.0.len() != 2 || id.0 == files::MASTER_FILE || id.0.starts_with(&[0]))
+        {
             "`file_id` has two bytes, from 0100 up, and is not 3F00"
         } else if scheme.factors.len() > 2 {
             "`factors` lists at most two"
@@ -225,9 +240,13 @@ impl Application {
             "`key_index` and `log_records` are 1 to 254"
         } else if openings.iter().any(|(opening, kind)| opening.is_some() && *kind != self.kind) {
             "`purse` and `deposit` belong to a purse application, and `fuel` to a fuel one"
-        } else if openings.iter().any(|(opening, _)| opening.as_ref().is_some_and(|opening| Limit::new(opening.overdraft).is_none())) {
+        } else if openings.iter().any(|(opening, _)| {
+            opening.as_ref().is_some_and(|opening| Limit::new(opening.overdraft).is_none())
+        }) {
             "an overdraft is at most 167772.15"
-        } else if short_ids.windows(2).any(|pair| pair.first() == pair.last()) || short_ids.iter().any(|sfi| !(1..=30).contains(sfi)) {
+        } else if short_ids.windows(2).any(|pair| pair.first() == pair.last())
+            || short_ids.iter().any(|sfi| !(1..=30).contains(sfi))
+        {
             "each file needs its own `sfi`, from 3 to 30, and not 21, 22 or 24"
         } else if self.files.iter().any(unfit) {
             "a file has at least one record, each of 1 to 100 bytes"

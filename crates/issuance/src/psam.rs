@@ -28,7 +28,9 @@ fn write_key(port: &mut Port, under: &Key, attributes: [u8; 3], key: &Key) -> Re
 /// which proves that it is ours.
 fn replace_master(port: &mut Port, old: &Key, new: &Key) -> Result<(), CardError> {
     match write_key(port, old, [key_type::MASTER, 0, 0], new) {
-        Err(error) if error.status() == Some(Status::SECURE_MESSAGING_WRONG) => write_key(port, new, [key_type::MASTER, 0, 0], new),
+        Err(error) if error.status() == Some(Status::SECURE_MESSAGING_WRONG) => {
+            write_key(port, new, [key_type::MASTER, 0, 0], new)
+        }
         other => other,
     }
 }
@@ -38,7 +40,9 @@ fn application(port: &mut Port, number: u8) -> Result<Bytes, IssuanceError> {
     let sfi = tlv::find(&fci.0, files::tag::DIRECTORY_FILE).and_then(|sfi| sfi.first().copied()).unwrap_or(1);
     let entry = port.send(card::read_record(sfi & 0x1F, number), &())?;
     let name = tlv::find(&entry.0, files::tag::APPLICATION_ID).map(Bytes::from);
-    name.ok_or_else(|| IssuanceError::Other(format!("entry {number} of the PSAM's directory names no application")))
+    name.ok_or_else(|| {
+        IssuanceError::Other(format!("entry {number} of the PSAM's directory names no application"))
+    })
 }
 
 /// Loads the purchase key of every version; the first file gives the PSAM's own keys. It can be run
@@ -48,10 +52,14 @@ pub fn personalise_psam(port: &mut Port, plan: &PsamPlan, versions: &[KeyFile]) 
     if plan.levels.is_empty() || plan.levels.iter().any(|levels| !(1..=3).contains(levels)) {
         return Err(IssuanceError::Other("a purchase key has 1, 2 or 3 levels".into()));
     }
-    let (card_master, card_maintenance) = (own.psam(PsamRole::CardMaster)?, own.psam(PsamRole::CardMaintenance)?);
-    let (master, maintenance) = (own.psam(PsamRole::ApplicationMaster)?, own.psam(PsamRole::ApplicationMaintenance)?);
+    let (card_master, card_maintenance) =
+        (own.psam(PsamRole::CardMaster)?, own.psam(PsamRole::CardMaintenance)?);
+    let (master, maintenance) =
+        (own.psam(PsamRole::ApplicationMaster)?, own.psam(PsamRole::ApplicationMaintenance)?);
     versions.iter().try_for_each(|keys| keys.master(Role::Purchase).map(drop))?;
-    let update = |port: &mut Port, key: &Key, sfi: u8, data: &[u8]| send_under_mac(port, psam::UPDATE_BINARY.p1(0x80 | sfi), &Cipher::des(key), data);
+    let update = |port: &mut Port, key: &Key, sfi: u8, data: &[u8]| {
+        send_under_mac(port, psam::UPDATE_BINARY.p1(0x80 | sfi), &Cipher::des(key), data)
+    };
 
     select(port, files::PAYMENT_DIRECTORY)?;
     replace_master(port, &Key::factory(), card_master)?;
@@ -63,8 +71,15 @@ pub fn personalise_psam(port: &mut Port, plan: &PsamPlan, versions: &[KeyFile]) 
         select(port, &name.0)?;
         replace_master(port, card_master, master)?;
         write_key(port, master, [key_type::MAINTENANCE, 0, 0], maintenance)?;
-        for (keys, algorithm) in versions.iter().flat_map(|keys| Algorithm::ALL.iter().map(move |algorithm| (keys, *algorithm))) {
-            match write_key(port, master, [levels << 5 | key_type::PURCHASE, keys.version, algorithm.id()], keys.master(Role::Purchase)?) {
+        for (keys, algorithm) in
+            versions.iter().flat_map(|keys| Algorithm::ALL.iter().map(move |algorithm| (keys, *algorithm)))
+        {
+            match write_key(
+                port,
+                master,
+                [levels << 5 | key_type::PURCHASE, keys.version, algorithm.id()],
+                keys.master(Role::Purchase)?,
+            ) {
                 // A PSAM that knows no SM4 still serves for 3DES.
                 Err(CardError::Refused { .. }) if algorithm == Algorithm::Sm4 => {}
                 other => other?,

@@ -71,7 +71,10 @@ pub(crate) fn gbk(text: &str, length: usize) -> Result<Vec<u8>, InputError> {
 
 fn padded(mut bytes: Vec<u8>, length: usize, filler: u8) -> Result<Vec<u8>, InputError> {
     if bytes.len() > length {
-        return Err(InputError(format!("it takes {} bytes, and the card has room for {length}", bytes.len())));
+        return Err(InputError(format!(
+            "it takes {} bytes, and the card has room for {length}",
+            bytes.len()
+        )));
     }
     bytes.resize(length, filler);
     Ok(bytes)
@@ -89,13 +92,20 @@ impl Field {
 
     /// `None` if it was never filled in.
     fn show(&self, record: &[u8]) -> Option<String> {
-        let bytes = record.get(self.position - 1..)?.get(..self.length).filter(|bytes| bytes.iter().any(|byte| *byte != 0))?;
+        let bytes = record
+            .get(self.position - 1..)?
+            .get(..self.length)
+            .filter(|bytes| bytes.iter().any(|byte| *byte != 0))?;
         let hex = Bytes::from(bytes).to_string();
         Some(match self.form {
-            Form::Text => printable(encoding_rs::GBK.decode_without_bom_handling(bytes).0.trim_end_matches('\0')),
+            Form::Text => {
+                printable(encoding_rs::GBK.decode_without_bom_handling(bytes).0.trim_end_matches('\0'))
+            }
             Form::Digits => hex.trim_end_matches('F').replace('A', "X"),
             Form::Date => When::parse_date(bytes.try_into().ok()?).map_or(hex, |date| date.to_string()),
-            Form::Number => bytes.iter().fold(0_u32, |number, byte| number << 8 | u32::from(*byte)).to_string(),
+            Form::Number => {
+                bytes.iter().fold(0_u32, |number, byte| number << 8 | u32::from(*byte)).to_string()
+            }
             Form::Hex => hex,
         })
     }
@@ -112,12 +122,17 @@ impl Field {
                 if !digits.bytes().all(|digit| digit.is_ascii_digit() || digit == b'X') {
                     return Err(InputError::new("it holds only digits, and X"));
                 }
-                padded(parse_hex(&(digits.replace('X', "A") + if digits.len() % 2 == 1 { "F" } else { "" }))?, self.length, 0xFF)
+                padded(
+                    parse_hex(&(digits.replace('X', "A") + if digits.len() % 2 == 1 { "F" } else { "" }))?,
+                    self.length,
+                    0xFF,
+                )
             }
             Form::Number => {
                 let most = if self.length == 1 { 255 } else { u16::MAX };
                 let number = plain.parse().ok().filter(|number| *number <= most);
-                let number: u16 = number.ok_or_else(|| InputError(format!("it is a number from 0 to {most}")))?;
+                let number: u16 =
+                    number.ok_or_else(|| InputError(format!("it is a number from 0 to {most}")))?;
                 Ok(number.encode().split_off(2 - self.length))
             }
         }
@@ -133,9 +148,15 @@ pub struct Update {
 impl Update {
     pub fn new(name: &str, value: &str) -> Result<Self, InputError> {
         let Some(field) = FIELDS.iter().find(|field| field.name.eq_ignore_ascii_case(name.trim())) else {
-            return Err(InputError(format!("no field is called `{name}`; {}", suggestion(name, &FIELDS.map(|field| field.name)))));
+            return Err(InputError(format!(
+                "no field is called `{name}`; {}",
+                suggestion(name, &FIELDS.map(|field| field.name))
+            )));
         };
-        Ok(Self { offset: field.position - 1, bytes: field.encode(value).map_err(|error| error.at(field.name))? })
+        Ok(Self {
+            offset: field.position - 1,
+            bytes: field.encode(value).map_err(|error| error.at(field.name))?,
+        })
     }
 }
 
@@ -151,9 +172,12 @@ impl Service<'_> {
         while record.len() < RECORD_LENGTH.into() {
             let [p1, p2] = (record.len() as u16).to_be_bytes();
             let length = PIECE.min(usize::from(RECORD_LENGTH) - record.len());
-            let (reply, iv) = self.send(Role::Maintenance, card::READ_BINARY.p1(p1).p2(p2).le(length as u8), &[])?;
+            let (reply, iv) =
+                self.send(Role::Maintenance, card::READ_BINARY.p1(p1).p2(p2).le(length as u8), &[])?;
             match secure::split_mac(&reply.0) {
-                Some((piece @ [_, ..], mac)) if self.mac(Role::Maintenance, iv, piece)? == mac => record.extend_from_slice(piece),
+                Some((piece @ [_, ..], mac)) if self.mac(Role::Maintenance, iv, piece)? == mac => {
+                    record.extend_from_slice(piece)
+                }
                 _ => return Err(IssuanceError::Other("the card's reply has a wrong MAC".into())),
             }
         }

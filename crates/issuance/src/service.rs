@@ -3,15 +3,21 @@
 use crate::{IssuanceError, challenge, enter, select};
 use fenpos_iso7816::Status;
 use fenpos_keys::{Role, Vault};
-use fenpos_pboc::{Algorithm, Block, Bytes, Cipher, Command, Mac, Pin, Serial, Wire, card, files, scheme::Scheme, secure};
+use fenpos_pboc::{
+    Algorithm, Block, Bytes, Cipher, Command, Mac, Pin, Serial, Wire, card, files, scheme::Scheme, secure,
+};
 use fenpos_reader::{CardError, Port};
 
 pub(crate) const SAM_APPLICATION: &[u8] = b"fenpos.SAM";
 /// A SAM holds each under the id that is its type on a card.
-pub(crate) const SAM_ROLES: [Role; 5] = [Role::Maintenance, Role::PinUnblock, Role::PinReload, Role::ExternalAuth, Role::InternalAuth];
+pub(crate) const SAM_ROLES: [Role; 5] =
+    [Role::Maintenance, Role::PinUnblock, Role::PinReload, Role::ExternalAuth, Role::InternalAuth];
 
 pub enum Keys<'a> {
-    Vault { vault: &'a dyn Vault, version: u8 },
+    Vault {
+        vault: &'a dyn Vault,
+        version: u8,
+    },
     /// No key leaves the SAM, not even the card's own.
     Sam(&'a mut Port),
 }
@@ -28,7 +34,9 @@ enum Work {
 impl Keys<'_> {
     fn apply(&mut self, role: Role, card: Serial, work: Work, data: &[u8]) -> Result<Vec<u8>, IssuanceError> {
         let key = match self {
-            Self::Vault { vault, version } => vault.diversify(role, *version, Algorithm::Des, card.factor())?,
+            Self::Vault { vault, version } => {
+                vault.diversify(role, *version, Algorithm::Des, card.factor())?
+            }
             Self::Sam(port) => {
                 select(port, SAM_APPLICATION)?;
                 port.send(card::GENERATE_KEY.p2(role.key_type()), &Bytes(card.factor().encode()))?;
@@ -56,7 +64,13 @@ pub struct Service<'a> {
 
 impl<'a> Service<'a> {
     /// A blocked application may not say whose it is, so `serial` can stand in.
-    pub fn open(port: &'a mut Port, keys: Keys<'a>, application: &[u8], scheme: &Scheme, serial: Option<Serial>) -> Result<Self, IssuanceError> {
+    pub fn open(
+        port: &'a mut Port,
+        keys: Keys<'a>,
+        application: &[u8],
+        scheme: &Scheme,
+        serial: Option<Serial>,
+    ) -> Result<Self, IssuanceError> {
         enter(port, application)?;
         let layout = &scheme.identity;
         let read = port.send(card::read_binary(layout.file, layout.length), &Bytes::default());
@@ -74,10 +88,14 @@ impl<'a> Service<'a> {
 
     /// Our cards repeat their public file in the MF, where blocking an application does not hide it.
     fn serial_in_master_file(port: &mut Port, application: &[u8]) -> Result<Serial, IssuanceError> {
-        let data = select(port, &files::MASTER_FILE).and_then(|_| port.send(card::read_binary(files::PUBLIC_FILE, 30), &Bytes::default()));
-        let identity = data.ok().and_then(|data| fenpos_pboc::scheme::IdentityLayout::default().read(&data.0));
+        let data = select(port, &files::MASTER_FILE)
+            .and_then(|_| port.send(card::read_binary(files::PUBLIC_FILE, 30), &Bytes::default()));
+        let identity =
+            data.ok().and_then(|data| fenpos_pboc::scheme::IdentityLayout::default().read(&data.0));
         enter(port, application)?;
-        identity.map(|identity| identity.serial).ok_or_else(|| IssuanceError::Other("the card does not give its serial; name it with --serial".into()))
+        identity.map(|identity| identity.serial).ok_or_else(|| {
+            IssuanceError::Other("the card does not give its serial; name it with --serial".into())
+        })
     }
 
     pub(crate) fn mac(&mut self, role: Role, iv: Block, data: &[u8]) -> Result<Mac, IssuanceError> {
@@ -86,7 +104,12 @@ impl<'a> Service<'a> {
     }
 
     /// Returns the reply, and the challenge that its own MAC starts from.
-    pub(crate) fn send<Reply: Wire>(&mut self, role: Role, command: Command<Bytes, Reply>, data: &[u8]) -> Result<(Reply, Block), IssuanceError> {
+    pub(crate) fn send<Reply: Wire>(
+        &mut self,
+        role: Role,
+        command: Command<Bytes, Reply>,
+        data: &[u8],
+    ) -> Result<(Reply, Block), IssuanceError> {
         let (command, iv) = (command.secured(), challenge(self.port)?);
         let mac = self.mac(role, iv, &secure::mac_input(command.header, data))?;
         let reply = self.port.send(command, &Bytes([data, &mac.0].concat())).map_err(explain)?;
@@ -107,7 +130,8 @@ impl<'a> Service<'a> {
 
     /// Restores the tries of a PIN that its holder still knows.
     pub fn unblock_pin(&mut self, pin: &Pin) -> Result<(), IssuanceError> {
-        let enciphered = self.keys.apply(Role::PinUnblock, self.serial, Work::Encipher, &secure::frame(pin.expose()))?;
+        let enciphered =
+            self.keys.apply(Role::PinUnblock, self.serial, Work::Encipher, &secure::frame(pin.expose()))?;
         self.send(Role::PinUnblock, card::PIN_UNBLOCK, &enciphered).map(drop)
     }
 
@@ -125,8 +149,10 @@ impl<'a> Service<'a> {
     /// Proves our key to the card.
     pub fn authenticate_to_card(&mut self, key_index: u8) -> Result<(), IssuanceError> {
         let challenge = challenge(self.port)?;
-        let cryptogram = Block::decode(&self.keys.apply(Role::ExternalAuth, self.serial, Work::Encipher, &challenge.0)?);
-        let cryptogram = cryptogram.ok_or_else(|| IssuanceError::Other("the SAM gave no cryptogram".into()))?;
+        let cryptogram =
+            Block::decode(&self.keys.apply(Role::ExternalAuth, self.serial, Work::Encipher, &challenge.0)?);
+        let cryptogram =
+            cryptogram.ok_or_else(|| IssuanceError::Other("the SAM gave no cryptogram".into()))?;
         Ok(self.port.send(card::EXTERNAL_AUTHENTICATE.p2(key_index), &cryptogram)?)
     }
 }

@@ -22,9 +22,18 @@ pub struct Timing {
 
 /// Clears `count` purchases like `model` into `books`, and inserts each batch's rows into `bare`.
 /// Both must be empty. `progress` sees the totals after every batch.
-pub fn clear(books: &Books, bare: &Store, model: &Record, count: u32, mut progress: impl FnMut(Timing)) -> Result<Timing, BooksError> {
+pub fn clear(
+    books: &Books,
+    bare: &Store,
+    model: &Record,
+    count: u32,
+    mut progress: impl FnMut(Timing),
+) -> Result<Timing, BooksError> {
     for store in [&books.store, bare] {
-        if store.read(|sql| sql.first("SELECT card FROM records LIMIT 1", &[]))?.is_some_and(|card| card != Value::Null) {
+        if store
+            .read(|sql| sql.first("SELECT card FROM records LIMIT 1", &[]))?
+            .is_some_and(|card| card != Value::Null)
+        {
             return Err(BooksError::Invalid("the benchmark needs an empty database".into()));
         }
     }
@@ -40,12 +49,16 @@ pub fn clear(books: &Books, bare: &Store, model: &Record, count: u32, mut progre
             Ok::<_, BooksError>((desk.clear_all(&checked)?, desk.close()?))
         })?;
         timing.clearing += start.elapsed();
-        if receipts.iter().flatten().filter(|receipt| receipt.disposition == Disposition::Booked).count() != records.len() {
+        if receipts.iter().flatten().filter(|receipt| receipt.disposition == Disposition::Booked).count()
+            != records.len()
+        {
             return Err(BooksError::Invalid("a record was not booked".into()));
         }
 
         let start = Instant::now();
-        bare.transact(|sql| sql.write(&RECORDS, &rows, true).and_then(|()| sql.write(&ENTRIES, &entries, true)))?;
+        bare.transact(|sql| {
+            sql.write(&RECORDS, &rows, true).and_then(|()| sql.write(&ENTRIES, &entries, true))
+        })?;
         timing.bare += start.elapsed();
         timing.records += records.len() as u32;
         progress(timing);
@@ -55,7 +68,8 @@ pub fn clear(books: &Books, bare: &Store, model: &Record, count: u32, mut progre
 
 /// The cards take turns, in an order that is scattered over the index as a day's sales are.
 fn purchase(books: &Books, model: &Record, number: u32) -> Result<Record, BooksError> {
-    let [_, _, _, _, _, _, card @ ..] = u128::from((number % CARDS).wrapping_mul(2_654_435_761)).to_be_bytes();
+    let [_, _, _, _, _, _, card @ ..] =
+        u128::from((number % CARDS).wrapping_mul(2_654_435_761)).to_be_bytes();
     let [_, _, _, _, id @ ..] = u128::from(number).to_be_bytes();
     let (counter, sequence) = (Counter((number / CARDS) as u16), Some(Sequence(number)));
     let record = Record { id: TransactionId(id), card: Serial(card), counter, sequence, ..model.clone() };

@@ -7,7 +7,9 @@ use crate::{
 };
 use fenpos_keys::{KeyError, Role, Vault};
 use fenpos_pboc::{Algorithm, Block, Cipher, Counter, Mac, Serial, TerminalId};
-use fenpos_terminal::{Clock, DenyChanges, Disposition, GreyRecord, Issuer, IssuerError, Reason, Receipt, Record, Verification};
+use fenpos_terminal::{
+    Clock, DenyChanges, Disposition, GreyRecord, Issuer, IssuerError, Reason, Receipt, Record, Verification,
+};
 use std::sync::Arc;
 
 const DENY_PAGE: usize = 10_000;
@@ -71,7 +73,11 @@ impl Books {
     }
 
     /// Runs `work` in one transaction, with the cards of these slots locked and their records at hand.
-    pub(crate) fn at_desk<T>(&self, slots: Vec<Slot>, work: impl FnOnce(&mut Desk<'_>) -> Result<T, BooksError>) -> Result<T, BooksError> {
+    pub(crate) fn at_desk<T>(
+        &self,
+        slots: Vec<Slot>,
+        work: impl FnOnce(&mut Desk<'_>) -> Result<T, BooksError>,
+    ) -> Result<T, BooksError> {
         self.store.transact(|sql| {
             let mut desk = Desk::open(sql, slots, self.now())?;
             let result = work(&mut desk)?;
@@ -82,7 +88,8 @@ impl Books {
     pub(crate) fn caller(&self, token_hash: &str) -> Result<Option<Caller>, BooksError> {
         self.store.read(|sql| {
             let hash = [Value::text(token_hash)];
-            let mut name = |statement: &str| sql.first(statement, &hash).map(|found| Some(found?.str()?.to_owned()));
+            let mut name =
+                |statement: &str| sql.first(statement, &hash).map(|found| Some(found?.str()?.to_owned()));
             Ok(match name("SELECT id FROM terminals WHERE token_hash = $1")? {
                 Some(id) => id.parse().ok().map(Caller::Terminal),
                 None => name("SELECT name FROM operators WHERE token_hash = $1")?.map(Caller::Operator),
@@ -90,25 +97,36 @@ impl Books {
         })
     }
 
-    pub(crate) fn grey_record(&self, card: Serial, counter: Counter) -> Result<Option<GreyRecord>, BooksError> {
+    pub(crate) fn grey_record(
+        &self,
+        card: Serial,
+        counter: Counter,
+    ) -> Result<Option<GreyRecord>, BooksError> {
         let slot = Slot::of_lock(card, counter);
         self.at_desk(vec![slot], |desk| Ok(desk.grey_record(slot)))
     }
 
     pub(crate) fn deny_changes(&self, after: u64) -> Result<DenyChanges, BooksError> {
-        let statement = "SELECT card, denied, version FROM denied WHERE version > $1 ORDER BY version LIMIT $2";
-        let page = [Value::Integer(i64::try_from(after).unwrap_or(i64::MAX)), Value::Integer(DENY_PAGE as i64)];
+        let statement =
+            "SELECT card, denied, version FROM denied WHERE version > $1 ORDER BY version LIMIT $2";
+        let page =
+            [Value::Integer(i64::try_from(after).unwrap_or(i64::MAX)), Value::Integer(DENY_PAGE as i64)];
         let (rows, newest) = self.store.read(|sql| {
-            Ok::<_, StoreError>((sql.query(statement, &page)?, sql.first("SELECT max(version) FROM denied", &[])?))
+            Ok::<_, StoreError>((
+                sql.query(statement, &page)?,
+                sql.first("SELECT max(version) FROM denied", &[])?,
+            ))
         })?;
         // A terminal that is ahead of us had its list from other books, and must start again.
         if after > newest.and_then(|newest| newest.integer()).unwrap_or(0).unsigned_abs() {
             return self.deny_changes(0);
         }
-        let mut changes = DenyChanges { version: after, more: rows.len() == DENY_PAGE, ..DenyChanges::default() };
+        let mut changes =
+            DenyChanges { version: after, more: rows.len() == DENY_PAGE, ..DenyChanges::default() };
         for row in &rows {
             if let [Value::Text(card), Value::Integer(denied), Value::Integer(version)] = row.as_slice() {
-                if *denied == 0 { &mut changes.allowed } else { &mut changes.denied }.extend(card.parse::<Serial>());
+                if *denied == 0 { &mut changes.allowed } else { &mut changes.denied }
+                    .extend(card.parse::<Serial>());
                 changes.version = version.unsigned_abs();
             }
         }
@@ -116,7 +134,12 @@ impl Books {
     }
 
     pub(crate) fn authenticate(&self, card: Serial, challenge: Block) -> Result<Block, BooksError> {
-        let key = self.vault.diversify(Role::ExternalAuth, self.vault.current_version(), Algorithm::Des, card.factor())?;
+        let key = self.vault.diversify(
+            Role::ExternalAuth,
+            self.vault.current_version(),
+            Algorithm::Des,
+            card.factor(),
+        )?;
         Ok(Cipher::des(&key).cryptogram(challenge))
     }
 }
@@ -124,7 +147,8 @@ impl Books {
 impl Desk<'_> {
     /// Of the unfinished records of a lock, the one that knows the most.
     pub(crate) fn grey_record(&self, slot: Slot) -> Option<GreyRecord> {
-        let waiting = self.rows(slot).iter().filter(|row| row.state == Disposition::Waiting).map(|row| &row.record);
+        let waiting =
+            self.rows(slot).iter().filter(|row| row.state == Disposition::Waiting).map(|row| &row.record);
         let record = waiting.max_by_key(|record| (record.gmac.is_some(), record.amount, record.when))?;
         let Record { id, amount, sequence, key_version, algorithm, gmac, .. } = *record;
         Some(GreyRecord { id, lock: record.lock?, amount, sequence, key_version, algorithm, gmac })
@@ -141,7 +165,9 @@ impl From<BooksError> for IssuerError {
     fn from(error: BooksError) -> Self {
         match error {
             BooksError::Refused(reason, message) => Self::Refused(reason, message),
-            BooksError::Forbidden(message) | BooksError::Invalid(message) => Self::Refused(Reason::IssuerRefused, message),
+            BooksError::Forbidden(message) | BooksError::Invalid(message) => {
+                Self::Refused(Reason::IssuerRefused, message)
+            }
             BooksError::Store(_) | BooksError::Keys(_) => Self::Unreachable(error.to_string()),
         }
     }

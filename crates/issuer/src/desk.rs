@@ -43,7 +43,8 @@ impl Slot {
 
     /// The record's own slot and, for an online unlock, its lock's.
     pub(crate) fn all_of(record: &Record) -> impl Iterator<Item = Self> {
-        std::iter::once(Self::of(record)).chain(record.lock.map(|lock| Self::of_lock(record.card, lock.counter)))
+        std::iter::once(Self::of(record))
+            .chain(record.lock.map(|lock| Self::of_lock(record.card, lock.counter)))
     }
 }
 
@@ -70,7 +71,20 @@ impl Row {
     pub(crate) fn new(record: Record, received: i64) -> Self {
         let (takes, verified, held, refund_open, stored) = Default::default();
         let state = Disposition::Waiting;
-        Self { record, state, takes, verified, held, refund_open, reason: None, backing: None, steps: 0, received, stored, changed: true }
+        Self {
+            record,
+            state,
+            takes,
+            verified,
+            held,
+            refund_open,
+            reason: None,
+            backing: None,
+            steps: 0,
+            received,
+            stored,
+            changed: true,
+        }
     }
 
     pub(crate) fn read(values: &[Value]) -> Result<Self, StoreError> {
@@ -124,7 +138,13 @@ impl Row {
     }
 
     pub(crate) fn receipt(&self, edition: u32) -> Receipt {
-        Receipt { id: self.record.id, edition, disposition: self.state, backing: self.backing, reason: self.reason.clone() }
+        Receipt {
+            id: self.record.id,
+            edition,
+            disposition: self.state,
+            backing: self.backing,
+            reason: self.reason.clone(),
+        }
     }
 }
 
@@ -141,12 +161,16 @@ pub(crate) struct Desk<'a> {
 
 impl<'a> Desk<'a> {
     pub(crate) fn open(sql: &'a mut dyn Sql, slots: Vec<Slot>, now: i64) -> Result<Self, StoreError> {
-        let mut locks: Vec<i64> = slots.iter().map(|slot| (u64::from_be_bytes(slot.card.factor().0) % (CARD_LOCKS - 3)) as i64).collect();
+        let mut locks: Vec<i64> = slots
+            .iter()
+            .map(|slot| (u64::from_be_bytes(slot.card.factor().0) % (CARD_LOCKS - 3)) as i64)
+            .collect();
         locks.sort_unstable();
         locks.dedup();
         sql.lock(&locks)?;
         let mut slots: BTreeMap<Slot, Vec<Row>> = slots.into_iter().map(|slot| (slot, Vec::new())).collect();
-        let keys: Vec<(String, i64)> = slots.keys().map(|slot| (slot.card.to_string(), slot.number)).collect();
+        let keys: Vec<(String, i64)> =
+            slots.keys().map(|slot| (slot.card.to_string(), slot.number)).collect();
         for values in sql.records_in(ROW_COLUMNS, &keys)? {
             let row = Row::read(&values)?;
             slots.entry(Slot::of(&row.record)).or_default().push(row);
@@ -174,7 +198,8 @@ impl<'a> Desk<'a> {
         if let Some(merchant) = self.merchants.get(&terminal) {
             return Ok(merchant.clone());
         }
-        let found = self.sql.first("SELECT merchant FROM terminals WHERE id = $1", &[Value::text(terminal)])?;
+        let found =
+            self.sql.first("SELECT merchant FROM terminals WHERE id = $1", &[Value::text(terminal)])?;
         let merchant = found.as_ref().and_then(Value::str).unwrap_or("local").to_owned();
         self.merchants.insert(terminal, merchant.clone());
         Ok(merchant)
@@ -183,12 +208,15 @@ impl<'a> Desk<'a> {
     /// Writes all that changed. Returns the new rows of `records` and of `entries`.
     pub(crate) fn close(self) -> Result<(Rows, Rows), BooksError> {
         let (mut new, mut old) = (Rows::new(), Rows::new());
-        for (slot, row) in self.slots.iter().flat_map(|(slot, rows)| rows.iter().map(move |row| (*slot, row))) {
+        for (slot, row) in self.slots.iter().flat_map(|(slot, rows)| rows.iter().map(move |row| (*slot, row)))
+        {
             if row.changed {
                 if row.stored { &mut old } else { &mut new }.push(row.values(slot)?);
             }
         }
-        for (shape, rows, all_new) in [(&RECORDS, &new, true), (&RECORDS, &old, false), (&ENTRIES, &self.entries, true)] {
+        for (shape, rows, all_new) in
+            [(&RECORDS, &new, true), (&RECORDS, &old, false), (&ENTRIES, &self.entries, true)]
+        {
             if !rows.is_empty() {
                 self.sql.write(shape, rows, all_new)?;
             }
@@ -207,17 +235,28 @@ impl<'a> Desk<'a> {
 
 /// Changes the deny list, and returns how many cards that changed. Versions are given out under a
 /// lock, so they become visible in order.
-pub(crate) fn deny(sql: &mut dyn Sql, cards: &[Serial], denied: bool, reason: &str) -> Result<i64, StoreError> {
+pub(crate) fn deny(
+    sql: &mut dyn Sql,
+    cards: &[Serial],
+    denied: bool,
+    reason: &str,
+) -> Result<i64, StoreError> {
     if cards.is_empty() {
         return Ok(0);
     }
     sql.lock(&[DENY_LIST_LOCK])?;
-    let before = sql.first("SELECT max(version) FROM denied", &[])?.and_then(|version| version.integer()).unwrap_or(0);
+    let before =
+        sql.first("SELECT max(version) FROM denied", &[])?.and_then(|version| version.integer()).unwrap_or(0);
     let mut version = before;
     for card in cards {
         let statement = "INSERT INTO denied VALUES ($1, $2, $3, $4) ON CONFLICT (card) DO UPDATE
             SET denied = $2, version = $3, reason = $4 WHERE denied.denied <> $2 RETURNING version";
-        let row = [Value::text(card), Value::Integer(denied.into()), Value::Integer(version + 1), Value::text(reason)];
+        let row = [
+            Value::text(card),
+            Value::Integer(denied.into()),
+            Value::Integer(version + 1),
+            Value::text(reason),
+        ];
         version += i64::from(sql.first(statement, &row)?.is_some());
     }
     Ok(version - before)

@@ -87,21 +87,33 @@ struct Host {
 
 impl Host {
     /// The database and the token both block.
-    async fn run<T: Send + 'static>(&self, work: impl FnOnce(&Books) -> Result<T, BooksError> + Send + 'static) -> Result<T, ApiError> {
+    async fn run<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Books) -> Result<T, BooksError> + Send + 'static,
+    ) -> Result<T, ApiError> {
         let books = Arc::clone(&self.books);
-        tokio::task::spawn_blocking(move || work(&books)).await.map_err(ApiError::unavailable)?.map_err(|error| match error {
-            BooksError::Refused(reason, message) => ApiError::new(StatusCode::UNPROCESSABLE_ENTITY, reason.name(), message),
-            BooksError::Forbidden(message) => ApiError::new(StatusCode::FORBIDDEN, "forbidden", message),
-            BooksError::Invalid(message) => ApiError::invalid(message),
-            BooksError::Store(_) | BooksError::Keys(_) => {
-                tracing::error!(%error, "a request failed");
-                ApiError::unavailable("the issuer's database or key store is not available")
-            }
-        })
+        tokio::task::spawn_blocking(move || work(&books)).await.map_err(ApiError::unavailable)?.map_err(
+            |error| match error {
+                BooksError::Refused(reason, message) => {
+                    ApiError::new(StatusCode::UNPROCESSABLE_ENTITY, reason.name(), message)
+                }
+                BooksError::Forbidden(message) => ApiError::new(StatusCode::FORBIDDEN, "forbidden", message),
+                BooksError::Invalid(message) => ApiError::invalid(message),
+                BooksError::Store(_) | BooksError::Keys(_) => {
+                    tracing::error!(%error, "a request failed");
+                    ApiError::unavailable("the issuer's database or key store is not available")
+                }
+            },
+        )
     }
 
     fn count(&self, metric: &'static str, label: &str) {
-        *self.counts.lock().unwrap_or_else(PoisonError::into_inner).entry((metric, label.to_owned())).or_default() += 1;
+        *self
+            .counts
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .entry((metric, label.to_owned()))
+            .or_default() += 1;
     }
 }
 
@@ -112,7 +124,9 @@ impl FromRequestParts<Host> for Known {
     type Rejection = ApiError;
 
     async fn from_request_parts(parts: &mut Parts, host: &Host) -> Result<Self, ApiError> {
-        let hash = fenpos_web::bearer(&parts.headers).map(fenpos_web::token_hash).ok_or_else(ApiError::unauthorised)?;
+        let hash = fenpos_web::bearer(&parts.headers)
+            .map(fenpos_web::token_hash)
+            .ok_or_else(ApiError::unauthorised)?;
         host.run(move |books| books.caller(&hash)).await?.map(Self).ok_or_else(ApiError::unauthorised)
     }
 }
@@ -136,23 +150,41 @@ type Reply<T> = Result<Json<T>, ApiError>;
 /// Check a card's MAC1 and give MAC2 for a load, unload, overdraft update or online unlock.
 #[utoipa::path(post, path = "/v1/authorisations", request_body = AuthorisationRequest, security(("token" = [])),
     responses((status = 200, body = Authorisation), (status = "4XX", body = Problem)))]
-async fn authorise(State(host): State<Host>, KnownTerminal(caller): KnownTerminal, Body(request): Body<AuthorisationRequest>) -> Reply<Authorisation> {
-    host.run(move |books| books.authorise(&caller, &request.record, request.mac1)).await.map(|mac2| Json(Authorisation { mac2 }))
+async fn authorise(
+    State(host): State<Host>,
+    KnownTerminal(caller): KnownTerminal,
+    Body(request): Body<AuthorisationRequest>,
+) -> Reply<Authorisation> {
+    host.run(move |books| books.authorise(&caller, &request.record, request.mac1))
+        .await
+        .map(|mac2| Json(Authorisation { mac2 }))
 }
 
 /// Check a record's TAC, MAC3 or fresh MAC1, and book nothing.
 #[utoipa::path(post, path = "/v1/verifications", request_body = Record, security(("token" = [])),
     responses((status = 200, body = Verification), (status = "4XX", body = Problem)))]
-async fn verify(State(host): State<Host>, KnownTerminal(caller): KnownTerminal, Body(record): Body<Record>) -> Reply<Verification> {
+async fn verify(
+    State(host): State<Host>,
+    KnownTerminal(caller): KnownTerminal,
+    Body(record): Body<Record>,
+) -> Reply<Verification> {
     host.run(move |books| books.verify(&caller, &record)).await.map(Json)
 }
 
 /// Clear a batch. A bad record is parked, and never fails the others.
 #[utoipa::path(post, path = "/v1/uploads", request_body = Upload, security(("token" = [])),
     responses((status = 200, body = Receipts), (status = "4XX", body = Problem)))]
-async fn upload(State(host): State<Host>, Known(caller): Known, Body(upload): Body<Upload, 2048>) -> Reply<Receipts> {
+async fn upload(
+    State(host): State<Host>,
+    Known(caller): Known,
+    Body(upload): Body<Upload, 2048>,
+) -> Reply<Receipts> {
     if upload.records.len() > MOST_RECORDS {
-        return Err(ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, "too_large", format!("a batch is limited to {MOST_RECORDS} records")));
+        return Err(ApiError::new(
+            StatusCode::PAYLOAD_TOO_LARGE,
+            "too_large",
+            format!("a batch is limited to {MOST_RECORDS} records"),
+        ));
     }
     let receipts = host.run(move |books| books.upload_raw(&caller, &upload.records, upload.drained)).await?;
     receipts.iter().for_each(|receipt| host.count(RECEIPTS, receipt.disposition.name()));
@@ -163,7 +195,9 @@ async fn upload(State(host): State<Host>, Known(caller): Known, Body(upload): Bo
 #[utoipa::path(post, path = "/v1/grey-records", request_body = GreyQuery, security(("token" = [])),
     responses((status = 200, body = GreyAnswer), (status = "4XX", body = Problem)))]
 async fn grey_record(State(host): State<Host>, _: Known, Body(query): Body<GreyQuery>) -> Reply<GreyAnswer> {
-    host.run(move |books| books.grey_record(query.card, query.counter)).await.map(|record| Json(GreyAnswer { record }))
+    host.run(move |books| books.grey_record(query.card, query.counter))
+        .await
+        .map(|record| Json(GreyAnswer { record }))
 }
 
 /// Fetch the deny list's changes after a version.
@@ -176,14 +210,24 @@ async fn deny_list(State(host): State<Host>, _: Known, Body(query): Body<DenyQue
 /// Answer a card's challenge, for a load that needs external authentication.
 #[utoipa::path(post, path = "/v1/cryptograms", request_body = Challenge, security(("token" = [])),
     responses((status = 200, body = Cryptogram), (status = "4XX", body = Problem)))]
-async fn authenticate(State(host): State<Host>, _: KnownTerminal, Body(asked): Body<Challenge>) -> Reply<Cryptogram> {
-    host.run(move |books| books.authenticate(asked.card, asked.challenge)).await.map(|cryptogram| Json(Cryptogram { cryptogram }))
+async fn authenticate(
+    State(host): State<Host>,
+    _: KnownTerminal,
+    Body(asked): Body<Challenge>,
+) -> Reply<Cryptogram> {
+    host.run(move |books| books.authenticate(asked.card, asked.challenge))
+        .await
+        .map(|cryptogram| Json(Cryptogram { cryptogram }))
 }
 
 /// Carry out an operator's instruction.
 #[utoipa::path(post, path = "/v1/instructions", request_body = Instruction, security(("token" = [])),
     responses((status = 200, body = Table), (status = "4XX", body = Problem)))]
-async fn instruct(State(host): State<Host>, Known(caller): Known, Body(instruction): Body<Instruction, 512>) -> Reply<Table> {
+async fn instruct(
+    State(host): State<Host>,
+    Known(caller): Known,
+    Body(instruction): Body<Instruction, 512>,
+) -> Reply<Table> {
     host.run(move |books| books.instruct(&caller, &instruction)).await.map(Json)
 }
 
@@ -204,12 +248,22 @@ async fn metrics(State(host): State<Host>) -> Result<Metrics, ApiError> {
     metrics.family("fenpos_issuer_listed", "gauge", "Records that wait for evidence or an operator.");
     for list in ["doubts", "parked", "refunds"] {
         let row = lengths.rows.iter().find(|row| lengths.cell(row, "list") == list);
-        metrics.sample("fenpos_issuer_listed", &[("list", list)], row.and_then(|row| lengths.cell(row, "length").as_i64()).unwrap_or(0));
+        metrics.sample(
+            "fenpos_issuer_listed",
+            &[("list", list)],
+            row.and_then(|row| lengths.cell(row, "length").as_i64()).unwrap_or(0),
+        );
     }
     let counts = host.counts.lock().unwrap_or_else(PoisonError::into_inner);
-    for (name, label, help) in [(REQUESTS, "status", "Requests that this host answered."), (RECEIPTS, "disposition", "Receipts that this host gave.")] {
+    for (name, label, help) in [
+        (REQUESTS, "status", "Requests that this host answered."),
+        (RECEIPTS, "disposition", "Receipts that this host gave."),
+    ] {
         metrics.family(name, "counter", help);
-        counts.iter().filter(|((metric, _), _)| *metric == name).for_each(|((_, value), count)| metrics.sample(name, &[(label, value)], count));
+        counts
+            .iter()
+            .filter(|((metric, _), _)| *metric == name)
+            .for_each(|((_, value), count)| metrics.sample(name, &[(label, value)], count));
     }
     Ok(metrics)
 }

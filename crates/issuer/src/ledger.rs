@@ -25,11 +25,21 @@ fn seller(record: &Record) -> TerminalId {
 
 /// The holder's account, or else the cash at the terminal.
 fn payer(record: &Record) -> String {
-    record.holder.as_ref().map_or_else(|| format!("cash:{}", record.terminal), |holder| format!("{HOLDER}{holder}"))
+    record
+        .holder
+        .as_ref()
+        .map_or_else(|| format!("cash:{}", record.terminal), |holder| format!("{HOLDER}{holder}"))
 }
 
 impl Desk<'_> {
-    fn post(&mut self, row: &mut Row, purpose: &str, debit: String, credit: String, fen: u32) -> Result<(), StoreError> {
+    fn post(
+        &mut self,
+        row: &mut Row,
+        purpose: &str,
+        debit: String,
+        credit: String,
+        fen: u32,
+    ) -> Result<(), StoreError> {
         let (record, slot) = (&row.record, Slot::of(&row.record));
         for (account, sign) in [(&debit, -1), (&credit, 1)] {
             if let Some(holder) = account.strip_prefix(HOLDER) {
@@ -80,11 +90,15 @@ impl Desk<'_> {
             // Its funds were never held, or were released. The terminal answers for them.
             Kind::Load => ("load", format!("cash:{}", record.terminal), FLOAT.into(), fen),
             Kind::Unload | Kind::CashWithdrawal => (record.kind.name(), FLOAT.into(), payer(record), fen),
-            Kind::OverdraftUpdate if fen >= old_limit => ("overdraft_raised", OVERDRAFT.into(), FLOAT.into(), fen - old_limit),
+            Kind::OverdraftUpdate if fen >= old_limit => {
+                ("overdraft_raised", OVERDRAFT.into(), FLOAT.into(), fen - old_limit)
+            }
             Kind::OverdraftUpdate => ("overdraft_lowered", FLOAT.into(), OVERDRAFT.into(), old_limit - fen),
             // The fuel is booked on the lock's own record.
             Kind::OnlineUnlock => return Ok(()),
-            kind => (if kind.is_grey() { "fuel" } else { "purchase" }, FLOAT.into(), self.payable(record)?, fen),
+            kind => {
+                (if kind.is_grey() { "fuel" } else { "purchase" }, FLOAT.into(), self.payable(record)?, fen)
+            }
         };
         if fen == 0 { Ok(()) } else { self.post(row, purpose, debit, credit, fen) }
     }
@@ -98,7 +112,11 @@ impl Desk<'_> {
 
     pub(crate) fn post_refund_decision(&mut self, row: &mut Row, refunded: bool) -> Result<(), StoreError> {
         row.refund_open = false;
-        let (purpose, credit) = if refunded { ("refund_paid", payer(&row.record)) } else { ("refund_waived", self.payable(&row.record)?) };
+        let (purpose, credit) = if refunded {
+            ("refund_paid", payer(&row.record))
+        } else {
+            ("refund_waived", self.payable(&row.record)?)
+        };
         self.post(row, purpose, SUSPENSE.into(), credit, row.record.amount.fen())
     }
 }

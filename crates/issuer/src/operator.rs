@@ -17,16 +17,38 @@ use utoipa::ToSchema;
 #[serde(tag = "do", rename_all = "snake_case", deny_unknown_fields)]
 pub enum Instruction {
     /// The caller makes the token and sends its SHA-256, so that no reply holds a secret.
-    Enrol { terminal: TerminalId, merchant: String, token_hash: String },
-    Revoke { terminal: TerminalId },
+    Enrol {
+        terminal: TerminalId,
+        merchant: String,
+        token_hash: String,
+    },
+    Revoke {
+        terminal: TerminalId,
+    },
     Terminals,
-    AddOperator { name: String, token_hash: String },
-    RevokeOperator { name: String },
-    OpenAccount { holder: String },
+    AddOperator {
+        name: String,
+        token_hash: String,
+    },
+    RevokeOperator {
+        name: String,
+    },
+    OpenAccount {
+        holder: String,
+    },
     /// The same reference is the same payment.
-    Fund { holder: String, amount_fen: Amount, reference: String },
-    Deny { cards: Vec<Serial>, reason: String },
-    Allow { cards: Vec<Serial> },
+    Fund {
+        holder: String,
+        amount_fen: Amount,
+        reference: String,
+    },
+    Deny {
+        cards: Vec<Serial>,
+        reason: String,
+    },
+    Allow {
+        cards: Vec<Serial>,
+    },
     Denied,
     Parked,
     Doubts,
@@ -34,11 +56,26 @@ pub enum Instruction {
     Gaps,
     /// `paid` books a doubt or a parked record, or says that a refund was paid out. Over HTTP, the
     /// operator's own name replaces `by`.
-    Decide { id: TransactionId, paid: bool, by: String, reason: String },
+    Decide {
+        id: TransactionId,
+        paid: bool,
+        by: String,
+        reason: String,
+    },
     /// Sets the amount for a lock whose terminal will never report, so that it can be unlocked online.
-    Hold { card: Serial, lock: Lock, amount_fen: Amount, by: String, reason: String },
-    History { card: Serial },
-    Settlement { day: NaiveDate },
+    Hold {
+        card: Serial,
+        lock: Lock,
+        amount_fen: Amount,
+        by: String,
+        reason: String,
+    },
+    History {
+        card: Serial,
+    },
+    Settlement {
+        day: NaiveDate,
+    },
     Ledger,
 }
 
@@ -53,18 +90,33 @@ impl Table {
         Self { columns: columns.iter().map(|column| (*column).to_owned()).collect(), rows }
     }
 
-    pub(crate) fn of(sql: &mut dyn Sql, columns: &[&str], statement: &str, parameters: &[Value]) -> Result<Self, BooksError> {
+    pub(crate) fn of(
+        sql: &mut dyn Sql,
+        columns: &[&str],
+        statement: &str,
+        parameters: &[Value],
+    ) -> Result<Self, BooksError> {
         let cell = |value: Value| match value {
             Value::Null => serde_json::Value::Null,
             Value::Integer(integer) => integer.into(),
             Value::Text(text) => text.into(),
         };
-        Ok(Self::new(columns, sql.query(statement, parameters)?.into_iter().map(|row| row.into_iter().map(cell).collect()).collect()))
+        Ok(Self::new(
+            columns,
+            sql.query(statement, parameters)?
+                .into_iter()
+                .map(|row| row.into_iter().map(cell).collect())
+                .collect(),
+        ))
     }
 
     /// The cell of a row under a column.
     pub fn cell<'a>(&self, row: &'a [serde_json::Value], column: &str) -> &'a serde_json::Value {
-        self.columns.iter().position(|name| name == column).and_then(|at| row.get(at)).unwrap_or(&serde_json::Value::Null)
+        self.columns
+            .iter()
+            .position(|name| name == column)
+            .and_then(|at| row.get(at))
+            .unwrap_or(&serde_json::Value::Null)
     }
 }
 
@@ -81,7 +133,11 @@ fn text(value: &str) -> Result<Value, BooksError> {
 
 fn hash(value: &str) -> Result<Value, BooksError> {
     let is_sha256 = value.len() == 64 && value.bytes().all(|digit| digit.is_ascii_hexdigit());
-    if is_sha256 { Ok(Value::text(value.to_lowercase())) } else { invalid("`token_hash` is a SHA-256 in hex") }
+    if is_sha256 {
+        Ok(Value::text(value.to_lowercase()))
+    } else {
+        invalid("`token_hash` is a SHA-256 in hex")
+    }
 }
 
 impl Books {
@@ -177,8 +233,12 @@ impl Books {
             match (row.state, paid) {
                 _ if row.refund_open => desk.post_refund_decision(&mut row, paid)?,
                 (Disposition::Booked, true) => row.reason = None,
-                (Disposition::Booked, false) => return invalid("it is booked on the card's own proof, so it cannot be voided"),
-                (_, true) if desk.taker(&record).is_some() => desk.book_regardless(&mut row, Backing::Operator)?,
+                (Disposition::Booked, false) => {
+                    return invalid("it is booked on the card's own proof, so it cannot be voided");
+                }
+                (_, true) if desk.taker(&record).is_some() => {
+                    desk.book_regardless(&mut row, Backing::Operator)?
+                }
                 (_, true) => desk.book(&mut row, Backing::Operator)?,
                 (_, false) => desk.void(&mut row, "voided_by_operator")?,
             }
@@ -190,30 +250,63 @@ impl Books {
     }
 
     /// A repeat of a decision, or the dismissal of something that could not be read.
-    fn decide_unlisted(&self, id: TransactionId, paid: bool, signature: [Value; 2]) -> Result<Table, BooksError> {
+    fn decide_unlisted(
+        &self,
+        id: TransactionId,
+        paid: bool,
+        signature: [Value; 2],
+    ) -> Result<Table, BooksError> {
         self.store.transact(|sql| {
-            let earlier = sql.first("SELECT paid FROM decisions WHERE id = $1 ORDER BY time DESC", &[Value::text(id)])?;
-            let is_unreadable = sql.first("SELECT digest FROM unreadable WHERE upper(substr(digest, 1, 24)) = $1", &[Value::text(id)])?.is_some();
+            let earlier =
+                sql.first("SELECT paid FROM decisions WHERE id = $1 ORDER BY time DESC", &[Value::text(id)])?;
+            let is_unreadable = sql
+                .first(
+                    "SELECT digest FROM unreadable WHERE upper(substr(digest, 1, 24)) = $1",
+                    &[Value::text(id)],
+                )?
+                .is_some();
             match earlier {
                 Some(earlier) if earlier == Value::Integer(paid.into()) => {}
                 Some(_) => return invalid("it has already been decided the other way"),
-                None if is_unreadable && !paid => record_decision(sql, (String::new(), id), ("parked", paid), signature, self.now())?,
-                None if is_unreadable => return invalid("what cannot be read cannot be booked; it can only be dismissed, as not paid"),
+                None if is_unreadable && !paid => {
+                    record_decision(sql, (String::new(), id), ("parked", paid), signature, self.now())?
+                }
+                None if is_unreadable => {
+                    return invalid(
+                        "what cannot be read cannot be booked; it can only be dismissed, as not paid",
+                    );
+                }
                 None => return invalid(format_args!("{id} is not a doubt, a parked record or a refund due")),
             }
             Ok(Table::new(&["id", "paid"], vec![vec![json!(id), json!(paid)]]))
         })
     }
 
-    fn hold(&self, card: Serial, lock: Lock, amount: Amount, signature: [Value; 2]) -> Result<Table, BooksError> {
+    fn hold(
+        &self,
+        card: Serial,
+        lock: Lock,
+        amount: Amount,
+        signature: [Value; 2],
+    ) -> Result<Table, BooksError> {
         let (slot, time) = (Slot::of_lock(card, lock.counter), self.clock.now());
         let row = self.at_desk(vec![slot], |desk| {
-            match desk.rows(slot).iter().find(|row| row.record.lock == Some(lock) && (row.takes || row.state == Disposition::Waiting)) {
+            match desk
+                .rows(slot)
+                .iter()
+                .find(|row| row.record.lock == Some(lock) && (row.takes || row.state == Disposition::Waiting))
+            {
                 Some(row) if row.record.amount == amount => return Ok(row.clone()),
-                Some(row) => return invalid(format_args!("the issuer already has {} for this lock", row.record.amount)),
+                Some(row) => {
+                    return invalid(format_args!(
+                        "the issuer already has {} for this lock",
+                        row.record.amount
+                    ));
+                }
                 None => {}
             }
-            let [_, _, _, _, id @ ..] = ((desk.now as u128) << 64 | u128::from(self.clock.nonce())).to_be_bytes();
+            let [_, _, _, _, id @ ..] =
+                ((desk.now as u128) << 64 | u128::from(self.clock.nonce())).to_be_bytes();
             let record = Record {
                 id: TransactionId(id),
                 edition: 1,
@@ -259,6 +352,14 @@ fn record_decision(
     [by, reason]: [Value; 2],
     now: i64,
 ) -> Result<(), BooksError> {
-    let row = [Value::Text(card), Value::text(id), Value::text(list), Value::Integer(paid.into()), by, reason, Value::Integer(now)];
+    let row = [
+        Value::Text(card),
+        Value::text(id),
+        Value::text(list),
+        Value::Integer(paid.into()),
+        by,
+        reason,
+        Value::Integer(now),
+    ];
     Ok(sql.query("INSERT INTO decisions VALUES ($1, $2, $3, $4, $5, $6, $7)", &row).map(drop)?)
 }

@@ -25,7 +25,10 @@ pub(crate) fn records_table(rows: &[Row]) -> Table {
             json!(reason.as_deref().or(backing.map(|backing| backing.name()))),
         ]
     };
-    Table::new(&["id", "time", "card", "terminal", "kind", "counter", "amount_fen", "state", "reason"], rows.iter().map(cells).collect())
+    Table::new(
+        &["id", "time", "card", "terminal", "kind", "counter", "amount_fen", "state", "reason"],
+        rows.iter().map(cells).collect(),
+    )
 }
 
 impl Books {
@@ -34,14 +37,19 @@ impl Books {
     }
 
     fn records(&self, condition: &str, parameters: &[Value]) -> Result<Vec<Row>, BooksError> {
-        let rows = self.store.read(|sql| sql.query(&format!("SELECT {ROW_COLUMNS} FROM records WHERE {condition}"), parameters))?;
+        let rows = self.store.read(|sql| {
+            sql.query(&format!("SELECT {ROW_COLUMNS} FROM records WHERE {condition}"), parameters)
+        })?;
         let mut rows = rows.iter().map(|row| Row::read(row)).collect::<Result<Vec<_>, StoreError>>()?;
         rows.sort_by_key(|row| (row.record.time, row.record.counter));
         Ok(rows)
     }
 
     pub(crate) fn listed(&self, list: &str) -> Result<Vec<Row>, BooksError> {
-        self.records("list IS NOT NULL AND list = $1 LIMIT $2", &[Value::text(list), Value::Integer(LIST_LIMIT)])
+        self.records(
+            "list IS NOT NULL AND list = $1 LIMIT $2",
+            &[Value::text(list), Value::Integer(LIST_LIMIT)],
+        )
     }
 
     /// Each is reviewed first, since its terminal may never ask about it again.
@@ -61,12 +69,18 @@ impl Books {
     pub(crate) fn history(&self, card: fenpos_pboc::Serial) -> Result<Table, BooksError> {
         let card = [Value::text(card)];
         let rows = self.records("card = $1", &card)?;
-        let decisions = self.store.read(|sql| sql.query("SELECT id, operator || ': ' || reason FROM decisions WHERE card = $1 ORDER BY time", &card))?;
+        let decisions = self.store.read(|sql| {
+            sql.query(
+                "SELECT id, operator || ': ' || reason FROM decisions WHERE card = $1 ORDER BY time",
+                &card,
+            )
+        })?;
         let mut table = records_table(&rows);
         table.columns.push("decision".into());
         for (cells, Row { record, .. }) in table.rows.iter_mut().zip(&rows) {
             let ours = decisions.iter().rfind(|decision| decision.first() == Some(&Value::text(record.id)));
-            let at_terminal = record.decision.as_ref().map(|decision| format!("{}: {}", decision.by, decision.reason));
+            let at_terminal =
+                record.decision.as_ref().map(|decision| format!("{}: {}", decision.by, decision.reason));
             cells.push(json!(ours.and_then(|decision| decision.last()?.str()).or(at_terminal.as_deref())));
         }
         Ok(table)
@@ -78,7 +92,8 @@ impl Books {
     }
 
     pub(crate) fn denied(&self) -> Result<Table, BooksError> {
-        let statement = "SELECT card, reason, version FROM denied WHERE denied = 1 ORDER BY version DESC LIMIT $1";
+        let statement =
+            "SELECT card, reason, version FROM denied WHERE denied = 1 ORDER BY version DESC LIMIT $1";
         self.report(&["card", "reason", "version"], statement, &[Value::Integer(LIST_LIMIT)])
     }
 
@@ -90,14 +105,22 @@ impl Books {
             FROM (SELECT card, slot, lead(slot) OVER (PARTITION BY card, slot / 65536 ORDER BY slot) AS following
                 FROM records WHERE flags & 1 = 1) AS taken
             WHERE following > slot + 1 ORDER BY card, slot LIMIT $1";
-        self.report(&["card", "account", "counter", "first_missing", "last_missing"], statement, &[Value::Integer(LIST_LIMIT)])
+        self.report(
+            &["card", "account", "counter", "first_missing", "last_missing"],
+            statement,
+            &[Value::Integer(LIST_LIMIT)],
+        )
     }
 
     /// By the day on the terminal's clock.
     pub(crate) fn settlement(&self, day: NaiveDate) -> Result<Table, BooksError> {
         let statement = "SELECT merchant, terminal, purpose, count(*), CAST(sum(amount) AS BIGINT) FROM entries
             WHERE day = $1 AND purpose NOT IN ('hold', 'release', 'funding') GROUP BY 1, 2, 3 ORDER BY 1, 2, 3";
-        self.report(&["merchant", "terminal", "purpose", "count", "amount_fen"], statement, &[Value::text(day)])
+        self.report(
+            &["merchant", "terminal", "purpose", "count", "amount_fen"],
+            statement,
+            &[Value::text(day)],
+        )
     }
 
     /// The trial balance. A balance is credits less debits, so they add up to nothing.
@@ -111,6 +134,10 @@ impl Books {
 
     /// How long each of the operator's lists is.
     pub(crate) fn list_lengths(&self) -> Result<Table, BooksError> {
-        self.report(&["list", "length"], "SELECT list, count(*) FROM records WHERE list IS NOT NULL GROUP BY 1", &[])
+        self.report(
+            &["list", "length"],
+            "SELECT list, count(*) FROM records WHERE list IS NOT NULL GROUP BY 1",
+            &[],
+        )
     }
 }

@@ -6,7 +6,7 @@ use crate::{
 };
 use chrono::{DateTime, FixedOffset};
 use fenpos_terminal::{JournalError, Kind, Status, Transaction};
-use rusqlite::{Connection, OpenFlags, OptionalExtension, params};
+use rusqlite::{Connection, OpenFlags, OptionalExtension, Params, params};
 use serde::{Deserialize, Serialize};
 use std::path::Path;
 
@@ -40,16 +40,27 @@ fn open_shift(connection: &Connection) -> Result<Shift, JournalError> {
     let sql = "SELECT number, first_transaction FROM shifts ORDER BY number DESC LIMIT 1";
     let (shift, first): (u32, i64) =
         connection.query_row(sql, [], |row| Ok((row.get(0)?, row.get(1)?))).map_err(storage)?;
-    let sql = "SELECT body ->> 'kind', body ->> 'status', count(*), sum(body ->> 'amount') FROM transactions
-        WHERE number >= ?2 AND (shift = ?1 OR attention > 1) GROUP BY 1, 2 ORDER BY 1, 2";
-    let mut statement = connection.prepare_cached(sql).map_err(storage)?;
+    let totals = totals(connection, "number >= ?2 AND (shift = ?1 OR attention > 1)", params![shift, first])?;
+    Ok(Shift { shift, closed: None, totals })
+}
+
+fn totals(
+    connection: &Connection,
+    condition: &str,
+    parameters: impl Params,
+) -> Result<Vec<Total>, JournalError> {
+    let sql = format!(
+        "SELECT body ->> 'kind', body ->> 'status', count(*), sum(body ->> 'amount') FROM transactions
+         WHERE {condition} GROUP BY 1, 2 ORDER BY 1, 2"
+    );
+    let mut statement = connection.prepare_cached(&sql).map_err(storage)?;
     let read = |row: &rusqlite::Row<'_>| <(String, String, i64, i64)>::try_from(row);
-    let totals = statement.query_map(params![shift, first], read).map_err(storage)?.map(|row| {
+    let totals = statement.query_map(parameters, read).map_err(storage)?.map(|row| {
         let (kind, status, count, amount) = row.map_err(storage)?;
         let (kind, status) = (kind.parse().map_err(storage)?, status.parse().map_err(storage)?);
         Ok(Total { kind, status, count: count.unsigned_abs(), amount_fen: amount.unsigned_abs() })
     });
-    Ok(Shift { shift, closed: None, totals: totals.collect::<Result<_, JournalError>>()? })
+    totals.collect()
 }
 
 impl SqliteJournal {
@@ -103,6 +114,11 @@ impl SqliteJournal {
         let sql = "SELECT body FROM transactions INDEXED BY watched WHERE attention > 0 AND attention > 1 ORDER BY number DESC LIMIT 1";
         let unsettled = list(&self.lock(), sql, [])?.pop();
         Ok(unsettled.or(self.newest(&Search::default(), 1)?.pop()))
+    }
+
+    /// The totals of what began at or after a moment. An id starts with its second, so this is a range.
+    pub fn totals_since(&self, time: DateTime<FixedOffset>) -> Result<Vec<Total>, JournalError> {
+        totals(&self.lock(), "id >= ?", [(time.timestamp() as u32).to_be_bytes()])
     }
 
     /// A closed shift by its number, or the open one.

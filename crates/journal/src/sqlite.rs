@@ -97,6 +97,11 @@ impl SqliteJournal {
         statement.query_row(parameters, |row| row.get(0)).optional().map_err(storage)
     }
 
+    /// For a PSAM that has been unblocked, and so has all its tries again.
+    pub fn forget_wear(&self, terminal: TerminalId) -> Result<(), JournalError> {
+        self.lock().execute("DELETE FROM psams WHERE terminal = ?", [terminal.0]).map(drop).map_err(storage)
+    }
+
     pub fn timeline(&self, id: TransactionId) -> Result<Vec<Event>, JournalError> {
         let text: Option<String> = self.one("SELECT timeline FROM transactions WHERE id = ?", [id.0])?;
         timeline::decode(&text.unwrap_or_default()).map_err(storage)

@@ -6,7 +6,7 @@ mod token;
 pub use file::{KeyFile, KeyRing};
 pub use token::Token;
 
-use fenpos_pboc::{Algorithm, Block, Key, card::key_type, named_enum};
+use fenpos_pboc::{Algorithm, Block, Key, card::key_type, formula::Change, named_enum};
 
 named_enum! {
     /// What a master key is for.
@@ -35,6 +35,16 @@ named_enum! {
 }
 
 impl Role {
+    /// The key of an online transaction.
+    pub fn of_change(change: Change) -> Self {
+        match change {
+            Change::Load(_) => Self::Load,
+            Change::Unload(_) => Self::Unload,
+            Change::Overdraft { .. } => Self::Update,
+            Change::Unlock { .. } => Self::GreyUnlock,
+        }
+    }
+
     /// The type under which a card holds the key of this role.
     pub fn key_type(self) -> u8 {
         match self {

@@ -160,6 +160,14 @@ impl Cipher {
     }
 }
 
+impl Key {
+    /// The key at the end of a chain. `factors` are in the order of the PSAM's command, the card's
+    /// own first, and are applied last first.
+    pub fn diversified(&self, algorithm: Algorithm, factors: &[Block]) -> Self {
+        factors.iter().rev().fold(self.clone(), |key, factor| Cipher::new(algorithm, &key).diversify(*factor))
+    }
+}
+
 fn blocks<const N: usize>(data: &mut [u8]) -> impl Iterator<Item = &mut [u8; N]> {
     data.as_chunks_mut().0.iter_mut()
 }

@@ -308,6 +308,11 @@ impl Job<'_> {
         Ok((application.identity.serial, rule.owned(balance, overdraft.unwrap_or_default())))
     }
 
+    pub(crate) fn read_record(&mut self, sfi: u8, id: u8) -> Result<(Serial, Bytes), Stop> {
+        let application = self.await_card(Wanted::For(Account::Purse), None, self.deadline())?;
+        Ok((application.identity.serial, self.lane.card.send(card::READ_RECORD.p1(id).p2(sfi << 3), &())?))
+    }
+
     pub(crate) fn change_pin(&mut self, account: Account, new: &Pin) -> Result<Serial, Stop> {
         let application = self.await_card(Wanted::For(account), None, self.deadline())?;
         let old = self.entered_pin(&application)?;

@@ -29,7 +29,9 @@ pub use ports::{
 pub use reason::{Reason, Refusal};
 pub use record::{Attestation, Disposition, GreyRecord, Receipt, Record, Verification};
 pub use request::{CachedRecord, Operation, Request};
-pub use settle::{Settlement, apply_receipt, mark_interrupted, refresh_deny_list, resolve, settle};
+pub use settle::{
+    Settlement, apply_receipt, count_pending, mark_interrupted, refresh_deny_list, resolve, settle,
+};
 pub use terminal::{Error, Limits, Outcome, Policy, PsamState, Terminal};
 pub use transaction::{
     Backing, Decision, Delivery, Fuel, Intent, Kind, Lock, Stage, Status, Transaction, TransactionId,

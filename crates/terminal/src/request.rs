@@ -1,18 +1,20 @@
 //! What a till asks of a terminal.
 
 use crate::{Error, Kind, Transaction};
-use fenpos_pboc::{Account, Amount, Limit};
+use fenpos_pboc::{Account, Amount, Limit, Serial};
 
 const LONGEST_NAME: usize = 128;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Request {
     pub operation: Operation,
     /// Makes a retry safe: the same order id is the same sale.
     pub order: Option<String>,
+    /// The only card that may pay, for a fare that was worked out from what that card holds.
+    pub card: Option<Serial>,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Operation {
     Purchase {
         amount: Amount,
@@ -50,7 +52,7 @@ pub enum Operation {
     },
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct CachedRecord {
     pub sfi: u8,
     /// The record's number. With none, the record is found by its first byte.
@@ -59,7 +61,7 @@ pub struct CachedRecord {
 }
 
 impl Request {
-    pub(crate) fn terms(&self) -> (Kind, Account, Option<Amount>) {
+    pub fn terms(&self) -> (Kind, Account, Option<Amount>) {
         match self.operation {
             Operation::Purchase { amount, account } => (Kind::Purchase, account, Some(amount)),
             Operation::CompoundPurchase { amount, .. } => {

@@ -60,7 +60,8 @@ impl Job<'_> {
         // Goods can be refunded if two cards pay. Cash and loads cannot be taken back.
         let any_card_may_pay = matches!(kind, Kind::Purchase | Kind::CompoundPurchase)
             || torn.as_ref().is_some_and(|torn| torn.kind == Kind::Fuel && torn.amount == Amount::ZERO);
-        let same_card = torn.as_ref().filter(|_| !any_card_may_pay).and_then(|torn| torn.card);
+        let same_card =
+            torn.as_ref().filter(|_| !any_card_may_pay).and_then(|torn| torn.card).or(request.card);
         let mut progress = Progress { torn, same_card, card: None };
         // With no PSAM there is no sale to wait for, but a torn one may still be continued.
         let deadline = if psam.is_ok() || progress.torn.is_some() { self.deadline() } else { Duration::ZERO };

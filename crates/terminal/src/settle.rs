@@ -85,18 +85,16 @@ pub fn settle(
     if settlement.failure.is_some() && !standing.issuer_away {
         journal.update_standing(Standing { issuer_away: true, ..standing }, &DenyChanges::default())?;
     }
-    let unsent = if refused == 0 && settlement.failure.is_none() { 0 } else { journal.backlog(u64::MAX)? };
-    let unsettled = journal.unsettled()?.len() as u64;
-    let both = if unsent == 0 { 0 } else { count_unsettled_in_outbox(journal)? };
-    settlement.pending = (unsent + unsettled).saturating_sub(both);
+    settlement.pending = count_pending(journal)?;
     Ok(settlement)
 }
 
-fn count_unsettled_in_outbox(journal: &dyn Journal) -> Result<u64, JournalError> {
-    let unsettled = journal.unsettled()?;
+/// How many transactions are unsent, or unsettled, or both.
+pub fn count_pending(journal: &dyn Journal) -> Result<u64, JournalError> {
+    let (unsent, unsettled) = (journal.backlog(u64::MAX)?, journal.unsettled()?);
     unsettled
         .iter()
-        .try_fold(0, |count, transaction| Ok(count + u64::from(journal.is_in_outbox(transaction.id)?)))
+        .try_fold(unsent, |count, transaction| Ok(count + u64::from(!journal.is_in_outbox(transaction.id)?)))
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -6,7 +6,7 @@ use crate::{
     job::{Job, Stop},
     psam::Psam,
 };
-use fenpos_pboc::{Account, Amount, Pin, Serial, TerminalId, scheme::Scheme};
+use fenpos_pboc::{Account, Amount, Bytes, Pin, Serial, TerminalId, scheme::Scheme};
 use fenpos_reader::{Peer, Port, Reader};
 use serde::Deserialize;
 use std::{sync::Arc, time::Duration};
@@ -158,6 +158,16 @@ impl Terminal {
         attendant: &mut dyn Attendant,
     ) -> Result<(Serial, i64), Error> {
         Job::new(self, attendant).balance(account).map_err(Stop::into_error)
+    }
+
+    /// The card, and its purse's record that starts with `id`, as a compound purchase last wrote it.
+    pub fn read_record(&mut self, sfi: u8, id: u8) -> Result<(Serial, Bytes), Error> {
+        Job::new(self, &mut Unattended(None)).read_record(sfi, id).map_err(Stop::into_error)
+    }
+
+    /// For looking at a card between sales.
+    pub fn card_port(&mut self) -> &mut Port {
+        &mut self.card
     }
 
     /// Changes the PIN of the account's application.

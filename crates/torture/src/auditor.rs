@@ -21,8 +21,15 @@ pub(crate) struct TrueCard {
 impl TrueCard {
     pub(crate) fn wallet(&self, account: Account) -> Wallet {
         let chip = self.chip.lock();
-        let ledger = chip.os().kernel().directories().get(if account == Account::Fuel { 2 } else { 1 }).map(|found| &found.state);
-        ledger.map(|ledger| if account == Account::Purse { ledger.purse } else { ledger.deposit }).unwrap_or_default()
+        let ledger = chip
+            .os()
+            .kernel()
+            .directories()
+            .get(if account == Account::Fuel { 2 } else { 1 })
+            .map(|found| &found.state);
+        ledger
+            .map(|ledger| if account == Account::Purse { ledger.purse } else { ledger.deposit })
+            .unwrap_or_default()
     }
 
     pub(crate) fn money(&self) -> i64 {
@@ -43,8 +50,19 @@ impl TrueCard {
         let since = usize::from(self.wallet(account).offline.0.saturating_sub(counter.0));
         let chip = self.chip.lock();
         let types: &[u8] = if account == Account::Purse { &[6, 9] } else { &[4, 5] };
-        let log = chip.os().kernel().directories().get(1).into_iter().flat_map(|found| &found.files).filter(|file| file.id == 0x18);
-        since <= log.flat_map(|file| &file.records).filter(|record| record.0.get(9).is_some_and(|kind| types.contains(kind))).count()
+        let log = chip
+            .os()
+            .kernel()
+            .directories()
+            .get(1)
+            .into_iter()
+            .flat_map(|found| &found.files)
+            .filter(|file| file.id == 0x18);
+        since
+            <= log
+                .flat_map(|file| &file.records)
+                .filter(|record| record.0.get(9).is_some_and(|kind| types.contains(kind)))
+                .count()
     }
 }
 
@@ -115,19 +133,34 @@ impl Auditor {
         let (card, online) = (at.card.serial, before.online != after.online);
         let fen = i64::from(after.balance.fen()) - i64::from(before.balance.fen());
         let lock = Counter(before.offline.0.wrapping_sub(1));
-        let counter = if online { before.online } else if unlocked { lock } else { before.offline };
+        let counter = if online {
+            before.online
+        } else if unlocked {
+            lock
+        } else {
+            before.offline
+        };
         let on_disk = at.journal.watched(card).unwrap_or_default().into_iter().rfind(|written| {
             let counts = written.intent.as_ref().is_some_and(|intent| intent.counter == counter);
-            counts && written.account == account && written.kind.is_online() == online && !written.status.is_settled()
+            counts
+                && written.account == account
+                && written.kind.is_online() == online
+                && !written.status.is_settled()
         });
         let Some(written) = on_disk else {
-            return self.violations.push(format!("promise 1: card {card} moved {fen} fen under counter {} with no record on disk", counter.0));
+            return self.violations.push(format!(
+                "promise 1: card {card} moved {fen} fen under counter {} with no record on disk",
+                counter.0
+            ));
         };
         if unlocked {
             self.fuel_debits.insert((card, lock), fen);
         } else if account != Account::Fuel || online {
             if fen != 0 && self.charged_in_sale.contains(&card) {
-                self.violations.push(format!("promise 1: card {card} was charged twice for one sale, the second time by {}", written.id));
+                self.violations.push(format!(
+                    "promise 1: card {card} was charged twice for one sale, the second time by {}",
+                    written.id
+                ));
             }
             self.charged_in_sale.extend((fen != 0).then_some(card));
         }
@@ -145,8 +178,14 @@ impl Auditor {
         match (&transaction.fuel, transaction.card) {
             // A lock that never took hold shares its counter with the next one.
             (Some(_), _) if transaction.kind.is_grey() && transaction.amount.fen() == 0 => None,
-            (Some(fuel), Some(card)) if transaction.kind.is_grey() => self.fuel_debits.get(&(card, fuel.lock.counter)).copied(),
-            _ => self.movements.get(&transaction.id).filter(|movement| Some(movement.card) == transaction.card).map(|movement| movement.fen),
+            (Some(fuel), Some(card)) if transaction.kind.is_grey() => {
+                self.fuel_debits.get(&(card, fuel.lock.counter)).copied()
+            }
+            _ => self
+                .movements
+                .get(&transaction.id)
+                .filter(|movement| Some(movement.card) == transaction.card)
+                .map(|movement| movement.fen),
         }
     }
 
@@ -155,7 +194,9 @@ impl Auditor {
         let (fen, truth) = (i64::from(transaction.amount.fen()), self.truth(transaction));
         let expected = match transaction.kind {
             Kind::Load => fen,
-            Kind::OverdraftUpdate => fen - transaction.intent.as_ref().map_or(0, |intent| intent.overdraft.amount().fen().into()),
+            Kind::OverdraftUpdate => {
+                fen - transaction.intent.as_ref().map_or(0, |intent| intent.overdraft.amount().fen().into())
+            }
             _ => -fen,
         };
         let holds = match transaction.status {
@@ -167,7 +208,9 @@ impl Auditor {
         if !holds {
             let Transaction { id, kind, status, amount, rule, .. } = transaction;
             let card = if is_forged { "a forged card" } else { "the card" };
-            self.violations.push(format!("promise 2: {kind} {id} of {amount} is {status} ({rule:?}), but {card} moved {truth:?} fen"));
+            self.violations.push(format!(
+                "promise 2: {kind} {id} of {amount} is {status} ({rule:?}), but {card} moved {truth:?} fen"
+            ));
         }
     }
 
@@ -180,12 +223,19 @@ impl Auditor {
             (*all, *kept) = (*all + 1, *kept + u32::from(!paid.refund_due));
         }
         let wrong = payments.into_iter().filter(|(_, (_, kept))| *kept != 1);
-        self.violations.extend(wrong.map(|(order, (all, kept))| format!("promise 1: order {order} was paid {all} times, and {kept} are kept")));
+        self.violations.extend(wrong.map(|(order, (all, kept))| {
+            format!("promise 1: order {order} was paid {all} times, and {kept} are kept")
+        }));
     }
 
     /// After a phase without faults, only what the evidence cannot settle may be left. Returns the
     /// fen that it moved and that nobody has booked.
-    pub(crate) fn check_leftover(&mut self, transaction: &Transaction, card: &TrueCard, came_back: bool) -> i64 {
+    pub(crate) fn check_leftover(
+        &mut self,
+        transaction: &Transaction,
+        card: &TrueCard,
+        came_back: bool,
+    ) -> i64 {
         let counter = transaction.intent.as_ref().map(|intent| intent.counter).unwrap_or_default();
         let evidence_remains = match transaction.kind {
             kind if kind.is_grey() => card.is_locked() || transaction.amount.fen() == 0,
@@ -194,9 +244,15 @@ impl Auditor {
         };
         if came_back && evidence_remains {
             let Transaction { id, kind, status, refusal, rule, .. } = transaction;
-            self.violations.push(format!("{kind} {id} is still {status} although its card could settle it ({rule:?}, {refusal:?})"));
+            self.violations.push(format!(
+                "{kind} {id} is still {status} although its card could settle it ({rule:?}, {refusal:?})"
+            ));
         }
         // The fuel of an unlock is counted with the sale that it completes.
-        if matches!(transaction.kind, Kind::Unlock | Kind::OnlineUnlock) { 0 } else { self.truth(transaction).unwrap_or(0) }
+        if matches!(transaction.kind, Kind::Unlock | Kind::OnlineUnlock) {
+            0
+        } else {
+            self.truth(transaction).unwrap_or(0)
+        }
     }
 }

@@ -7,8 +7,8 @@ use fenpos_journal::MemoryJournal;
 use fenpos_pboc::{Block, Counter, Mac, Serial, TerminalId};
 use fenpos_reader::{FaultKind, FaultPlan, Peer, Shared};
 use fenpos_terminal::{
-    Clock, DenyChanges, Event, GreyRecord, Issuer, IssuerError, Journal, JournalError, Receipt, Record, Standing, Transaction,
-    TransactionId, Verification, Wear,
+    Clock, DenyChanges, Event, GreyRecord, Issuer, IssuerError, Journal, JournalError, Receipt, Record,
+    Standing, Transaction, TransactionId, Verification, Wear,
 };
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
@@ -28,7 +28,13 @@ pub(crate) struct Fate {
 
 impl Fate {
     pub(crate) fn new(seed: u64) -> Self {
-        Self { dice: fastrand::Rng::with_seed(seed), elapsed: Duration::ZERO, stormy: false, struck: BTreeMap::new(), scripted: None }
+        Self {
+            dice: fastrand::Rng::with_seed(seed),
+            elapsed: Duration::ZERO,
+            stormy: false,
+            struck: BTreeMap::new(),
+            scripted: None,
+        }
     }
 
     pub(crate) fn strikes(&mut self, fault: &'static str, per_thousand: u32) -> bool {
@@ -73,7 +79,9 @@ impl Surroundings {
 
 impl Clock for Surroundings {
     fn now(&self) -> DateTime<FixedOffset> {
-        let time = DateTime::from_timestamp(START, 0).unwrap_or_default() + self.elapsed() + self.condition.lock().clock_error;
+        let time = DateTime::from_timestamp(START, 0).unwrap_or_default()
+            + self.elapsed()
+            + self.condition.lock().clock_error;
         FixedOffset::east_opt(8 * 3600).map_or(time.into(), |china| time.with_timezone(&china))
     }
 
@@ -127,7 +135,10 @@ pub(crate) struct Disk {
 }
 
 impl Disk {
-    fn write(&self, write: impl FnOnce(&MemoryJournal) -> Result<(), JournalError>) -> Result<(), JournalError> {
+    fn write(
+        &self,
+        write: impl FnOnce(&MemoryJournal) -> Result<(), JournalError>,
+    ) -> Result<(), JournalError> {
         let failed = |cause: &str| Err(JournalError::Storage(cause.into()));
         if self.surroundings.is_powerless() {
             return failed("the power failed before the sync");
@@ -140,13 +151,24 @@ impl Disk {
         if self.surroundings.is_powerless() { failed("the power failed after the sync") } else { Ok(()) }
     }
 
-    fn recall(&self, found: Result<Vec<Transaction>, JournalError>) -> Result<Vec<Transaction>, JournalError> {
-        Ok(found?.into_iter().filter(|transaction| !self.wrong_rule.is_some_and(|rule| rule.forgets(transaction))).collect())
+    fn recall(
+        &self,
+        found: Result<Vec<Transaction>, JournalError>,
+    ) -> Result<Vec<Transaction>, JournalError> {
+        Ok(found?
+            .into_iter()
+            .filter(|transaction| !self.wrong_rule.is_some_and(|rule| rule.forgets(transaction)))
+            .collect())
     }
 }
 
 impl Journal for Disk {
-    fn save(&self, transaction: &Transaction, event: Event, wear: Option<(TerminalId, Wear)>) -> Result<(), JournalError> {
+    fn save(
+        &self,
+        transaction: &Transaction,
+        event: Event,
+        wear: Option<(TerminalId, Wear)>,
+    ) -> Result<(), JournalError> {
         match self.wrong_rule {
             Some(rule) => self.write(|durable| rule.save(durable, transaction, event, wear)),
             None => self.write(|durable| durable.save(transaction, event, wear)),
@@ -213,7 +235,8 @@ pub(crate) struct Network {
 
 impl Network {
     fn call<T>(&self, call: impl FnOnce(&Embedded) -> Result<T, IssuerError>) -> Result<T, IssuerError> {
-        let (around, lost) = (&self.surroundings, || Err(IssuerError::Unreachable("the message was lost".into())));
+        let (around, lost) =
+            (&self.surroundings, || Err(IssuerError::Unreachable("the message was lost".into())));
         if around.is_powerless() || around.condition.lock().offline || around.strikes("lost request", 30) {
             return lost();
         }
@@ -228,7 +251,11 @@ impl Network {
         }
         let delayed = &mut self.surroundings.condition.lock().delayed;
         delayed.push((records.to_vec(), mac1));
-        match (delayed.len() > 3).then(|| delayed.remove(0)).as_ref().map(|(records, mac1)| (records.as_slice(), mac1)) {
+        match (delayed.len() > 3)
+            .then(|| delayed.remove(0))
+            .as_ref()
+            .map(|(records, mac1)| (records.as_slice(), mac1))
+        {
             Some(([record], Some(mac1))) => drop(self.issuer.authorise(record, *mac1)),
             Some((records, _)) => drop(self.issuer.upload(records, false)),
             None => {}

@@ -32,11 +32,21 @@ pub struct Violation {
 }
 
 /// Runs `sales` sales under faults, then a phase without any, and then the audit.
-pub fn torture(seed: u64, sales: u64, wrong_rule: Option<WrongRule>, progress: impl FnMut(u64)) -> Result<Report, Violation> {
+pub fn torture(
+    seed: u64,
+    sales: u64,
+    wrong_rule: Option<WrongRule>,
+    progress: impl FnMut(u64),
+) -> Result<Report, Violation> {
     run(seed, sales, wrong_rule, progress).map_err(|error| Violation { what: error.to_string(), seed, sales })
 }
 
-fn run(seed: u64, sales: u64, wrong_rule: Option<WrongRule>, mut progress: impl FnMut(u64)) -> Fallible<Report> {
+fn run(
+    seed: u64,
+    sales: u64,
+    wrong_rule: Option<WrongRule>,
+    mut progress: impl FnMut(u64),
+) -> Fallible<Report> {
     let mut world = World::new(seed, TERMINALS, wrong_rule)?;
     let mut dice = world.fate.lock().dice.fork();
     let dialects = DIALECTS.iter().cycle().take((sales / 500).clamp(20, 400) as usize);
@@ -47,10 +57,17 @@ fn run(seed: u64, sales: u64, wrong_rule: Option<WrongRule>, mut progress: impl 
     for number in 0..sales {
         let lane = dice.usize(..world.lanes.len());
         world.weather(lane, &mut dice);
-        let (Some(usual), Some(spare)) = (dice.choice(&in_use).cloned(), dice.choice(&in_use).cloned()) else { break };
+        let (Some(usual), Some(spare)) = (dice.choice(&in_use).cloned(), dice.choice(&in_use).cloned())
+        else {
+            break;
+        };
         let card = if world.fate.lock().strikes("forged card", 1) { world.issue(FORGED)? } else { usual };
         let before = struck(&world);
-        let request = Request { operation: operation(&mut dice, &card), order: (dice.u8(..5) > 0).then(|| number.to_string()) };
+        let request = Request {
+            operation: operation(&mut dice, &card),
+            order: (dice.u8(..5) > 0).then(|| number.to_string()),
+            card: None,
+        };
         let settled = world.serve(lane, &request, (&card, &spare), &mut dice);
         sales_with_faults += u64::from(struck(&world) > before || card.is_forged());
         // A card is lost just when a terminal wants it back.
@@ -78,7 +95,10 @@ fn operation(dice: &mut fastrand::Rng, card: &TrueCard) -> Operation {
     match dice.u8(..100) {
         _ if card.is_forged() => Operation::Purchase { amount, account: Account::Purse },
         ..40 => Operation::Purchase { amount, account: Account::Purse },
-        40..55 => Operation::CompoundPurchase { amount, records: vec![CachedRecord { sfi: 0x19, number: None, data: vec![1, 2, 0, dice.u8(..)] }] },
+        40..55 => Operation::CompoundPurchase {
+            amount,
+            records: vec![CachedRecord { sfi: 0x19, number: None, data: vec![1, 2, 0, dice.u8(..)] }],
+        },
         55..61 => Operation::Purchase { amount, account: Account::Deposit },
         61..65 => Operation::CashWithdrawal { amount },
         65..77 => Operation::Load { amount: Amount::from_fen(20_000), account, holder },
@@ -107,7 +127,8 @@ impl World {
         {
             let (fate, condition) = (&mut *self.fate.lock(), &mut *lane.surroundings.condition.lock());
             condition.disk_full &= dice.bool();
-            condition.offline = if condition.offline { dice.u8(..40) > 0 } else { fate.strikes("issuer outage", 3) };
+            condition.offline =
+                if condition.offline { dice.u8(..40) > 0 } else { fate.strikes("issuer outage", 3) };
             if fate.strikes("clock jump", 2) {
                 condition.clock_error = TimeDelta::seconds(dice.i64(-90_000..90_000));
             }
@@ -119,11 +140,18 @@ impl World {
 
     /// One customer. A till with an order id asks again whenever it has no clear answer; one without
     /// can only have the same card tapped again after a tear. Returns whether the sale was settled.
-    fn serve(&mut self, lane: usize, request: &Request, (card, spare): (&TrueCard, &TrueCard), dice: &mut fastrand::Rng) -> bool {
+    fn serve(
+        &mut self,
+        lane: usize,
+        request: &Request,
+        (card, spare): (&TrueCard, &TrueCard),
+        dice: &mut fastrand::Rng,
+    ) -> bool {
         self.auditor.lock().begin_sale();
         let mut card = card;
         for _ in 0..4 {
-            let mut result = self.visit(lane, Some(card), |terminal| terminal.run(request, &mut attendant()).map(told));
+            let mut result =
+                self.visit(lane, Some(card), |terminal| terminal.run(request, &mut attendant()).map(told));
             if let Some(open) = result.take_if(|transaction| transaction.status == Status::Open) {
                 return self.pump(lane, &open, card, dice);
             }
@@ -148,8 +176,11 @@ impl World {
         if self.fate.lock().strikes("pump with no final total", 10) {
             return false;
         }
-        let card = Some(card).filter(|card| Some(card.serial) == open.card && !self.fate.lock().strikes("drive-off", 50));
-        let finished = self.visit(lane, card, |terminal| terminal.finish_fuel(open.id, total, Delivery::default(), &mut attendant()).map(told));
+        let card = Some(card)
+            .filter(|card| Some(card.serial) == open.card && !self.fate.lock().strikes("drive-off", 50));
+        let finished = self.visit(lane, card, |terminal| {
+            terminal.finish_fuel(open.id, total, Delivery::default(), &mut attendant()).map(told)
+        });
         finished.is_some_and(|transaction| transaction.status.is_settled())
     }
 }
@@ -163,7 +194,11 @@ mod tests {
         let report = torture(1, 30_000, None, |_| ()).unwrap();
         assert!(report.sales_with_faults * 10 >= report.sales, "{report:?}");
         assert_eq!(report.faults.len(), 13, "{report:?}");
-        assert!([Status::Approved, Status::Declined, Status::Voided, Status::Suspect].iter().all(|status| report.verdicts[status] > 0));
+        assert!(
+            [Status::Approved, Status::Declined, Status::Voided, Status::Suspect]
+                .iter()
+                .all(|status| report.verdicts[status] > 0)
+        );
     }
 
     #[test]

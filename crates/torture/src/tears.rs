@@ -12,7 +12,8 @@ use fenpos_terminal::{CachedRecord, Delivery, Journal, Kind, Operation, Request,
 use std::time::Duration;
 
 const FARE: Amount = Amount::from_fen(3);
-const FIRST_TEARS: [FaultKind; 11] = [Before, During(0), During(2), During(4), During(5), During(7), After, Cut(2), Cut(5), Reset, Timeout];
+const FIRST_TEARS: [FaultKind; 11] =
+    [Before, During(0), During(2), During(4), During(5), During(7), After, Cut(2), Cut(5), Reset, Timeout];
 const SECOND_TEARS: [FaultKind; 3] = [Before, During(2), After];
 
 #[derive(Clone, Debug)]
@@ -20,7 +21,9 @@ enum Flow {
     Plain(Operation),
     StagedFuel,
     /// A card locked at one terminal is unlocked at the other.
-    Elsewhere { online: bool },
+    Elsewhere {
+        online: bool,
+    },
 }
 
 fn flows() -> Vec<Flow> {
@@ -28,25 +31,35 @@ fn flows() -> Vec<Flow> {
     let plain = [
         Operation::Purchase { amount, account: Account::Purse },
         Operation::Purchase { amount, account: Account::Deposit },
-        Operation::CompoundPurchase { amount, records: vec![CachedRecord { sfi: 0x19, number: None, data: vec![1, 2, 0, 7] }] },
+        Operation::CompoundPurchase {
+            amount,
+            records: vec![CachedRecord { sfi: 0x19, number: None, data: vec![1, 2, 0, 7] }],
+        },
         Operation::CashWithdrawal { amount },
         Operation::Load { amount, account: Account::Purse, holder: holder.clone() },
         Operation::Unload { amount, account: Account::Deposit, holder },
         Operation::OverdraftUpdate { limit: amount, account: Account::Deposit },
         Operation::Fuel { amount: Some(amount) },
     ];
-    plain.into_iter().map(Flow::Plain).chain([Flow::StagedFuel, Flow::Elsewhere { online: false }, Flow::Elsewhere { online: true }]).collect()
+    plain
+        .into_iter()
+        .map(Flow::Plain)
+        .chain([Flow::StagedFuel, Flow::Elsewhere { online: false }, Flow::Elsewhere { online: true }])
+        .collect()
 }
 
 impl World {
     fn sell(&mut self, lane: usize, card: &TrueCard, operation: Operation) -> Transaction {
         self.auditor.lock().begin_sale();
-        let request = Request { operation, order: None };
+        let request = Request { operation, order: None, card: None };
         self.visit(lane, Some(card), |terminal| terminal.run(&request, &mut attendant()).map(told)).unwrap()
     }
 
     fn finish(&mut self, lane: usize, card: Option<&TrueCard>, open: &Transaction) {
-        self.visit(lane, card, |terminal| terminal.finish_fuel(open.id, FARE, Delivery::default(), &mut attendant()).map(told)).unwrap();
+        self.visit(lane, card, |terminal| {
+            terminal.finish_fuel(open.id, FARE, Delivery::default(), &mut attendant()).map(told)
+        })
+        .unwrap();
     }
 
     /// Does `act` with a fault at its `nth` command. `false` if it has no such command.
@@ -86,8 +99,14 @@ impl World {
                 self.recover(lane, Some(card));
             }
         }
-        let left: Vec<Transaction> = [0, 1].into_iter().flat_map(|lane| self.unsettled(lane)).filter(|left| left.card == Some(card.serial)).collect();
-        let excused = |left: &Transaction| left.status == Status::Owed || (proof_can_be_lost && left.kind == Kind::Unload);
+        let left: Vec<Transaction> = [0, 1]
+            .into_iter()
+            .flat_map(|lane| self.unsettled(lane))
+            .filter(|left| left.card == Some(card.serial))
+            .collect();
+        let excused = |left: &Transaction| {
+            left.status == Status::Owed || (proof_can_be_lost && left.kind == Kind::Unload)
+        };
         assert!(left.iter().all(excused) && !card.is_locked(), "{case}: {left:#?}");
         self.first_violation().map_err(|violation| format!("{case}: {violation}")).unwrap();
     }
@@ -105,7 +124,8 @@ fn tear_everything(dialect: (&str, &str)) {
                     world.mend(&card, proof_can_be_lost, "no fault");
                     break;
                 }
-                let needs_recovery = world.unsettled(0).iter().any(|left| left.card == Some(card.serial)) && matches!(kind, Before | After);
+                let needs_recovery = world.unsettled(0).iter().any(|left| left.card == Some(card.serial))
+                    && matches!(kind, Before | After);
                 world.mend(&card, proof_can_be_lost, &format!("{flow:?}, {kind:?} at command {nth}"));
                 cases += 1;
                 for second in SECOND_TEARS.into_iter().filter(|_| needs_recovery) {
@@ -116,7 +136,11 @@ fn tear_everything(dialect: (&str, &str)) {
                         }
                         world.torn_flow(&card, &flow, nth, kind);
                         let struck = world.tear(again, second, |world| world.recover(0, Some(&card)));
-                        world.mend(&card, proof_can_be_lost, &format!("{flow:?}, {kind:?} at {nth}, then {second:?} at {again}"));
+                        world.mend(
+                            &card,
+                            proof_can_be_lost,
+                            &format!("{flow:?}, {kind:?} at {nth}, then {second:?} at {again}"),
+                        );
                         cases += 1;
                         if !struck {
                             break;
@@ -146,12 +170,16 @@ dialects! {
 
 #[test]
 fn a_forged_card_is_never_approved_and_no_tears_lock_the_psam() {
-    for (offline, kind, second) in [false, true].into_iter().flat_map(|offline| SECOND_TEARS.map(|second| (offline, After, second))) {
+    for (offline, kind, second) in
+        [false, true].into_iter().flat_map(|offline| SECOND_TEARS.map(|second| (offline, After, second)))
+    {
         for (nth, again) in (0..12).flat_map(|nth| (0..14).map(move |again| (nth, again))) {
             let mut world = World::new(5, 1, None).unwrap();
             let card = world.issue(FORGED).unwrap();
             world.lanes[0].surroundings.condition.lock().offline = offline;
-            world.tear(nth, kind, |world| drop(world.sell(0, &card, Operation::Purchase { amount: FARE, account: Account::Purse })));
+            world.tear(nth, kind, |world| {
+                drop(world.sell(0, &card, Operation::Purchase { amount: FARE, account: Account::Purse }))
+            });
             if world.unsettled(0).is_empty() {
                 continue;
             }

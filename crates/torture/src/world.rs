@@ -30,7 +30,10 @@ pub(crate) const DIALECTS: [(&str, &str); 10] = [
     ("proof_given_once = true", ""),
     ("proof_lacks_mac2 = true", ""),
     ("proof_wiped_by_initialize = true", ""),
-    ("proof_given_once = true\nproof_lacks_mac2 = true\nproof_wiped_by_initialize = true\nnothing_is_6985 = true\nproof_counter = 'n'\nlog_counter = 'n'\nserial_in_fci = false", ""),
+    (
+        "proof_given_once = true\nproof_lacks_mac2 = true\nproof_wiped_by_initialize = true\nnothing_is_6985 = true\nproof_counter = 'n'\nlog_counter = 'n'\nserial_in_fci = false",
+        "",
+    ),
     ("", "algorithm = 'sm4'"),
 ];
 pub(crate) const FORGED: (&str, &str) = ("forged = true", "");
@@ -45,10 +48,24 @@ pub(crate) struct Lane {
 }
 
 impl Lane {
-    fn start(slot: &Slot, psam: &Shared<Simulator<Psam>>, disk: &Arc<Disk>, network: &Arc<Network>, policy: Policy) -> Terminal {
+    fn start(
+        slot: &Slot,
+        psam: &Shared<Simulator<Psam>>,
+        disk: &Arc<Disk>,
+        network: &Arc<Network>,
+        policy: Policy,
+    ) -> Terminal {
         let surroundings = &disk.surroundings;
-        let psam = Faulty::new(Box::new(SimReader::new(psam.clone())), Tearing(surroundings.clone(), Peer::Psam));
-        Terminal::new(Box::new(slot.clone()), Box::new(psam), disk.clone(), network.clone(), Arc::new(surroundings.clone()), policy)
+        let psam =
+            Faulty::new(Box::new(SimReader::new(psam.clone())), Tearing(surroundings.clone(), Peer::Psam));
+        Terminal::new(
+            Box::new(slot.clone()),
+            Box::new(psam),
+            disk.clone(),
+            network.clone(),
+            Arc::new(surroundings.clone()),
+            policy,
+        )
     }
 
     /// Starts it again if its power has failed. `true` if it had.
@@ -97,26 +114,62 @@ pub(crate) fn attendant() -> Unattended {
 impl World {
     pub(crate) fn new(seed: u64, terminals: u8, wrong_rule: Option<WrongRule>) -> Fallible<Self> {
         let (fate, keys) = (Shared::new(Fate::new(seed)), KeyFile::seeded(seed));
-        let surroundings = || Surroundings { fate: fate.clone(), condition: Shared::new(Condition::default()) };
-        let books = Arc::new(Books::new(Store::in_memory()?, Arc::new(KeyRing::new(std::slice::from_ref(&keys))?), Arc::new(surroundings())));
+        let surroundings =
+            || Surroundings { fate: fate.clone(), condition: Shared::new(Condition::default()) };
+        let books = Arc::new(Books::new(
+            Store::in_memory()?,
+            Arc::new(KeyRing::new(std::slice::from_ref(&keys))?),
+            Arc::new(surroundings()),
+        ));
         books.instruct(&Caller::Local, &Instruction::OpenAccount { holder: HOLDER.into() })?;
-        let funding = Instruction::Fund { holder: HOLDER.into(), amount_fen: Amount::from_fen(u32::MAX), reference: "opening".into() };
+        let funding = Instruction::Fund {
+            holder: HOLDER.into(),
+            amount_fen: Amount::from_fen(u32::MAX),
+            reference: "opening".into(),
+        };
         books.instruct(&Caller::Local, &funding)?;
         let mut lanes = Vec::new();
         for number in 1..=terminals {
             let terminal = TerminalId([0x31, 0, 0, 0, 0, number]);
-            books.instruct(&Caller::Local, &Instruction::Enrol { terminal, merchant: format!("shop {number}"), token_hash: format!("{number:064x}") })?;
+            books.instruct(
+                &Caller::Local,
+                &Instruction::Enrol {
+                    terminal,
+                    merchant: format!("shop {number}"),
+                    token_hash: format!("{number:064x}"),
+                },
+            )?;
             let psam = Shared::new(Simulator::in_memory(Psam::blank(1)));
             psam.lock().set_dice(Dice::Rolled(fate.lock().dice.fork()));
-            personalise_psam(&mut port(psam.clone(), Peer::Psam)?, &PsamPlan { terminal, levels: vec![3], key_index: 1 }, std::slice::from_ref(&keys))?;
+            personalise_psam(
+                &mut port(psam.clone(), Peer::Psam)?,
+                &PsamPlan { terminal, levels: vec![3], key_index: 1 },
+                std::slice::from_ref(&keys),
+            )?;
             let (surroundings, slot) = (surroundings(), Slot::default());
-            let disk = Arc::new(Disk { durable: Arc::default(), surroundings: surroundings.clone(), wrong_rule });
+            let disk =
+                Arc::new(Disk { durable: Arc::default(), surroundings: surroundings.clone(), wrong_rule });
             let issuer = Embedded { books: Arc::clone(&books), caller: Caller::Terminal(terminal) };
             let network = Arc::new(Network { issuer, surroundings: surroundings.clone() });
-            let terminal = Lane::start(&slot, &psam, &disk, &network, Policy::new(vec![Scheme::named("pboc")?, Scheme::named("sinopec")?]));
+            let terminal = Lane::start(
+                &slot,
+                &psam,
+                &disk,
+                &network,
+                Policy::new(vec![Scheme::named("pboc")?, Scheme::named("sinopec")?]),
+            );
             lanes.push(Lane { terminal, slot, surroundings, disk, network, psam });
         }
-        Ok(Self { fate, auditor: Shared::new(Auditor::default()), lanes, cards: BTreeMap::new(), lost: Vec::new(), books, keys, opening_money: 0 })
+        Ok(Self {
+            fate,
+            auditor: Shared::new(Auditor::default()),
+            lanes,
+            cards: BTreeMap::new(),
+            lost: Vec::new(),
+            books,
+            keys,
+            opening_money: 0,
+        })
     }
 
     pub(crate) fn issue(&mut self, (chip, purse): (&str, &str)) -> Fallible<TrueCard> {
@@ -127,7 +180,10 @@ impl World {
             [[application]]\nkind = 'fuel'\nfuel.balance = 5000"
         ))?;
         let serial: Serial = format!("{:020}", self.cards.len() + 1).parse()?;
-        let chip = Shared::new(Simulator::in_memory(Card::blank(Mask { chip_serial: Block::default(), dialect: profile.chip.clone() })));
+        let chip = Shared::new(Simulator::in_memory(Card::blank(Mask {
+            chip_serial: Block::default(),
+            dialect: profile.chip.clone(),
+        })));
         chip.lock().set_dice(Dice::Rolled(self.fate.lock().dice.fork()));
         personalise(&mut port(chip.clone(), Peer::Card)?, &profile, &profile.holder(serial), &self.keys)?;
         let card = TrueCard { serial, chip };
@@ -146,12 +202,27 @@ impl World {
     ) -> Option<T> {
         let lane = self.lanes.get_mut(lane)?;
         lane.slot.present(card.map(|card| {
-            let contacts = Witness { card: card.clone(), journal: Arc::clone(&lane.disk.durable), auditor: self.auditor.clone() };
-            Box::new(Faulty::new(Box::new(SimReader::new(contacts)), Tearing(lane.surroundings.clone(), Peer::Card))) as _
+            let contacts = Witness {
+                card: card.clone(),
+                journal: Arc::clone(&lane.disk.durable),
+                auditor: self.auditor.clone(),
+            };
+            Box::new(Faulty::new(
+                Box::new(SimReader::new(contacts)),
+                Tearing(lane.surroundings.clone(), Peer::Card),
+            )) as _
         }));
         let result = act(&mut lane.terminal);
         lane.slot.present(None);
-        if lane.psam.lock().os().kernel().directories().iter().any(|directory| directory.header.blocked != Blocked::No) {
+        if lane
+            .psam
+            .lock()
+            .os()
+            .kernel()
+            .directories()
+            .iter()
+            .any(|directory| directory.header.blocked != Blocked::No)
+        {
             self.auditor.lock().violations.push("promise 3: a terminal has locked its own PSAM".into());
         }
         let (value, said) = result.ok().filter(|_| !lane.surroundings.condition.lock().powerless).unzip();
@@ -161,12 +232,15 @@ impl World {
     }
 
     fn check_claim(&self, transaction: &Transaction) {
-        let is_forged = transaction.card.and_then(|serial| self.cards.get(&serial)).is_some_and(TrueCard::is_forged);
+        let is_forged =
+            transaction.card.and_then(|serial| self.cards.get(&serial)).is_some_and(TrueCard::is_forged);
         self.auditor.lock().check_claim(transaction, is_forged);
     }
 
     pub(crate) fn recover(&mut self, lane: usize, card: Option<&TrueCard>) {
-        self.visit(lane, card, |terminal| terminal.recover(&mut attendant()).map(|(looked_at, _)| ((), looked_at)));
+        self.visit(lane, card, |terminal| {
+            terminal.recover(&mut attendant()).map(|(looked_at, _)| ((), looked_at))
+        });
     }
 
     pub(crate) fn pass(&self, time: Duration) {
@@ -183,8 +257,17 @@ impl World {
         for _ in 0..3 {
             for number in 0..self.lanes.len() {
                 self.recover(number, None);
-                let waiting = self.lanes.get(number).and_then(|lane| lane.journal().unsettled().ok()).unwrap_or_default();
-                for serial in waiting.iter().filter_map(|transaction| transaction.card).filter(|serial| !self.lost.contains(serial)).collect::<Vec<_>>() {
+                let waiting = self
+                    .lanes
+                    .get(number)
+                    .and_then(|lane| lane.journal().unsettled().ok())
+                    .unwrap_or_default();
+                for serial in waiting
+                    .iter()
+                    .filter_map(|transaction| transaction.card)
+                    .filter(|serial| !self.lost.contains(serial))
+                    .collect::<Vec<_>>()
+                {
                     self.recover(number, self.cards.get(&serial).cloned().as_ref());
                 }
             }
@@ -207,15 +290,26 @@ impl World {
             for transaction in &journal {
                 *counts.entry(transaction.status).or_default() += 1;
                 self.check_claim(transaction);
-                let card = transaction.card.and_then(|serial| self.cards.get(&serial)).filter(|card| !card.is_forged());
+                let card = transaction
+                    .card
+                    .and_then(|serial| self.cards.get(&serial))
+                    .filter(|card| !card.is_forged());
                 if let Some(card) = card.filter(|_| !transaction.status.is_settled()) {
-                    unbooked += self.auditor.lock().check_leftover(transaction, card, !self.lost.contains(&card.serial));
+                    unbooked += self.auditor.lock().check_leftover(
+                        transaction,
+                        card,
+                        !self.lost.contains(&card.serial),
+                    );
                 }
             }
         }
         let genuine = || self.cards.values().filter(|card| !card.is_forged());
         let (ledger, parked) = (self.report(&Instruction::Ledger)?, self.report(&Instruction::Parked)?);
-        let balances = || ledger.rows.iter().map(|row| (ledger.cell(row, "account"), ledger.cell(row, "balance_fen").as_i64().unwrap_or(0)));
+        let balances = || {
+            ledger.rows.iter().map(|row| {
+                (ledger.cell(row, "account"), ledger.cell(row, "balance_fen").as_i64().unwrap_or(0))
+            })
+        };
         let float: i64 = balances().filter(|(account, _)| *account == "float").map(|(_, fen)| fen).sum();
         let on_cards = genuine().map(TrueCard::money).sum::<i64>() - self.opening_money;
 
@@ -225,9 +319,12 @@ impl World {
         }
         let locked = genuine().filter(|card| card.is_locked() && !self.lost.contains(&card.serial));
         violations.extend(locked.map(|card| format!("card {} is still locked", card.serial)));
-        let is_forged = |card: Option<&str>| card.and_then(|card| self.cards.get(&card.parse().ok()?)).is_some_and(TrueCard::is_forged);
+        let is_forged = |card: Option<&str>| {
+            card.and_then(|card| self.cards.get(&card.parse().ok()?)).is_some_and(TrueCard::is_forged)
+        };
         let wrongly_parked = parked.rows.iter().filter(|row| !is_forged(parked.cell(row, "card").as_str()));
-        violations.extend(wrongly_parked.map(|row| format!("the issuer parked a genuine card's record: {row:?}")));
+        violations
+            .extend(wrongly_parked.map(|row| format!("the issuer parked a genuine card's record: {row:?}")));
         Ok(counts)
     }
 }

@@ -19,12 +19,22 @@ impl WrongRule {
         self == Self::ResendDebit && transaction.status == Status::InDoubt && !transaction.kind.is_grey()
     }
 
-    pub(crate) fn save(self, journal: &MemoryJournal, given: &Transaction, event: Event, wear: Option<(TerminalId, Wear)>) -> Result<(), JournalError> {
+    pub(crate) fn save(
+        self,
+        journal: &MemoryJournal,
+        given: &Transaction,
+        event: Event,
+        wear: Option<(TerminalId, Wear)>,
+    ) -> Result<(), JournalError> {
         let mut transaction = given.clone();
         match self {
-            Self::NoProofMeansNotDebited if given.evidence.no_proof == Some(0x9406) => transaction.status = Status::Voided,
+            Self::NoProofMeansNotDebited if given.evidence.no_proof == Some(0x9406) => {
+                transaction.status = Status::Voided
+            }
             Self::JournalAfterSending if given.in_flight => return Ok(()),
-            Self::JournalAfterSending => transaction.revision = journal.get(given.id)?.map_or(1, |stored| stored.revision + 1),
+            Self::JournalAfterSending => {
+                transaction.revision = journal.get(given.id)?.map_or(1, |stored| stored.revision + 1)
+            }
             _ => {}
         }
         journal.save(&transaction, event, wear)

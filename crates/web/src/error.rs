@@ -31,7 +31,11 @@ impl ApiError {
     }
 
     pub fn unauthorised() -> Self {
-        Self::new(StatusCode::UNAUTHORIZED, "unauthorised", "send a valid token as `Authorization: Bearer TOKEN`")
+        Self::new(
+            StatusCode::UNAUTHORIZED,
+            "unauthorised",
+            "send a valid token as `Authorization: Bearer TOKEN`",
+        )
     }
 
     pub fn not_found(message: impl ToString) -> Self {
@@ -56,14 +60,29 @@ impl<S: Sync, T: DeserializeOwned, const KILOBYTES: usize> FromRequest<S> for Bo
     type Rejection = ApiError;
 
     async fn from_request(request: Request, _: &S) -> Result<Self, ApiError> {
-        let too_large = || ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, "too_large", format!("the body is limited to {KILOBYTES} KB"));
-        let announced = request.headers().get(header::CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse::<usize>().ok());
+        let too_large = || {
+            ApiError::new(
+                StatusCode::PAYLOAD_TOO_LARGE,
+                "too_large",
+                format!("the body is limited to {KILOBYTES} KB"),
+            )
+        };
+        let announced = request
+            .headers()
+            .get(header::CONTENT_LENGTH)
+            .and_then(|length| length.to_str().ok()?.parse::<usize>().ok());
         if announced.is_some_and(|length| length > KILOBYTES << 10) {
             return Err(too_large());
         }
-        let bytes = tokio::time::timeout(BODY_DEADLINE, axum::body::to_bytes(request.into_body(), KILOBYTES << 10)).await;
-        let bytes = bytes.map_err(|_| ApiError::new(StatusCode::REQUEST_TIMEOUT, "too_slow", "the body did not arrive in time"))?;
+        let bytes =
+            tokio::time::timeout(BODY_DEADLINE, axum::body::to_bytes(request.into_body(), KILOBYTES << 10))
+                .await;
+        let bytes = bytes.map_err(|_| {
+            ApiError::new(StatusCode::REQUEST_TIMEOUT, "too_slow", "the body did not arrive in time")
+        })?;
         let bytes = bytes.map_err(|_| too_large())?;
-        serde_json::from_slice(if bytes.is_empty() { b"{}" } else { &bytes }).map(Self).map_err(ApiError::invalid)
+        serde_json::from_slice(if bytes.is_empty() { b"{}" } else { &bytes })
+            .map(Self)
+            .map_err(ApiError::invalid)
     }
 }

@@ -48,7 +48,9 @@ pub struct Exposure {
 
 #[derive(Debug, thiserror::Error)]
 pub enum ServerError {
-    #[error("{0} is not a loopback address, and tokens would cross the network in clear; give --tls-certificate and --tls-key, or opt in with --allow-plain-http")]
+    #[error(
+        "{0} is not a loopback address, and tokens would cross the network in clear; give --tls-certificate and --tls-key, or opt in with --allow-plain-http"
+    )]
     Exposed(SocketAddr),
     #[error("cannot listen on {0}: {1}")]
     Bind(SocketAddr, io::Error),
@@ -65,9 +67,14 @@ pub struct Listener {
 fn acceptor(Tls { certificate, key }: &Tls) -> Result<TlsAcceptor, ServerError> {
     let chain = CertificateDer::pem_file_iter(certificate).and_then(Iterator::collect);
     let chain = chain.map_err(|error| ServerError::Tls(format!("{}: {error}", certificate.display())))?;
-    let key = PrivateKeyDer::from_pem_file(key).map_err(|_| ServerError::Tls(format!("{}: no PEM private key can be read from it", key.display())))?;
-    let builder = rustls::ServerConfig::builder_with_provider(Arc::new(rustls::crypto::aws_lc_rs::default_provider()));
-    let config = builder.with_safe_default_protocol_versions().and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key));
+    let key = PrivateKeyDer::from_pem_file(key).map_err(|_| {
+        ServerError::Tls(format!("{}: no PEM private key can be read from it", key.display()))
+    })?;
+    let builder =
+        rustls::ServerConfig::builder_with_provider(Arc::new(rustls::crypto::aws_lc_rs::default_provider()));
+    let config = builder
+        .with_safe_default_protocol_versions()
+        .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key));
     Ok(Arc::new(config.map_err(|error| ServerError::Tls(error.to_string()))?).into())
 }
 
@@ -96,7 +103,9 @@ impl Listener {
     pub async fn serve(self, routes: Router, shutdown: impl Future<Output = ()>) -> io::Result<()> {
         let routes = routes
             .fallback(async || ApiError::not_found("there is no such route; see /openapi.json"))
-            .method_not_allowed_fallback(async || ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "wrong_method", "see /openapi.json"));
+            .method_not_allowed_fallback(async || {
+                ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "wrong_method", "see /openapi.json")
+            });
         let socket = tokio::net::TcpListener::from_std(self.socket)?;
         let places = Arc::new(Semaphore::new(MOST_CONNECTIONS as usize));
         let (stop, stopping) = watch::channel(());
@@ -116,7 +125,9 @@ impl Listener {
                 match tls {
                     None => converse(stream, routes, stopping).await,
                     Some(tls) => {
-                        if let Ok(Ok(stream)) = tokio::time::timeout(HEADER_DEADLINE, tls.accept(stream)).await {
+                        if let Ok(Ok(stream)) =
+                            tokio::time::timeout(HEADER_DEADLINE, tls.accept(stream)).await
+                        {
                             converse(stream, routes, stopping).await;
                         }
                     }
@@ -130,7 +141,11 @@ impl Listener {
     }
 }
 
-async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin, routes: Router, mut stopping: watch::Receiver<()>) {
+async fn converse(
+    stream: impl AsyncRead + AsyncWrite + Unpin,
+    routes: Router,
+    mut stopping: watch::Receiver<()>,
+) {
     let second = Arc::new(Mutex::new((Instant::now(), 0)));
     let limit = move |request: Request, next: Next| {
         let (start, count) = &mut *second.lock().unwrap_or_else(PoisonError::into_inner);
@@ -147,7 +162,8 @@ async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin, routes: Router, m
             ApiError::new(StatusCode::TOO_MANY_REQUESTS, "too_fast", message).into_response()
         }
     };
-    let service = TowerToHyperService::new(Router::new().fallback_service(routes).layer(middleware::from_fn(limit)));
+    let service =
+        TowerToHyperService::new(Router::new().fallback_service(routes).layer(middleware::from_fn(limit)));
     let mut builder = hyper::server::conn::http1::Builder::new();
     builder.timer(TokioTimer::new()).header_read_timeout(HEADER_DEADLINE).max_buf_size(64 << 10);
     let mut connection = std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service));

@@ -97,23 +97,37 @@ impl Store {
     }
 
     fn with(connections: usize, connect: Connect) -> Result<Self, StoreError> {
-        let store = Self { connect, pool: (0..connections).map(|_| Mutex::new(None)).collect(), turn: AtomicUsize::new(0) };
+        let store = Self {
+            connect,
+            pool: (0..connections).map(|_| Mutex::new(None)).collect(),
+            turn: AtomicUsize::new(0),
+        };
         if !store.read(schema::is_current)? {
             store.transact(schema::migrate)?;
         }
         Ok(store)
     }
 
-    pub(crate) fn read<T, E: From<StoreError>>(&self, work: impl FnOnce(&mut dyn Sql) -> Result<T, E>) -> Result<T, E> {
+    pub(crate) fn read<T, E: From<StoreError>>(
+        &self,
+        work: impl FnOnce(&mut dyn Sql) -> Result<T, E>,
+    ) -> Result<T, E> {
         self.run(false, work)
     }
 
     /// Commits all of `work`, or none.
-    pub(crate) fn transact<T, E: From<StoreError>>(&self, work: impl FnOnce(&mut dyn Sql) -> Result<T, E>) -> Result<T, E> {
+    pub(crate) fn transact<T, E: From<StoreError>>(
+        &self,
+        work: impl FnOnce(&mut dyn Sql) -> Result<T, E>,
+    ) -> Result<T, E> {
         self.run(true, work)
     }
 
-    fn run<T, E: From<StoreError>>(&self, writes: bool, work: impl FnOnce(&mut dyn Sql) -> Result<T, E>) -> Result<T, E> {
+    fn run<T, E: From<StoreError>>(
+        &self,
+        writes: bool,
+        work: impl FnOnce(&mut dyn Sql) -> Result<T, E>,
+    ) -> Result<T, E> {
         let waited_for = || {
             let slot = self.pool.get(self.turn.fetch_add(1, Ordering::Relaxed) % self.pool.len())?;
             Some(slot.lock().unwrap_or_else(PoisonError::into_inner))

@@ -26,7 +26,9 @@ struct Connection {
 
 /// The error never quotes the URL, which may hold a password.
 pub(super) fn configure(url: &str) -> Result<Config, StoreError> {
-    let mut config: Config = url.parse().map_err(|_| StoreError("its URL is not like postgres://USER@HOST:PORT/DATABASE".into()))?;
+    let mut config: Config = url
+        .parse()
+        .map_err(|_| StoreError("its URL is not like postgres://USER@HOST:PORT/DATABASE".into()))?;
     config.connect_timeout(Duration::from_secs(5)).tcp_user_timeout(Duration::from_secs(30));
     Ok(config)
 }
@@ -55,11 +57,15 @@ impl Connection {
         let statement = self.prepared(text)?;
         let parameters: Vec<&(dyn ToSql + Sync)> = parameters.iter().map(|parameter| &**parameter).collect();
         let value = |row: &postgres::Row, column: usize, kind: &Type| match *kind {
-            Type::INT8 => row.try_get::<_, Option<i64>>(column).map(|found| found.map_or(Value::Null, Value::Integer)),
+            Type::INT8 => {
+                row.try_get::<_, Option<i64>>(column).map(|found| found.map_or(Value::Null, Value::Integer))
+            }
             Type::VOID => Ok(Value::Null),
             _ => row.try_get::<_, Option<String>>(column).map(|found| found.map_or(Value::Null, Value::Text)),
         };
-        let values = |row: &postgres::Row| row.columns().iter().enumerate().map(|(at, column)| value(row, at, column.type_())).collect();
+        let values = |row: &postgres::Row| {
+            row.columns().iter().enumerate().map(|(at, column)| value(row, at, column.type_())).collect()
+        };
         Ok(self.client.query(&statement, &parameters)?.iter().map(values).collect::<Result<_, _>>()?)
     }
 }
@@ -71,7 +77,11 @@ impl Sql for Connection {
 
     /// Under READ COMMITTED, what is read after a lock is taken includes all that its last holder wrote.
     fn begin(&mut self, writes: bool) -> Result<(), StoreError> {
-        self.batch(if writes { "BEGIN ISOLATION LEVEL READ COMMITTED" } else { "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY" })
+        self.batch(if writes {
+            "BEGIN ISOLATION LEVEL READ COMMITTED"
+        } else {
+            "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"
+        })
     }
 
     fn query(&mut self, statement: &str, parameters: &[Value]) -> Result<Rows, StoreError> {
@@ -91,12 +101,18 @@ impl Sql for Connection {
                 false => Box::new(column.map(Value::str).collect::<Vec<_>>()),
             });
         }
-        let statement = format!("INSERT INTO {} SELECT * FROM unnest({}) {}", shape.table, arrays.join(", "), shape.on_conflict(all_new));
+        let statement = format!(
+            "INSERT INTO {} SELECT * FROM unnest({}) {}",
+            shape.table,
+            arrays.join(", "),
+            shape.on_conflict(all_new)
+        );
         self.run(&statement, &parameters).map(drop)
     }
 
     fn records_in(&mut self, columns: &str, slots: &[(String, i64)]) -> Result<Rows, StoreError> {
-        let (cards, slots): (Vec<&str>, Vec<i64>) = slots.iter().map(|(card, slot)| (card.as_str(), *slot)).unzip();
+        let (cards, slots): (Vec<&str>, Vec<i64>) =
+            slots.iter().map(|(card, slot)| (card.as_str(), *slot)).unzip();
         // OFFSET 0 keeps it one index probe for each slot, however stale the planner's statistics are.
         let statement = format!(
             "SELECT found.* FROM unnest($1::text[], $2::bigint[]) AS wanted (c, s),
@@ -106,7 +122,11 @@ impl Sql for Connection {
     }
 
     fn lock(&mut self, keys: &[i64]) -> Result<(), StoreError> {
-        self.run("SELECT count(pg_advisory_xact_lock(key)) FROM unnest($1::bigint[]) AS key", &[Box::new(keys)]).map(drop)
+        self.run(
+            "SELECT count(pg_advisory_xact_lock(key)) FROM unnest($1::bigint[]) AS key",
+            &[Box::new(keys)],
+        )
+        .map(drop)
     }
 
     fn dialect(&self) -> &'static schema::Dialect {

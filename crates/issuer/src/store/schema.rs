@@ -66,8 +66,17 @@ pub(crate) const RECORDS: Shape = Shape {
     table: "records",
     key: 3,
     columns: &[
-        ("card", false), ("slot", true), ("id", false), ("state", false), ("flags", true), ("list", false),
-        ("reason", false), ("backing", false), ("steps", true), ("received", true), ("body", false),
+        ("card", false),
+        ("slot", true),
+        ("id", false),
+        ("state", false),
+        ("flags", true),
+        ("list", false),
+        ("reason", false),
+        ("backing", false),
+        ("steps", true),
+        ("received", true),
+        ("body", false),
     ],
 };
 
@@ -75,8 +84,17 @@ pub(crate) const ENTRIES: Shape = Shape {
     table: "entries",
     key: 4,
     columns: &[
-        ("card", false), ("slot", true), ("id", false), ("step", true), ("debit", false), ("credit", false),
-        ("amount", true), ("purpose", false), ("day", false), ("terminal", false), ("merchant", false),
+        ("card", false),
+        ("slot", true),
+        ("id", false),
+        ("step", true),
+        ("debit", false),
+        ("credit", false),
+        ("amount", true),
+        ("purpose", false),
+        ("day", false),
+        ("terminal", false),
+        ("merchant", false),
     ],
 };
 
@@ -87,7 +105,8 @@ impl Shape {
         }
         let names = self.columns.iter().map(|(name, _)| *name);
         let key: Vec<&str> = names.clone().take(self.key).collect();
-        let rest: Vec<String> = names.skip(self.key).map(|name| format!("{name} = excluded.{name}")).collect();
+        let rest: Vec<String> =
+            names.skip(self.key).map(|name| format!("{name} = excluded.{name}")).collect();
         format!("ON CONFLICT ({}) DO UPDATE SET {}", key.join(", "), rest.join(", "))
     }
 }
@@ -96,12 +115,18 @@ impl Shape {
 pub(super) fn version(sql: &mut dyn Sql) -> Result<usize, StoreError> {
     let tables = sql.query(sql.dialect().tables, &[])?;
     if !tables.iter().flatten().any(|name| name.str() == Some("fenpos_issuer")) {
-        return if tables.is_empty() { Ok(0) } else { Err(StoreError("it holds tables, and none is a fenpos issuer's".into())) };
+        return if tables.is_empty() {
+            Ok(0)
+        } else {
+            Err(StoreError("it holds tables, and none is a fenpos issuer's".into()))
+        };
     }
     let version = sql.first("SELECT version FROM fenpos_issuer", &[])?.and_then(|version| version.integer());
     match version.map(|version| version.unsigned_abs() as usize) {
         Some(version) if version <= MIGRATIONS.len() => Ok(version),
-        Some(newer) => Err(StoreError(format!("its format is version {newer}, from a newer fenpos; upgrade to open it"))),
+        Some(newer) => {
+            Err(StoreError(format!("its format is version {newer}, from a newer fenpos; upgrade to open it")))
+        }
         None => Err(StoreError("it does not say its version".into())),
     }
 }

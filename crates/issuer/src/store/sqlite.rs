@@ -42,7 +42,11 @@ pub(super) fn open(path: Option<&Path>) -> Result<Box<dyn Sql>, StoreError> {
     Ok(Box::new(connection))
 }
 
-fn collect(statement: &mut CachedStatement<'_>, parameters: impl rusqlite::Params, found: &mut Rows) -> Result<(), StoreError> {
+fn collect(
+    statement: &mut CachedStatement<'_>,
+    parameters: impl rusqlite::Params,
+    found: &mut Rows,
+) -> Result<(), StoreError> {
     let width = statement.column_count();
     let mut rows = statement.query(parameters)?;
     while let Some(row) = rows.next()? {
@@ -67,18 +71,27 @@ impl Sql for Connection {
 
     fn query(&mut self, statement: &str, parameters: &[Value]) -> Result<Rows, StoreError> {
         let mut found = Rows::new();
-        collect(&mut self.prepare_cached(&statement.replace('$', "?"))?, rusqlite::params_from_iter(parameters), &mut found)?;
+        collect(
+            &mut self.prepare_cached(&statement.replace('$', "?"))?,
+            rusqlite::params_from_iter(parameters),
+            &mut found,
+        )?;
         Ok(found)
     }
 
     fn write(&mut self, shape: &Shape, rows: &Rows, all_new: bool) -> Result<(), StoreError> {
         let places = vec!["?"; shape.columns.len()].join(", ");
-        let mut statement = self.prepare_cached(&format!("INSERT INTO {} VALUES ({places}) {}", shape.table, shape.on_conflict(all_new)))?;
+        let mut statement = self.prepare_cached(&format!(
+            "INSERT INTO {} VALUES ({places}) {}",
+            shape.table,
+            shape.on_conflict(all_new)
+        ))?;
         Ok(rows.iter().try_for_each(|row| statement.execute(rusqlite::params_from_iter(row)).map(drop))?)
     }
 
     fn records_in(&mut self, columns: &str, slots: &[(String, i64)]) -> Result<Rows, StoreError> {
-        let mut statement = self.prepare_cached(&format!("SELECT {columns} FROM records WHERE card = ? AND slot = ?"))?;
+        let mut statement =
+            self.prepare_cached(&format!("SELECT {columns} FROM records WHERE card = ? AND slot = ?"))?;
         let mut found = Rows::new();
         slots.iter().try_for_each(|(card, slot)| collect(&mut statement, (card, slot), &mut found))?;
         Ok(found)

@@ -1,0 +1,360 @@
+//! Looking at a card or a PSAM with no keys. It only reads, and shows whatever it could get.
+
+use crate::contents::{self, Fields, hex};
+use fenpos_iso7816::{Status, tlv};
+use fenpos_pboc::{
+    Amount, Bytes, Command, Pin, TerminalId, Wire,
+    card::{self, LockProof},
+    files::{self, LogRecord},
+    psam,
+    scheme::Scheme,
+};
+use fenpos_reader::{CardError, LinkError, Port};
+use serde::Serialize;
+use serde_json::{Value, json};
+
+const MOST_APPLICATIONS: u8 = 16;
+const MOST_LOG_RECORDS: u8 = 64;
+/// A card that garbles this many replies has no more to say.
+const MOST_GARBLED: usize = 24;
+/// Purses that no directory lists and no shipped scheme names.
+const UNLISTED: [&[u8]; 4] = [&[0x10, 0x01], b"PAY.SZT", b"PAY.APPY", b"PAY.TICL"];
+
+#[derive(Debug, Default, Serialize)]
+pub struct CardView {
+    pub serial: Option<String>,
+    /// Of the first application that has a purse.
+    pub balance_fen: Option<i64>,
+    pub log: Vec<LogEntry>,
+    pub atr: String,
+    pub applications: Vec<ApplicationView>,
+    /// What could not be read, and why.
+    pub notes: Vec<String>,
+}
+
+#[derive(Debug, Default, Serialize)]
+pub struct ApplicationView {
+    pub name: String,
+    pub scheme: Option<String>,
+    pub blocked: bool,
+    pub identity: Fields,
+    pub purse_fen: Option<i64>,
+    pub deposit_fen: Option<i64>,
+    pub fuel_fen: Option<i64>,
+    pub lock: Option<Fields>,
+    pub log: Vec<LogEntry>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct LogEntry {
+    pub counter: Option<u16>,
+    pub amount_fen: Option<u64>,
+    #[serde(rename = "type")]
+    pub kind: Option<String>,
+    pub meaning: Option<&'static str>,
+    pub terminal_id: Option<TerminalId>,
+    pub time: Option<String>,
+    pub hex: String,
+}
+
+#[derive(Debug, Default, Serialize)]
+pub struct PsamView {
+    pub terminal_id: Option<String>,
+    pub atr: String,
+    pub identity: Fields,
+    pub applications: Vec<Fields>,
+    pub notes: Vec<String>,
+}
+
+/// A port on which a refusal is no failure, and after a lost card nothing more is sent.
+struct Probe<'a> {
+    port: &'a mut Port,
+    notes: Vec<String>,
+    garbled: usize,
+    lost: Option<LinkError>,
+}
+
+impl<'a> Probe<'a> {
+    fn new(port: &'a mut Port) -> Self {
+        Self { port, notes: Vec::new(), garbled: 0, lost: None }
+    }
+
+    fn ask<Data: Wire, Reply: Wire>(
+        &mut self,
+        command: Command<Data, Reply>,
+        data: &Data,
+    ) -> Result<Reply, Option<Status>> {
+        if self.lost.is_some() {
+            return Err(None);
+        }
+        self.port.send(command, data).map_err(|error| {
+            if let CardError::Link { cause, .. } = &error {
+                self.note(error.to_string());
+                self.garbled += 1;
+                let goes_on = matches!(cause, LinkError::Malformed(_)) && self.garbled < MOST_GARBLED;
+                self.lost = (!goes_on).then(|| cause.clone());
+            }
+            error.status()
+        })
+    }
+
+    fn note(&mut self, note: String) {
+        if !self.notes.contains(&note) {
+            self.notes.push(note);
+        }
+    }
+
+    fn select(&mut self, name: &[u8]) -> Result<Bytes, Option<Status>> {
+        self.ask(card::select(name), &name.into())
+    }
+
+    /// Cards differ on which lengths they take, so the next is tried after a refusal.
+    fn read(&mut self, sfi: u8, lengths: &[u8]) -> Option<Vec<u8>> {
+        let read = |length: &u8| self.ask(card::read_binary(sfi, *length), &Bytes::default()).ok();
+        lengths.iter().filter_map(read).map(|bytes| bytes.0).find(|bytes| !bytes.is_empty())
+    }
+
+    /// Selects the MF, and returns the applications that its directory lists.
+    fn directory(&mut self) -> Vec<Vec<u8>> {
+        let fci = self
+            .select(&files::MASTER_FILE)
+            .or_else(|_| self.select(files::PAYMENT_DIRECTORY))
+            .unwrap_or_default();
+        let sfi =
+            tlv::find(&fci.0, files::tag::DIRECTORY_FILE).and_then(|sfi| sfi.first().copied()).unwrap_or(1);
+        let records = (1..=MOST_APPLICATIONS)
+            .map_while(|number| self.ask(card::read_record(sfi & 0x1F, number), &()).ok());
+        let name = |record: Bytes| tlv::find(&record.0, files::tag::APPLICATION_ID).map(<[u8]>::to_vec);
+        records.filter_map(name).filter(|name| (2..=16).contains(&name.len())).collect()
+    }
+
+    fn log(&mut self, application: &[u8]) -> Vec<LogEntry> {
+        let mut log = Vec::new();
+        for number in 1..=MOST_LOG_RECORDS {
+            let command = || card::read_record(files::LOG_FILE, number);
+            let reply = self.ask(command().le(files::LOG_RECORD_LENGTH), &());
+            let bytes = match reply.or_else(|status| {
+                if number == 1 || !log.is_empty() { self.ask(command(), &()) } else { Err(status) }
+            }) {
+                Ok(bytes) if files::is_unused(&bytes.0) => continue,
+                Ok(bytes) => bytes.0,
+                Err(status) => {
+                    if status == Some(Status::SECURITY_NOT_SATISFIED) {
+                        self.note("the log is behind the PIN; --pin asks for it".into());
+                    }
+                    break;
+                }
+            };
+            let record = LogRecord::take(&mut bytes.as_slice());
+            let record = record.as_ref();
+            log.push(LogEntry {
+                counter: record.map(|record| record.counter.0),
+                amount_fen: record
+                    .map(|record| u64::from(record.amount.fen()) * contents::fen_per_unit(application)),
+                kind: record.map(|record| record.kind.to_string()),
+                meaning: record.map(|record| record.kind.meaning()),
+                terminal_id: record.map(|record| record.terminal),
+                time: record.and_then(|record| contents::time(record.when)),
+                hex: hex(&bytes),
+            });
+        }
+        log
+    }
+
+    fn balance(&mut self, p2: u8, scheme: Option<&Scheme>, application: &[u8]) -> Option<i64> {
+        let reported = self.ask(card::GET_BALANCE.p2(p2), &()).inspect_err(|status| {
+            if *status == Some(Status::SECURITY_NOT_SATISFIED) {
+                self.note("a balance is behind the PIN; --pin asks for it".into());
+            }
+        });
+        let fen = contents::balance(reported.ok()?.balance.fen(), application);
+        let rule = scheme.map(|scheme| scheme.balance.clone()).unwrap_or_default();
+        let overdraft = rule.overdraft_p1.and_then(|p1| self.ask(card::GET_BALANCE.p1(p1).p2(p2), &()).ok());
+        Some(fen + rule.owned(Amount::ZERO, overdraft.map(|reply| reply.balance).unwrap_or_default()))
+    }
+
+    fn lock(&mut self) -> Option<Fields> {
+        let proof = self.ask(card::GET_LOCK_PROOF, &()).ok()?;
+        let shown = match proof.state {
+            LockProof::LOCKED => json!({
+                "state": "locked",
+                "terminal_id": proof.terminal,
+                "time": contents::time(proof.when).unwrap_or_else(|| proof.when.to_string()),
+                "when": proof.when,
+                "counter": proof.counter.0.saturating_sub(1),
+            }),
+            LockProof::CLEAR => json!({ "state": "clear" }),
+            LockProof::TAC_UNREAD => json!({ "state": "tac_unread" }),
+            _ => json!({ "state": "unknown", "hex": hex(&proof.encode()) }),
+        };
+        shown.as_object().cloned()
+    }
+
+    fn application(
+        &mut self,
+        asked: &[u8],
+        name: &[u8],
+        fci: &[u8],
+        schemes: &[Scheme],
+        pin: &mut Option<Pin>,
+    ) -> ApplicationView {
+        let named =
+            |scheme: &&Scheme| scheme.applications.iter().any(|known| known.0 == asked || known.0 == name);
+        let layout = schemes.iter().find(named).map(|scheme| scheme.identity.clone()).unwrap_or_default();
+        let in_fci = tlv::find(fci, files::tag::ISSUER_DATA).filter(|_| layout.in_fci).map(<[u8]>::to_vec);
+        let has_serial = |data: &Vec<u8>| layout.read(data).is_some_and(|found| found.serial.0 != [0; 10]);
+        let mut data = in_fci.clone().filter(has_serial);
+        if data.is_none() && layout.in_master_file {
+            data = self
+                .select(&files::MASTER_FILE)
+                .ok()
+                .and_then(|_| self.read(layout.file, &[layout.length, 0]));
+            self.select(asked).ok();
+        }
+        let data =
+            data.or_else(|| self.read(layout.file, &[layout.length, 0, 30])).or(in_fci).unwrap_or_default();
+
+        let identity = layout.read(&data);
+        let scheme = schemes
+            .iter()
+            .filter(named)
+            .find(|scheme| identity.is_none_or(|identity| scheme.accepts(&identity)));
+        let mut fields = contents::public_file(&data, name);
+        if let (Some(identity), true) = (identity, (layout.serial, layout.serial_length) != (10, 10)) {
+            fields = Fields::from_iter([("serial".into(), json!(identity.serial))]);
+            fields
+                .extend([("start".into(), json!(identity.start)), ("expiry".into(), json!(identity.expiry))]);
+        }
+        fields.extend((!data.is_empty()).then(|| ("hex".into(), json!(hex(&data)))));
+        fields.extend(
+            contents::tagged(fci, name).remove("broken_tlv").map(|_| ("fci".into(), json!(hex(fci)))),
+        );
+
+        // A wrong PIN is tried on one application only.
+        if let Some(Err(status)) = pin.as_ref().map(|pin| self.ask(card::VERIFY, &pin.expose().into()))
+            && status != Some(Status::KEY_NOT_FOUND)
+        {
+            self.note(format!(
+                "the PIN was refused: {}",
+                status.map_or_else(|| "no reply".into(), |status| status.to_string())
+            ));
+            *pin = None;
+        }
+        let is_fuel = scheme.is_some_and(|scheme| scheme.fuel);
+        let purse_fen = self.balance(2, scheme, name);
+        let second = self.balance(1, None, name);
+        ApplicationView {
+            name: contents::name(name),
+            scheme: scheme.map(|scheme| scheme.name.clone()),
+            blocked: false,
+            identity: fields,
+            purse_fen,
+            deposit_fen: second.filter(|_| !is_fuel),
+            fuel_fen: second.filter(|_| is_fuel),
+            lock: if is_fuel { self.lock() } else { None },
+            log: self.log(name),
+        }
+    }
+
+    /// A lost card is an error only if nothing at all was learnt.
+    fn finish(self, learnt: bool) -> Result<Vec<String>, LinkError> {
+        self.lost.filter(|_| !learnt).map_or(Ok(self.notes), Err)
+    }
+}
+
+fn is_blocked(status: Option<Status>) -> bool {
+    matches!(status, Some(Status::NOT_SUPPORTED | Status::BLOCKED_FOR_GOOD | Status::FILE_INVALIDATED))
+}
+
+/// The PIN is sent only if one is given.
+pub fn show_card(port: &mut Port, schemes: &[Scheme], mut pin: Option<Pin>) -> Result<CardView, LinkError> {
+    let mut view = CardView { atr: hex(&port.atr()), ..CardView::default() };
+    let mut probe = Probe::new(port);
+    let listed = probe.directory();
+    let in_master_file = probe
+        .read(contents::BEIJING_FILE, &[32])
+        .map(|data| contents::binary_file(contents::BEIJING_FILE, &data, &[]));
+    let known = schemes.iter().flat_map(|scheme| &scheme.applications).map(|name| name.0.as_slice());
+    let (mut seen, mut refusals): (Vec<Vec<u8>>, Vec<ApplicationView>) = Default::default();
+    for asked in known.chain(listed.iter().map(Vec::as_slice)).chain(UNLISTED) {
+        if seen.iter().any(|earlier| earlier == asked) {
+            continue;
+        }
+        seen.push(asked.to_vec());
+        match probe.select(asked) {
+            Ok(fci) => {
+                let name = tlv::find(&fci.0, files::tag::NAME).unwrap_or(asked);
+                if name == asked || !seen.iter().any(|earlier| earlier == name) {
+                    seen.push(name.to_vec());
+                    view.applications.push(probe.application(asked, name, &fci.0, schemes, &mut pin));
+                }
+            }
+            Err(status) if is_blocked(status) => {
+                refusals.push(ApplicationView {
+                    name: contents::name(asked),
+                    blocked: true,
+                    ..ApplicationView::default()
+                });
+            }
+            Err(_) => {}
+        }
+    }
+    if refusals.len() == seen.len() {
+        probe.note("the card refuses every application: it is blank, or blocked".into());
+    } else {
+        view.applications.append(&mut refusals);
+    }
+    if view.applications.is_empty() {
+        probe.note("no known application was found; look further with `fenpos apdu`".into());
+    }
+
+    let main = view.applications.iter().find(|found| found.purse_fen.is_some()).or(view.applications.first());
+    let identities =
+        main.into_iter().chain(&view.applications).map(|found| &found.identity).chain(&in_master_file);
+    let serials = identities.filter_map(|identity| identity.get("serial").and_then(Value::as_str));
+    view.serial = serials.into_iter().find(|serial| serial.contains(|digit| digit != '0')).map(str::to_owned);
+    (view.balance_fen, view.log) = main.map(|main| (main.purse_fen, main.log.clone())).unwrap_or_default();
+    if let Some(first) = view.applications.first_mut().filter(|first| first.identity.is_empty()) {
+        first.identity = in_master_file.unwrap_or_default();
+    }
+    view.notes = probe.finish(!view.applications.is_empty())?;
+    Ok(view)
+}
+
+pub fn show_psam(port: &mut Port) -> Result<PsamView, LinkError> {
+    let mut view = PsamView { atr: hex(&port.atr()), ..PsamView::default() };
+    let mut probe = Probe::new(port);
+    let mut names = probe.directory();
+    view.terminal_id = probe.read(psam::TERMINAL_FILE, &[6]).map(|id| hex(&id));
+    view.identity = probe
+        .read(psam::SERIAL_FILE, &[14, 10])
+        .map(|data| contents::public_file(&data, &[]))
+        .unwrap_or_default();
+    if names.is_empty() {
+        names = [[0xDF, 0x01], [0x80, 0x11], [0x10, 0x01]].map(Vec::from).into();
+    }
+    for name in names {
+        let selected = probe.select(&name);
+        let locked = selected.as_ref().is_err_and(|status| is_blocked(*status));
+        if selected.is_ok() || locked {
+            let mut fields = Fields::from_iter([
+                ("name".into(), json!(contents::name(&name))),
+                ("locked".into(), json!(locked)),
+            ]);
+            for (sfi, lengths) in [(psam::APPLICATION_FILE, &[25, 1][..]), (psam::SEQUENCE_FILE, &[4])] {
+                fields.extend(
+                    probe
+                        .read(sfi, lengths)
+                        .map(|data| contents::binary_file(sfi, &data, &[]))
+                        .unwrap_or_default(),
+                );
+            }
+            view.applications.push(fields);
+        }
+    }
+    if view.terminal_id.is_none() {
+        probe.note("file 0016 gives no terminal id, so this may not be a PSAM".into());
+    }
+    view.notes = probe.finish(view.terminal_id.is_some())?;
+    Ok(view)
+}

@@ -1,0 +1,38 @@
+/** @type {Record<string, string>} */
+export const english = {
+  other_language: "中文", till: "Till", pump: "Pump", journal: "Journal", today: "Today", lane: "Lane",
+  token: "Access token", token_hint: "It is in the file service.token, in the station's home.", sign_in: "Sign in",
+  disconnected: "The service cannot be reached. Trying again…",
+
+  amount: "Amount", account: "Account", account_purse: "Purse", account_deposit: "Deposit", account_fuel: "Fuel",
+  pay: "Take payment", load: "Load", cancel: "Cancel", confirm: "OK", continue_sale: "Continue this sale",
+  balance: "Balance", tries_left: "Tries left", refund_due: "Refund due",
+
+  idle: "Ready", idle_hint: "Enter an amount, then take the payment.", idle_pump_hint: "Authorise a card before the nozzle is lifted.",
+  present_card: "Present card", present_card_hint: "Hold it on the reader until the result shows.",
+  enter_pin: "Enter PIN", working: "Do not remove the card", fuelling: "Fuelling", fuelling_hint: "The card is locked until the sale is finished.",
+  present_same_card: "Present the same card again", present_same_card_hint: "Contact was lost. The card will not be charged twice.",
+  paid: "Paid", loaded: "Loaded", not_paid: "Not paid", not_started: "Not started", out_of_service: "Out of service",
+  unknown: "Result not known", unknown_hint: "The connection was lost. Continue this sale; it cannot be charged twice.",
+
+  grade: "Grade", price: "Price a litre", litres: "Litres", most: "At most", authorise: "Authorise", give_five: "Give 5 litres",
+  finish: "Finish and charge", bad_figures: "The price and the litres must be numbers.",
+
+  tray: "Simulated cards", pull: "Pull the card away", tap: "Tap to present", on_reader: "On the reader; tap to lift",
+  pull_never: "Never", pull_before_debit: "Before the debit", pull_during_debit: "During the debit", pull_after_debit: "After the debit",
+  pull_after_credit: "After a load's credit", pull_after_lock: "After the fuel lock", pull_before_unlock: "Before the fuel unlock",
+  pull_after_unlock: "After the fuel unlock",
+
+  search: "Order, card or id", status: "Status", any: "Any", nothing: "There are none.", choose_entry: "Choose a transaction to see its diagnosis.",
+  tear: "Where it tore", verdict: "Verdict", next: "What to do", evidence: "Evidence", timeline: "Timeline and APDUs", receipt: "Receipt",
+  reprint: "Print again", recover: "Recover with the card",
+
+  takings: "Takings", backlog: "Waiting to be sent", unsettled: "Unsettled", issuer: "Issuer", online: "Online", away: "Away",
+  todays_totals: "Today's totals", shift: "Shift", kind: "Kind", count: "Count", settle_now: "Send to the issuer now",
+  close_shift: "Close the shift", close_shift_question: "Close this shift and begin the next?",
+
+  status_approved: "Approved", status_declined: "Declined", status_voided: "Voided", status_suspect: "Suspect card",
+  status_in_doubt: "In doubt", status_open: "Open", status_owed: "Owed",
+  kind_purchase: "Purchase", kind_compound_purchase: "Fare", kind_cash_withdrawal: "Cash", kind_load: "Load", kind_unload: "Unload",
+  kind_overdraft_update: "Overdraft limit", kind_fuel: "Fuel", kind_unlock: "Unlock", kind_online_unlock: "Online unlock",
+};

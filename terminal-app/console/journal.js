@@ -1,0 +1,98 @@
+// The journal: its search, and one transaction's diagnosis.
+
+import { call, lanePath, news, request, station } from "./api.js";
+import { element, input, make, offer, onClick, onSubmit, select, yuan } from "./dom.js";
+import { advice, send, tone } from "./signal.js";
+import { word } from "./words.js";
+
+/** @typedef {import("./api.js").Transaction} Transaction */
+/**
+ * @typedef {object} Diagnosis
+ * @property {Transaction} transaction
+ * @property {{time: string, apdus: string[], stored: string, status: string}[]} timeline
+ * @property {?string} tear
+ * @property {{source: string, finding: string}[]} evidence
+ * @property {?string} rule
+ * @property {string} why
+ * @property {string} next
+ */
+
+const STATUSES = ["approved", "declined", "voided", "suspect", "in_doubt", "open", "owed"];
+
+let chosen = "";
+let searches = 0;
+
+/** @param {string} status */
+export const badge = (status) => make("span", { class: "badge", "data-tone": tone(status) }, word(`status_${status}`));
+
+/** @param {Transaction} transaction */
+function entry({ id, kind, status, amount_fen, time, order, card }) {
+  const particulars = [time.slice(5, 19).replace("T", " "), order, card && `…${card.slice(-4)}`].filter(Boolean).join(" · ");
+  const what = make("span", {}, word(`kind_${kind}`), make("small", {}, particulars));
+  const row = make("button", { class: "entry", "aria-current": String(id === chosen) }, what, yuan(amount_fen), badge(status));
+  return onClick(row, async () => {
+    chosen = id;
+    await showJournal();
+    element("diagnosis").focus();
+  });
+}
+
+/**
+ * @param {string} heading
+ * @param {...(Node | string)} content
+ */
+const part = (heading, ...content) => make("div", {}, make("h3", {}, word(heading)), ...content);
+
+/** @param {Transaction} transaction */
+function actions({ id, status }) {
+  const outcome = make("span", { class: "soft", role: "status" });
+  const reprint = () => call(`/v1/transactions/${id}/reprint`, { lane: station.chosen }).catch((error) => outcome.replaceChildren(error.message));
+  const recover = () => {
+    document.querySelector("nav button")?.dispatchEvent(new Event("click"));
+    send(lanePath("recover"), {});
+  };
+  const recovery = tone(status) === "doubt" && onClick(make("button", { class: "primary" }, word("recover")), recover);
+  return make("div", { class: "row" }, recovery, onClick(make("button", {}, word("reprint")), reprint), outcome);
+}
+
+async function diagnosis() {
+  if (!chosen) return [make("p", { class: "soft" }, word("choose_entry"))];
+  /** @type {Diagnosis} */
+  const { transaction, timeline, tear, evidence, rule, why, next } = await call(`/v1/transactions/${chosen}/diagnosis`);
+  const receipt = await (await request(`/v1/transactions/${chosen}/receipt`)).text();
+  const findings = evidence.map(({ source, finding }) => make("tr", {}, make("th", {}, source), make("td", {}, finding)));
+  const steps = timeline.map(({ time, apdus, stored, status }) =>
+    make("details", {}, make("summary", {}, `${time.slice(11, 23)} `, badge(status), ` ${stored}`), make("pre", {}, apdus.join("\n") || "–")),
+  );
+  return [
+    make("h2", {}, `${word(`kind_${transaction.kind}`)} ${yuan(transaction.amount_fen)} `, badge(transaction.status)),
+    make("p", { class: "soft" }, [transaction.id, transaction.order].filter(Boolean).join(" · ")),
+    ...(tear ? [part("tear", tear)] : []),
+    part("verdict", rule || transaction.status !== "declined" ? word(`rule_${rule}`, why) : advice(transaction)),
+    part("next", word(`next_${transaction.refund_due ? "refund" : transaction.status}`, next)),
+    ...(tear && findings.length ? [part("evidence", make("table", {}, ...findings))] : []),
+    part("timeline", ...steps),
+    make("details", {}, make("summary", {}, word("receipt")), make("pre", {}, receipt)),
+    actions(transaction),
+  ];
+}
+
+export async function showJournal() {
+  const filters = { search: input("search-text").value.trim(), status: select("search-status").value };
+  const query = new URLSearchParams(Object.entries(filters).filter(([, value]) => value));
+  const search = ++searches;
+  /** @type {[Transaction[], HTMLElement[]]} */
+  const [found, explained] = await Promise.all([call(`/v1/transactions?${query}`), diagnosis()]);
+  // A slow answer must not replace a newer one.
+  if (search !== searches) return;
+  element("entries").replaceChildren(...(found.length ? found.map(entry) : [make("p", { class: "soft" }, word("nothing"))]));
+  element("diagnosis").replaceChildren(...explained);
+}
+
+export function startJournal() {
+  onSubmit("search", showJournal);
+  element("search").addEventListener("change", showJournal);
+  news.addEventListener("language", () => {
+    offer(select("search-status"), [["", word("any")], ...STATUSES.map((status) => /** @type {[string, string]} */ ([status, word(`status_${status}`)]))]);
+  });
+}

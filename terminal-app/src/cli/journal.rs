@@ -1,0 +1,274 @@
+//! The commands that work on the journal, and need no reader.
+
+use super::{
+    Context, Exit,
+    output::{self, print, tell},
+};
+use crate::{
+    Amount, Settlement, Status, Transaction,
+    books::LazyIssuer,
+    clock::SystemClock,
+    error::{Error, must_be_new},
+    receipt::Slip,
+    settings::PrinterFormat,
+    view::{self, Explanation},
+};
+use chrono::TimeDelta;
+use clap::{Args, Subcommand};
+use fenpos_input::printable;
+use fenpos_journal::Search;
+use fenpos_terminal::{Clock, Decision, resolve, settle};
+use serde_json::json;
+use std::path::PathBuf;
+
+#[derive(Args)]
+#[group(required = true, multiple = false)]
+pub(super) struct Verdict {
+    /// The money moved
+    #[arg(long)]
+    pub(super) paid: bool,
+    /// It did not
+    #[arg(long)]
+    not_paid: bool,
+}
+
+#[derive(Args)]
+pub(super) struct Signature {
+    /// Who decides
+    #[arg(long, value_name = "NAME")]
+    pub(super) by: String,
+    /// Why
+    #[arg(long)]
+    pub(super) reason: String,
+}
+
+#[derive(Args)]
+pub(super) struct Printing {
+    /// Send it to the lane's printer
+    #[arg(long, conflicts_with = "escpos")]
+    print: bool,
+    /// Send it as ESC/POS to this file or device
+    #[arg(long, value_name = "PATH")]
+    escpos: Option<PathBuf>,
+}
+
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// List every transaction, oldest first, as it stands now
+    Journal {
+        /// Only those whose id, order or card contains this
+        #[arg(long, value_name = "TEXT")]
+        search: Option<String>,
+        /// Only those with this status, such as in_doubt
+        #[arg(long)]
+        status: Option<Status>,
+        /// For a spreadsheet
+        #[arg(long)]
+        csv: bool,
+    },
+    /// Send the issuer what it has not had, and fetch the deny list
+    Settle,
+    /// Explain one transaction: its timeline, the evidence, the verdict and what to do. It changes nothing
+    Diagnose {
+        /// A transaction's id or an order id [default: the newest that is unsettled, or else the newest]
+        id: Option<String>,
+    },
+    /// Record an operator's decision on a transaction that the evidence cannot settle
+    Resolve {
+        /// A transaction's id or an order id
+        id: String,
+        #[command(flatten)]
+        verdict: Verdict,
+        #[command(flatten)]
+        signature: Signature,
+    },
+    /// Show a transaction's receipt, or print it again
+    Receipt {
+        /// A transaction's id or an order id [default: the newest]
+        id: Option<String>,
+        #[command(flatten)]
+        printing: Printing,
+    },
+    /// Show a shift's totals, or close the shift
+    Shift {
+        /// A closed shift [default: the open one]
+        number: Option<u32>,
+        /// Close the open shift, and begin the next
+        #[arg(long, conflicts_with = "number")]
+        close: bool,
+        #[command(flatten)]
+        printing: Printing,
+    },
+    /// Copy the journal to a new file, safely, even while sales go on
+    Backup { file: PathBuf },
+    /// Delete old transactions that are settled, acknowledged by the issuer and in a closed shift
+    Prune {
+        /// Keep this many days. An order id that is pruned can be paid again
+        #[arg(long, value_name = "DAYS")]
+        keep_days: u16,
+    },
+}
+
+pub(super) fn run(context: &Context, command: Command) -> Exit {
+    let (home, out) = (context.home()?, context.out);
+    let none_yet = || Error::not_found("the journal has no transactions yet");
+    let deliver = |slip: &Slip, printing: Printing| match (printing.print, printing.escpos) {
+        (_, Some(path)) => slip.print(&path, PrinterFormat::EscPos),
+        (true, None) => {
+            let lane = home.lane(context.options.lane.as_deref())?;
+            slip.print(
+                lane.printer
+                    .as_ref()
+                    .ok_or_else(|| Error::usage("this lane has no `printer` in the settings"))?,
+                lane.printer_format,
+            )
+        }
+        (false, None) => Ok(()),
+    };
+    match command {
+        Command::Journal { search, status, csv } => {
+            return list(context, &Search { text: search, status }, csv);
+        }
+        Command::Settle => return send(context),
+        Command::Diagnose { id } => {
+            let journal = home.journal()?;
+            let stored = match id {
+                Some(id) => view::find(&journal, &id)?,
+                None => journal.most_interesting()?.ok_or_else(none_yet)?,
+            };
+            let explanation = Explanation::of(&journal, &stored)?;
+            out.emit(&explanation, || report(&explanation));
+        }
+        Command::Resolve { id, verdict, signature: Signature { by, reason } } => {
+            let journal = home.journal_at_rest()?;
+            let decided = resolve(
+                &journal,
+                &SystemClock,
+                view::find(&journal, &id)?.id,
+                verdict.paid,
+                Decision { by, reason },
+            )?;
+            out.transaction(&Transaction::of(&decided));
+        }
+        Command::Receipt { id, printing } => {
+            let journal = home.journal()?;
+            let stored = match id {
+                Some(id) => view::find(&journal, &id)?,
+                None => journal.newest(&Search::default(), 1)?.pop().ok_or_else(none_yet)?,
+            };
+            let slip = Slip::receipt(&home.settings.merchant, &Transaction::of(&stored), true);
+            deliver(&slip, printing)?;
+            out.emit(&json!({ "id": stored.id, "text": slip.text() }), || slip.text().trim_end().into());
+        }
+        Command::Shift { number, close, printing } => {
+            let journal = home.journal()?;
+            let shift =
+                if close { Some(journal.close_shift(SystemClock.now())?) } else { journal.shift(number)? };
+            let shift = shift.ok_or_else(|| Error::not_found("there is no shift with that number"))?;
+            let slip = Slip::shift(&home.settings.merchant, &shift);
+            out.emit(&shift, || slip.text().trim_end().into());
+            deliver(&slip, printing)?;
+        }
+        Command::Backup { file } => {
+            must_be_new(&file)?;
+            home.journal()?.back_up(&file)?;
+            out.emit(&json!({ "backup": file.to_string_lossy() }), || {
+                format!("The journal is copied to {}.", file.display())
+            });
+        }
+        Command::Prune { keep_days } => {
+            let pruned = home.journal()?.prune(SystemClock.now() - TimeDelta::days(keep_days.into()))?;
+            out.emit(&json!({ "pruned": pruned }), || format!("Transactions deleted: {pruned}."));
+        }
+    }
+    Ok(0)
+}
+
+/// It streams, so the columns have fixed widths.
+fn list(context: &Context, search: &Search, as_csv: bool) -> Exit {
+    const COLUMNS: [(&str, usize); 9] = [
+        ("time", 25),
+        ("id", 24),
+        ("kind", 17),
+        ("status", 8),
+        ("amount_fen", 9),
+        ("balance_fen", 9),
+        ("card", 20),
+        ("order", 10),
+        ("reason", 0),
+    ];
+    let journal = context.home()?.journal()?;
+    let mut failure = None;
+    let all = journal.each(search).map_while(|stored| stored.map_err(|error| failure = Some(error)).ok());
+    let all = all.map(|stored| Transaction::of(&stored));
+    if context.out.json {
+        all.for_each(|transaction| context.out.transaction(&transaction));
+    } else {
+        let cells = |transaction: Transaction| {
+            let fields = json!(transaction);
+            COLUMNS
+                .map(|(name, _)| fields.get(name).map(|value| output::shown(name, value)).unwrap_or_default())
+                .to_vec()
+        };
+        let rows = std::iter::once(COLUMNS.map(|(name, _)| output::label(name).to_owned()).to_vec())
+            .chain(all.map(cells));
+        let padded = |(cell, (name, width)): (&String, (&str, usize))| {
+            if name.ends_with("_fen") { format!("{cell:>width$}  ") } else { format!("{cell:width$}  ") }
+        };
+        match as_csv {
+            true => output::csv(rows)?,
+            false => {
+                rows.for_each(|row| print(row.iter().zip(COLUMNS).map(padded).collect::<String>().trim_end()))
+            }
+        }
+    }
+    failure.map_or(Ok(0), |error| Err(error.into()))
+}
+
+fn send(context: &Context) -> Exit {
+    let home = context.home()?;
+    let settlement = settle(&home.journal_at_rest()?, &LazyIssuer::new(&home), &SystemClock)?;
+    report_settlement(context, &settlement);
+    Ok(settlement.failure.is_some().into())
+}
+
+pub(super) fn report_settlement(context: &Context, settlement: &fenpos_terminal::Settlement) {
+    settlement.settled.iter().for_each(|settled| context.out.transaction(&Transaction::of(settled)));
+    for receipt in &settlement.rejected {
+        let reason = printable(receipt.reason.as_deref().unwrap_or_default());
+        context.out.emit(receipt, || format!("The issuer parked {}: {reason}", receipt.id));
+    }
+    settlement.failure.iter().for_each(|failure| {
+        tell(&format!("fenpos: {failure}. Nothing is lost; run `fenpos settle` again later"))
+    });
+    let counts = Settlement::of(settlement);
+    context.out.emit(&counts, || {
+        format!("accepted {}, rejected {}, pending {}", counts.accepted, counts.rejected, counts.pending)
+    });
+}
+
+fn report(Explanation { transaction, timeline, tear, evidence, why, next, .. }: &Explanation) -> String {
+    let known = |text: &Option<String>| text.clone().unwrap_or_else(|| "unknown".into());
+    let mut lines = vec![
+        format!(
+            "Transaction {}: {} of {}",
+            transaction.id,
+            transaction.kind,
+            Amount::from_fen(transaction.amount_fen)
+        ),
+        format!("Card {}, terminal {}", known(&transaction.card), known(&transaction.terminal_id)),
+        String::new(),
+        "Timeline".into(),
+    ];
+    for step in timeline {
+        lines.extend(step.apdus.iter().map(|line| format!("    {line}")));
+        lines.push(format!("  {}  stored as {}: {}", step.time, step.status, step.stored));
+    }
+    lines.extend(tear.iter().flat_map(|tear| [String::new(), format!("It tore {tear}.")]));
+    if !evidence.is_empty() {
+        lines.extend([String::new(), "Evidence".into()]);
+    }
+    lines.extend(evidence.iter().map(|found| format!("  {:<22} {}", found.source, found.finding)));
+    lines.extend([String::new(), format!("Verdict: {}. {why}", transaction.status), format!("Next: {next}")]);
+    lines.iter().map(|line| printable(line)).collect::<Vec<_>>().join("\n")
+}

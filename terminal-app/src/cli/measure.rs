@@ -1,0 +1,94 @@
+//! The commands that put the engine to the test.
+
+use super::{Context, Exit, output::Progress};
+use crate::{
+    bench::{self, Figure, Part},
+    error::Error,
+};
+use clap::Subcommand;
+use serde_json::json;
+use std::path::PathBuf;
+
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Run the real engine under seeded faults, and have a separate auditor check every fen
+    Torture {
+        /// The same seed gives the same run [default: a random one]
+        #[arg(long)]
+        seed: Option<u64>,
+        #[arg(long, value_name = "N", default_value_t = 20_000, value_parser = clap::value_parser!(u64).range(1..=10_000_000))]
+        transactions: u64,
+    },
+    /// Measure each figure beside its floor, in the same run
+    Bench {
+        /// Any of wire, memory, durable, scale and clearing [default: all]
+        parts: Vec<Part>,
+        /// The transactions and denied cards of `scale`, and the records of `clearing`
+        #[arg(long, value_name = "N", default_value_t = 1_000_000, value_parser = clap::value_parser!(u32).range(1000..=10_000_000))]
+        size: u32,
+        /// A folder on the disk to measure. A million records need about 4 GB [default: the temporary folder]
+        #[arg(long)]
+        folder: Option<PathBuf>,
+        /// Clear on PostgreSQL: two empty databases, for the books and for the bare inserts
+        #[arg(long, num_args = 2, value_name = "URL")]
+        postgres: Vec<String>,
+    },
+}
+
+pub(super) fn run(context: &Context, command: Command) -> Exit {
+    match command {
+        Command::Torture { seed, transactions } => {
+            torture(context, seed.unwrap_or_else(|| fastrand::u32(..).into()), transactions)
+        }
+        Command::Bench { parts, size, folder, postgres } => {
+            if cfg!(debug_assertions) {
+                super::output::tell("This is a debug build, so its times mean little. Build with --release.");
+            }
+            let folder = folder.unwrap_or_else(std::env::temp_dir);
+            for part in Part::ALL.iter().filter(|part| parts.is_empty() || parts.contains(part)) {
+                let scratch = tempfile::Builder::new()
+                    .prefix("fenpos-bench-")
+                    .tempdir_in(&folder)
+                    .map_err(|error| Error::file(&folder, error))?;
+                let mut progress = None;
+                let mut advance = |done: u32| {
+                    progress.get_or_insert_with(|| Progress::new(part.name(), size.into())).set(done.into())
+                };
+                let figures = bench::measure(*part, scratch.path(), size, &postgres, &mut advance)?;
+                drop(progress);
+                figures.iter().for_each(|figure| context.out.emit(figure, || line(figure)));
+            }
+            Ok(0)
+        }
+    }
+}
+
+fn line(Figure { name, value, unit, floor, ratio, limit, met }: &Figure) -> String {
+    let beside = floor
+        .zip(*ratio)
+        .map(|(floor, ratio)| format!(", floor {floor:.1}, ratio {ratio:.2}"))
+        .unwrap_or_default();
+    let target = limit
+        .map(|limit| format!(" (at most {limit}: {})", if *met == Some(true) { "met" } else { "MISSED" }))
+        .unwrap_or_default();
+    format!("{name:<44} {value:>9.1} {unit}{beside}{target}")
+}
+
+fn torture(context: &Context, seed: u64, sales: u64) -> Exit {
+    let mut progress = Progress::new("sales", sales);
+    let report = fenpos_torture::torture(seed, sales, None, |done| progress.set(done));
+    drop(progress);
+    let fenpos_torture::Report { sales, sales_with_faults, cards, faults, verdicts } =
+        report.map_err(|violation| Error::new("violation", violation))?;
+    let summary = json!({
+        "seed": seed, "transactions": sales, "with_faults": sales_with_faults, "cards": cards, "faults": faults, "verdicts": verdicts, "violations": 0,
+    });
+    context.out.emit(&summary, || {
+        let mut lines = vec![format!("Seed {seed}: {sales} sales on {cards} cards, {sales_with_faults} of them with faults. No violation."), "Faults".into()];
+        lines.extend(faults.iter().map(|(fault, count)| format!("  {fault:<26} {count:>9}")));
+        lines.push("Journal entries by verdict".into());
+        lines.extend(verdicts.iter().map(|(status, count)| format!("  {status:<26} {count:>9}")));
+        lines.join("\n")
+    });
+    Ok(0)
+}

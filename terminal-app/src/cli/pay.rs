@@ -1,0 +1,183 @@
+//! The commands that run the terminal.
+
+use super::{
+    Context, Exit,
+    output::{exit_code, tell},
+    prompt::{self, Keyboard},
+};
+use crate::{Account, Amount, Sale, Transaction, view::yuan};
+use clap::{Args, Subcommand};
+use fenpos_input::{InputError, parse_hex};
+use fenpos_terminal::CachedRecord;
+use serde_json::json;
+
+#[derive(Args)]
+pub(super) struct Terms {
+    /// In yuan, such as 12.50
+    #[arg(allow_negative_numbers = true)]
+    amount: Amount,
+    /// Makes a retry safe: the same order id is the same sale
+    #[arg(long, value_name = "ID")]
+    order: Option<String>,
+}
+
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Take a payment
+    Purchase {
+        #[command(flatten)]
+        terms: Terms,
+        /// purse or deposit
+        #[arg(long, default_value = "purse")]
+        account: Account,
+    },
+    /// Take a fare from the purse, and write records in the same atomic step
+    Compound {
+        #[command(flatten)]
+        terms: Terms,
+        /// SFI:HEX replaces the record that starts with the same byte, and SFI:NUMBER:HEX the one with that number. SFI is in hex
+        #[arg(long, required = true, value_name = "RECORD", value_parser = cached_record)]
+        write: Vec<CachedRecord>,
+    },
+    /// Pay out cash from the deposit
+    Cash {
+        #[command(flatten)]
+        terms: Terms,
+    },
+    /// Put money on a card
+    Load {
+        #[command(flatten)]
+        terms: Terms,
+        /// purse, deposit or fuel
+        #[arg(long, default_value = "purse")]
+        account: Account,
+        /// The account at the issuer that pays [default: cash]
+        #[arg(long)]
+        holder: Option<String>,
+    },
+    /// Take money off a card, and back to its holder
+    Unload {
+        #[command(flatten)]
+        terms: Terms,
+        /// deposit or fuel
+        #[arg(long, default_value = "deposit")]
+        account: Account,
+        /// The account at the issuer that takes it [default: cash]
+        #[arg(long)]
+        holder: Option<String>,
+    },
+    /// Set the overdraft limit to AMOUNT
+    Overdraft {
+        #[command(flatten)]
+        terms: Terms,
+        /// deposit or fuel
+        #[arg(long, default_value = "deposit")]
+        account: Account,
+    },
+    /// Lock a fuel card, take AMOUNT as what the pump gave, and unlock
+    Fuel {
+        #[command(flatten)]
+        terms: Terms,
+    },
+    /// Complete the fuel sale that has a card locked, wherever it began
+    Unlock {
+        /// Unlock under the issuer's MAC, even if there is a GMAC
+        #[arg(long)]
+        online: bool,
+    },
+    /// Show a balance
+    Balance {
+        /// purse, deposit or fuel
+        #[arg(long, default_value = "purse")]
+        account: Account,
+    },
+    /// Change a card's PIN. The new one is asked for, or read from FENPOS_NEW_PIN
+    ChangePin {
+        /// The purse and the deposit share a PIN. fuel has its own
+        #[arg(long, default_value = "purse")]
+        account: Account,
+    },
+    /// Settle what can be settled with the card presented
+    Recover,
+}
+
+fn cached_record(text: &str) -> Result<CachedRecord, InputError> {
+    let (sfi, number, data) = match text.split(':').collect::<Vec<_>>()[..] {
+        [sfi, data] => (sfi, Ok(None), data),
+        [sfi, number, data] => (sfi, number.parse().map(Some), data),
+        _ => ("", Ok(None), ""),
+    };
+    match (u8::from_str_radix(sfi.trim_start_matches("0x"), 16), number) {
+        (Ok(sfi), Ok(number)) => Ok(CachedRecord { sfi, number, data: parse_hex(data)? }),
+        _ => Err(InputError::new("a record is SFI:HEX or SFI:NUMBER:HEX, such as 19:010E00")),
+    }
+}
+
+pub(super) fn run(context: &Context, command: Command) -> Exit {
+    let sale = match command {
+        Command::Purchase { terms, account } => Sale::purchase(terms.amount, account).with(terms.order, None),
+        Command::Compound { terms, write } => write
+            .into_iter()
+            .fold(Sale::compound_purchase(terms.amount), Sale::with_record)
+            .with(terms.order, None),
+        Command::Cash { terms } => Sale::cash_withdrawal(terms.amount).with(terms.order, None),
+        Command::Load { terms, account, holder } => {
+            Sale::load(terms.amount, account).with(terms.order, holder)
+        }
+        Command::Unload { terms, account, holder } => {
+            Sale::unload(terms.amount, account).with(terms.order, holder)
+        }
+        Command::Overdraft { terms, account } => {
+            Sale::overdraft_update(terms.amount, account).with(terms.order, None)
+        }
+        Command::Fuel { terms } => Sale::fuel(terms.amount).with(terms.order, None),
+        Command::Unlock { online: false } => Sale::unlock(),
+        Command::Unlock { online: true } => Sale::online_unlock(),
+        Command::Balance { account } => return balance(context, account),
+        Command::ChangePin { account } => return change_pin(context, account),
+        Command::Recover => return recover(context),
+    };
+    let (request, mut keyboard) = (sale.request()?, Keyboard::new()?);
+    let mut station = context.options.open_through(context.rig.clone())?;
+    let outcome = station.terminal.run(&request, &mut keyboard)?;
+    for transaction in outcome.earlier.iter().chain([&outcome.transaction]) {
+        context.out.transaction(&Transaction::of(transaction));
+    }
+    let on_the_wire = context.rig.wire.take();
+    if !on_the_wire.is_zero() {
+        tell(&format!("Modelled time on the wire: {} ms", on_the_wire.as_millis()));
+    }
+    Ok(exit_code(outcome.transaction.status))
+}
+
+fn balance(context: &Context, account: Account) -> Exit {
+    let mut keyboard = Keyboard::new()?;
+    let (card, fen) =
+        context.options.open_through(context.rig.clone())?.terminal.balance(account, &mut keyboard)?;
+    let balance = json!({ "card": card, "account": account, "balance_fen": fen });
+    context.out.emit(&balance, || format!("{account} balance {}, card {card}", yuan(fen)));
+    Ok(0)
+}
+
+fn change_pin(context: &Context, account: Account) -> Exit {
+    let mut old = fenpos_terminal::Unattended(Some(prompt::pin()?));
+    let new = prompt::new_pin()?;
+    let card =
+        context.options.open_through(context.rig.clone())?.terminal.change_pin(account, &new, &mut old)?;
+    context.out.emit(&json!({ "card": card, "done": "change_pin" }), || {
+        format!("The {account} PIN of card {card} is changed.")
+    });
+    Ok(0)
+}
+
+fn recover(context: &Context) -> Exit {
+    let mut keyboard = Keyboard::new()?;
+    let (looked_at, obstacle) =
+        context.options.open_through(context.rig.clone())?.terminal.recover(&mut keyboard)?;
+    looked_at.iter().for_each(|transaction| context.out.transaction(&Transaction::of(transaction)));
+    if looked_at.is_empty() {
+        context.out.say("There is nothing to recover.");
+    }
+    obstacle.iter().for_each(|refusal| tell(&format!("fenpos: {}: {refusal}", refusal.reason)));
+    Ok(if looked_at.iter().all(|transaction| transaction.status.is_settled()) { 0 } else { 4 })
+}

@@ -1,0 +1,94 @@
+//! Asking the person at the keyboard: for a PIN, a key or a confirmation.
+
+use super::output::tell;
+use crate::error::{Error, Result};
+use fenpos_input::InputError;
+use fenpos_pboc::Pin;
+use fenpos_terminal::{Attendant, Prompt};
+use std::{io::IsTerminal, str::FromStr};
+use zeroize::Zeroizing;
+
+const PIN_VARIABLE: &str = "FENPOS_PIN";
+
+fn is_attended() -> bool {
+    std::io::stdin().is_terminal()
+}
+
+fn from_environment<T: FromStr<Err = InputError>>(variable: &str) -> Result<Option<T>> {
+    let text = std::env::var(variable).ok().filter(|text| !text.is_empty()).map(Zeroizing::new);
+    text.map(|text| text.parse().map_err(|error: InputError| Error::usage(error.at(variable)))).transpose()
+}
+
+fn typed(question: &str) -> Result<Zeroizing<String>> {
+    Ok(Zeroizing::new(rpassword::prompt_password(format!("{question}: "))?))
+}
+
+/// A secret is never an argument, where other users and the shell's history would see it.
+pub(super) fn secret<T: FromStr<Err = InputError>>(variable: &str, question: &str) -> Result<T> {
+    match from_environment(variable)? {
+        Some(secret) => Ok(secret),
+        None if is_attended() => Ok(typed(question)?.parse()?),
+        None => {
+            Err(Error::usage(format_args!("set {variable}, or run this on a terminal to be asked for it")))
+        }
+    }
+}
+
+pub(super) fn pin() -> Result<Pin> {
+    secret(PIN_VARIABLE, "PIN")
+}
+
+pub(super) fn new_pin() -> Result<Pin> {
+    let pin: Pin = secret("FENPOS_NEW_PIN", "New PIN")?;
+    let again: Pin = secret("FENPOS_NEW_PIN", "New PIN again")?;
+    if pin == again { Ok(pin) } else { Err(Error::usage("the two new PINs differ")) }
+}
+
+/// For what cannot be undone.
+pub(super) fn confirm(consequence: &str, already_confirmed: bool) -> Result<()> {
+    let mut answer = String::new();
+    if !already_confirmed && is_attended() {
+        tell(&format!("{consequence} Type yes to go on:"));
+        std::io::stdin().read_line(&mut answer)?;
+    }
+    if already_confirmed || answer.trim().eq_ignore_ascii_case("yes") {
+        return Ok(());
+    }
+    Err(Error::new("not_confirmed", format_args!("{consequence} Nothing was done; confirm it with --yes")))
+}
+
+pub(super) struct Keyboard(Option<Pin>);
+
+impl Keyboard {
+    pub(super) fn new() -> Result<Self> {
+        from_environment(PIN_VARIABLE).map(Self)
+    }
+}
+
+impl Attendant for Keyboard {
+    fn pin(&mut self) -> Option<Pin> {
+        self.0.clone()
+    }
+
+    /// What cannot be a PIN is asked for again, and costs the card no try.
+    fn ask_pin(&mut self) -> Option<Pin> {
+        loop {
+            match typed("PIN").ok().filter(|text| !text.is_empty())?.parse() {
+                Ok(pin) => return Some(pin),
+                Err(error) => tell(&format!("{error}; press Enter alone to give up")),
+            }
+        }
+    }
+
+    fn can_ask_pin(&self) -> bool {
+        is_attended()
+    }
+
+    fn prompt(&mut self, prompt: Prompt) {
+        match prompt {
+            Prompt::PresentCard => tell("Present a card."),
+            Prompt::PresentSameCard => tell("Present the same card again."),
+            Prompt::Working => {}
+        }
+    }
+}

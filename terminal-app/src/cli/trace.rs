@@ -1,0 +1,100 @@
+//! Decoding a log of APDUs.
+
+use super::{
+    Context, Exit,
+    card::all_schemes,
+    output::{label, shown},
+};
+use crate::settings::find_scheme;
+use clap::Subcommand;
+use fenpos_input::{LIST_LIMIT, read_text};
+use fenpos_inspect::{Check, Decoded, Decoder, Fields, Log, TestKeys};
+use fenpos_keys::KeyFile;
+use serde_json::json;
+use std::path::{Path, PathBuf};
+use zeroize::Zeroizing;
+
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Turn a log into named commands, fields and status words. It exits 3 if a MAC is wrong
+    Decode {
+        /// From fenpos, scriptor, opensc-tool or pcscd, or loose hex [default: standard input]
+        file: Option<PathBuf>,
+        /// Test keys, with which to recompute each session key, MAC and TAC
+        #[arg(long, value_name = "FILE")]
+        keys: Option<PathBuf>,
+        /// They are the card's own keys, not masters
+        #[arg(long, requires = "keys")]
+        card_keys: bool,
+        /// The card's scheme, by name or as a file [default: by its application]
+        #[arg(long)]
+        scheme: Option<String>,
+    },
+}
+
+fn pairs(fields: &Fields) -> String {
+    fields.iter().map(|(name, value)| format!(" {}={}", label(name), shown(name, value))).collect()
+}
+
+fn check_lines(check: &Check) -> Vec<String> {
+    let Check { name, found, computed, .. } = check;
+    let verdict =
+        if check.right { "is right".into() } else { format!("is WRONG: these keys give {computed}") };
+    let mut lines = vec![format!("  # {name} {found} {verdict}")];
+    lines.extend(check.input.iter().map(|input| format!("  #   input {input}")));
+    lines.extend(
+        check
+            .session_key
+            .iter()
+            .zip(&check.session_input)
+            .map(|(key, input)| format!("  #   session key {key}, from {input}")),
+    );
+    if !check.right {
+        lines.push(format!(
+            "  #   {}",
+            check
+                .mistake
+                .as_deref()
+                .unwrap_or("none of the usual mistakes fits, so the key is probably another")
+        ));
+    }
+    lines
+}
+
+/// In the form of our own traces, so that it can be decoded again.
+pub(super) fn text(decoded: &Decoded) -> String {
+    let Decoded { peer, command, name, .. } = decoded;
+    let outcome = match decoded.status.as_ref().zip(decoded.meaning) {
+        Some((status, meaning)) => format!(
+            "{}{status}  # {meaning}{}",
+            decoded.reply.as_deref().unwrap_or_default(),
+            pairs(&decoded.reply_fields)
+        ),
+        None => "# no reply".into(),
+    };
+    let lines =
+        [format!("{peer} > {command}  # {name}{}", pairs(&decoded.fields)), format!("{peer} < {outcome}")];
+    lines.into_iter().chain(decoded.checks.iter().flat_map(check_lines)).collect::<Vec<_>>().join("\n")
+}
+
+pub(super) fn run(context: &Context, Command::Decode { file, keys, card_keys, scheme }: Command) -> Exit {
+    let keys = keys
+        .map(|path| KeyFile::read(&path))
+        .transpose()?
+        .map(|file| TestKeys { file, are_the_cards: card_keys });
+    let mut schemes = Vec::from_iter(scheme.map(|name| find_scheme(&name, Path::new(""))).transpose()?);
+    schemes.extend(all_schemes(&context.home()?)?);
+    let log = Log::parse(&Zeroizing::new(read_text(&file.unwrap_or_else(|| "-".into()), LIST_LIMIT)?));
+    let (mut decoder, mut right, mut wrong) = (Decoder::new(keys, schemes), 0, 0);
+    for logged in &log.exchanges {
+        let decoded = decoder.decode(logged);
+        decoded.checks.iter().for_each(|check| *(if check.right { &mut right } else { &mut wrong }) += 1);
+        context.out.emit(&decoded, || text(&decoded));
+    }
+    let (exchanges, skipped) = (log.exchanges.len(), log.skipped);
+    let macs =
+        if right + wrong == 0 { String::new() } else { format!("; MACs right: {right}, wrong: {wrong}") };
+    let totals = json!({ "exchanges": exchanges, "skipped": skipped, "right": right, "wrong": wrong });
+    context.out.emit(&totals, || format!("# Exchanges: {exchanges}; lines skipped: {skipped}{macs}"));
+    Ok(if wrong > 0 { 3 } else { 0 })
+}

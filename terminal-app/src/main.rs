@@ -1,0 +1,3 @@
+fn main() -> std::process::ExitCode {
+    fenpos::run_command_line()
+}
