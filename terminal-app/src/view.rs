@@ -233,7 +233,7 @@ impl Explanation {
         let fenpos_terminal::Diagnosis { tear, evidence, why, next } = diagnose(stored, &events);
         let step = |event: &fenpos_terminal::Event| Step {
             time: event.time.to_rfc3339_opts(SecondsFormat::Millis, false),
-            apdus: event.exchanges.iter().flat_map(|exchange| exchange.lines()).collect(),
+            apdus: fenpos_reader::Exchange::transcript(&event.exchanges),
             stored: event.note.to_string(),
             status: event.status,
         };

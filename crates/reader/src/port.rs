@@ -70,11 +70,24 @@ impl Exchange {
         self.reply.0.drain(..self.reply.0.len().saturating_sub(2));
     }
 
-    /// The command and the reply, each named and decoded on one line.
-    pub fn lines(&self) -> [String; 2] {
+    /// The lines of several, in which a reply that GET RESPONSE fetched is decoded as its command's.
+    pub fn transcript(exchanges: &[Self]) -> Vec<String> {
+        let mut origin: &[u8] = &[];
+        let lines = exchanges.iter().flat_map(|exchange| {
+            if exchange.command.0.get(1) != Some(&0xC0) {
+                origin = &exchange.command.0;
+            }
+            exchange.lines(origin)
+        });
+        lines.collect()
+    }
+
+    /// The command and the reply, each named and decoded on one line. The reply is to `origin`.
+    fn lines(&self, origin: &[u8]) -> [String; 2] {
         let response = Response::parse(self.reply.0.clone());
-        let described =
-            fenpos_pboc::describe(&self.command.0, response.as_ref().map_or(&[], |response| &response.data));
+        let reply =
+            fenpos_pboc::describe(origin, response.as_ref().map_or(&[], |response| &response.data)).reply;
+        let described = fenpos_pboc::describe(&self.command.0, &[]);
         let list = |fields: &Fields| {
             fields.iter().map(|(name, value)| format!(" {name}={value}")).collect::<String>()
         };
@@ -82,7 +95,7 @@ impl Exchange {
         let outcome = match (&self.failure, response) {
             (Some(failure), _) => format!("# no reply: {failure}"),
             (None, Some(response)) => {
-                format!("{}  # {}{}", self.reply, response.status, list(&described.reply))
+                format!("{}  # {}{}", self.reply, response.status, list(&reply))
             }
             (None, None) => format!("{}  # too short for a status word", self.reply),
         };
@@ -101,7 +114,7 @@ impl Exchange {
 
 impl fmt::Display for Exchange {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.lines().join("\n"))
+        f.write_str(&self.lines(&self.command.0).join("\n"))
     }
 }
 
@@ -201,7 +214,7 @@ impl Port {
             exchange.hide_reply();
         }
         if tracing::enabled!(target: "apdu", tracing::Level::DEBUG) {
-            exchange.lines().iter().for_each(|line| tracing::debug!(target: "apdu", "{line}"));
+            exchange.lines(whole).iter().for_each(|line| tracing::debug!(target: "apdu", "{line}"));
         }
         if self.trail.len() < TRAIL_LIMIT {
             self.trail.push(exchange);

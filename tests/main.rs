@@ -1,0 +1,32 @@
+//! The end-to-end tests, as one program so that they link once.
+//!
+//! Those that need a system package are `#[ignore]`d, and `scripts/test` runs them.
+
+#![allow(
+    clippy::unwrap_used,
+    clippy::expect_used,
+    clippy::indexing_slicing,
+    clippy::panic,
+    clippy::string_slice
+)]
+
+mod support;
+
+mod crashes;
+mod docs;
+mod files;
+mod fixtures;
+mod fleet;
+mod hostile;
+mod issuer;
+mod issuing;
+mod payments;
+mod pcsc;
+mod published;
+mod readers;
+mod recovery;
+mod scenarios;
+mod schemes;
+mod service;
+mod soak;
+mod tools;

@@ -1,0 +1,183 @@
+//! Tears through the real program and a real journal. The torture crate tears every command.
+
+use crate::support::{HOLDER, Shop, holds};
+use serde_json::{Value, json};
+
+const AFTER_DEBIT: &str = "--wait 0 --fault card:after:debit-for-purchase";
+const BEFORE_DEBIT: &str = "--wait 0 --fault card:before:debit-for-purchase";
+
+fn tear(shop: &Shop, line: &str) -> Value {
+    shop.run(line).is(4, json!({ "status": "in_doubt", "balance_fen": null }))
+}
+
+#[test]
+fn a_card_that_comes_back_within_the_wait_pays_once() {
+    for kind in ["before", "during=1", "during=6", "after", "cut=0", "cut=1", "cut=6", "reset", "timeout"] {
+        let shop = Shop::loaded();
+        shop.run(&format!("purchase 2 --fault card:{kind}:debit-for-purchase"))
+            .is(0, json!({ "balance_fen": 9800 }));
+        assert_eq!(shop.balance(""), 9800, "{kind}");
+    }
+}
+
+#[test]
+fn with_no_order_id_the_same_card_and_amount_continue_a_torn_sale_once() {
+    let shop = Shop::loaded();
+    let torn = tear(&shop, &format!("purchase 2 {AFTER_DEBIT}"));
+    shop.run("purchase 2").is(0, json!({ "id": torn["id"], "balance_fen": 9800 }));
+    shop.run("purchase 2").is(0, json!({ "balance_fen": 9600 }));
+}
+
+#[test]
+fn the_next_visit_examines_a_doubt_before_its_own_sale() {
+    let shop = Shop::loaded();
+    let torn = tear(&shop, &format!("purchase 2 --order A {AFTER_DEBIT}"));
+    let [earlier, own] = shop.ok("purchase 3 --order B").lines().try_into().unwrap();
+    holds(earlier, json!({ "id": torn["id"], "status": "approved" }));
+    holds(own, json!({ "order": "B", "balance_fen": 9500 }));
+}
+
+#[test]
+fn a_card_used_elsewhere_is_judged_by_its_log_and_not_by_its_proof() {
+    for (fault, status, balance) in [(AFTER_DEBIT, "approved", 9600), (BEFORE_DEBIT, "voided", 9800)] {
+        let shop = Shop::loaded();
+        let torn = tear(&shop, &format!("purchase 2 {fault}"));
+        shop.sibling().ok(&format!("purchase 2 {}", shop.card_option()));
+        let found = shop.ok("recover").lines().into_iter().find(|found| found["id"] == torn["id"]).unwrap();
+        holds(found, json!({ "status": status, "tac": null }));
+        assert_eq!(shop.balance(""), balance);
+    }
+}
+
+#[test]
+fn every_dialect_is_a_profile_option_and_recovers() {
+    let shop = Shop::new();
+    let chips = [
+        "proof_counter = 'n'",
+        "log_counter = 'n'",
+        "log_purse_purchases = false",
+        "proof_given_once = true",
+        "proof_lacks_mac2 = true",
+        "proof_wiped_by_initialize = true",
+    ];
+    let dialects = chips.map(|chip| (chip, "")).into_iter().chain([("", "log_needs_pin = true")]);
+    for ((chip, purse), number) in dialects.zip(0..) {
+        let card = shop.card(&format!("card{number}"), &format!("{HOLDER}[chip]\n{chip}"), purse);
+        tear(&shop, &format!("purchase 2 {card} {AFTER_DEBIT}"));
+        shop.run(&format!("recover {card}")).is(0, json!({ "status": "approved", "balance_fen": 9800 }));
+    }
+}
+
+#[test]
+fn a_forged_card_is_suspect_and_then_refused() {
+    let shop = Shop::loaded();
+    let forged = shop.card("forged", &format!("{HOLDER}chip.forged = true"), "");
+    shop.run(&format!("purchase 2 {forged}"))
+        .is(3, json!({ "status": "suspect", "reason": "card_mac_wrong" }));
+    for _ in 0..4 {
+        shop.run(&format!("purchase 2 {forged}"))
+            .is(3, json!({ "status": "declined", "reason": "card_suspect" }));
+    }
+    shop.ok("purchase 1");
+    shop.run("settle").is(0, json!({ "accepted": 2, "rejected": 1 }));
+}
+
+#[test]
+fn a_second_card_that_pays_the_order_leaves_a_refund_due_on_the_first() {
+    let shop = Shop::loaded();
+    let first = tear(&shop, &format!("purchase 2 --order A {AFTER_DEBIT}"));
+    shop.run(&format!("purchase 2 --order A {}", shop.card("second", HOLDER, "")))
+        .is(0, json!({ "refund_due": false }));
+    shop.run("recover").is(0, json!({ "id": first["id"], "status": "approved", "refund_due": true }));
+    shop.ok("settle");
+    shop.run("issuer refunds").is(0, json!({ "id": first["id"] }));
+    assert_eq!([shop.ledger("merchant"), shop.ledger("suspense")], [200, 200]);
+    shop.ok(&format!(
+        "issuer decide {} --paid --by Operator --reason refunded",
+        first["id"].as_str().unwrap()
+    ));
+    assert_eq!(shop.ledger("suspense"), 0);
+}
+
+#[test]
+fn a_psam_that_fails_after_the_debit_needs_no_card_to_recover() {
+    let shop = Shop::loaded();
+    let torn = tear(&shop, "purchase 2 --wait 0 --fault psam:before:credit-sam-for-purchase");
+    assert!(torn["tac"].is_string());
+    std::fs::remove_file(shop.path("card.json")).unwrap();
+    shop.run("recover --wait 0").is(0, json!({ "status": "approved", "tac": torn["tac"] }));
+}
+
+#[test]
+fn a_torn_load_stays_in_suspense_until_the_card_shows_what_happened() {
+    for (kind, status, float) in [("after", "approved", 500), ("before", "voided", 0)] {
+        let shop = Shop::new();
+        tear(&shop, &format!("load 5 --wait 0 --fault card:{kind}:credit-for-load"));
+        shop.run("settle").is(0, json!({ "pending": 1 }));
+        assert_eq!(shop.ledger("suspense"), 500);
+        shop.run("recover").is(0, json!({ "status": status }));
+        shop.run("settle").is(0, json!({ "pending": 0 }));
+        assert_eq!([shop.ledger("suspense"), shop.ledger("float"), shop.balance("")], [0, float, float]);
+    }
+}
+
+#[test]
+fn fuel_that_was_given_is_owed_and_is_debited_once() {
+    let faults = [
+        ("card:after:grey-lock", "in_doubt", "voided", 50_000),
+        ("card:before:debit-for-unlock", "owed", "approved", 47_000),
+        ("card:after:debit-for-unlock", "owed", "approved", 47_000),
+        ("psam:after:credit-sam-grey-lock", "owed", "approved", 47_000),
+    ];
+    for (fault, torn, recovered, balance) in faults {
+        let shop = Shop::new();
+        shop.run(&format!("fuel 30 --wait 0 --fault {fault}")).is(4, json!({ "status": torn }));
+        shop.run("FENPOS_PIN= recover --wait 0").fails(4, "pin_required");
+        shop.run("recover").is(0, json!({ "status": recovered }));
+        assert_eq!(shop.balance("--account fuel"), balance, "{fault}");
+        assert_eq!(shop.ok("card show --pin").last()["applications"][1]["lock"]["state"], "clear");
+    }
+}
+
+#[test]
+fn what_the_evidence_cannot_settle_is_diagnosed_and_decided_by_an_operator() {
+    let shop = Shop::new();
+    let card = shop.card("short-log", HOLDER, "log_records = 1");
+    let torn = tear(&shop, &format!("purchase 2 --order A {card} {AFTER_DEBIT}"));
+    let elsewhere = shop.sibling();
+    for _ in 0..2 {
+        elsewhere.ok(&format!("purchase 2 --card sim:{}", shop.path("short-log.json").display()));
+    }
+    shop.run(&format!("recover {card}")).is(4, json!({ "status": "in_doubt", "reason": "no_evidence" }));
+
+    let stored =
+        || ["journal.db", "short-log.json", "psam.json"].map(|name| std::fs::read(shop.path(name)).unwrap());
+    let before = stored();
+    let report = shop.text("diagnose").out;
+    assert_eq!(stored(), before);
+    for part in [
+        "the intent is on disk",
+        "It tore at the card's DEBIT FOR PURCHASE",
+        "answered 9406",
+        "was 0, now 3",
+        "rolled over",
+        "Verdict: in_doubt",
+        "fenpos resolve",
+    ] {
+        assert!(report.contains(part), "{part}: {report}");
+    }
+    shop.run("resolve A --paid --by Operator").fails(2, "--reason");
+    shop.run("resolve A --paid --by Operator --reason camera")
+        .is(0, json!({ "id": torn["id"], "status": "approved", "backing": "operator" }));
+    shop.run("resolve A --not-paid --by Operator --reason again").fails(2, "only what is in doubt");
+    shop.run("settle").is(0, json!({ "accepted": 1, "pending": 0 }));
+    shop.run(&format!("issuer history {}", torn["card"].as_str().unwrap()))
+        .is(0, json!({ "decision": "Operator: camera" }));
+}
+
+#[test]
+fn torture_reports_its_counts_and_its_progress() {
+    let run = Shop::empty().run("torture --seed 9 --transactions 300");
+    run.is(0, json!({ "seed": 9, "transactions": 300, "violations": 0 }));
+    assert!(run.err.contains("sales: 300/300"));
+}
