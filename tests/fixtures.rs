@@ -36,7 +36,8 @@ fn a_home_of_format_1_opens_whole_and_its_doubts_are_recovered() {
     shop.run("settle").is(0, json!({ "rejected": 0, "pending": 0 }));
     assert_eq!(shop.ledger("merchant:书店"), 1250 + 100 + 200 + 3000);
     shop.run("card issue --serial 00003100000000000007 --yes").is(1, json!({ "reason": "serial_taken" }));
+    let replay = format!("replay:{}", shop.path("recording.txt").display());
     shop.sibling()
-        .run("purchase 12.50 --card replay:recording.txt --psam replay:recording.txt")
+        .run(&format!("purchase 12.50 --card {replay} --psam {replay}"))
         .is(0, json!({ "balance_fen": 8750 }));
 }

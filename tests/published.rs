@@ -333,7 +333,7 @@ fn tutorial_commands() -> Vec<Vec<u8>> {
             .collect();
         bytes(&digits)
     };
-    script.split("命令").skip(1).map(command).collect()
+    script.rsplit_once('\n').unwrap_or_default().0.split("命令").skip(1).map(command).collect()
 }
 
 #[test]

@@ -248,15 +248,13 @@ pub(crate) fn deny(
     let before =
         sql.first("SELECT max(version) FROM denied", &[])?.and_then(|version| version.integer()).unwrap_or(0);
     let mut version = before;
+    let statement = match denied {
+        true => "INSERT INTO denied VALUES ($1, 1, $2, $3)
+                 ON CONFLICT (card) DO UPDATE SET denied = 1, version = $2, reason = $3 WHERE denied.denied = 0 RETURNING version",
+        false => "UPDATE denied SET denied = 0, version = $2, reason = $3 WHERE card = $1 AND denied = 1 RETURNING version",
+    };
     for card in cards {
-        let statement = "INSERT INTO denied VALUES ($1, $2, $3, $4) ON CONFLICT (card) DO UPDATE
-            SET denied = $2, version = $3, reason = $4 WHERE denied.denied <> $2 RETURNING version";
-        let row = [
-            Value::text(card),
-            Value::Integer(denied.into()),
-            Value::Integer(version + 1),
-            Value::text(reason),
-        ];
+        let row = [Value::text(card), Value::Integer(version + 1), Value::text(reason)];
         version += i64::from(sql.first(statement, &row)?.is_some());
     }
     Ok(version - before)
