@@ -20,9 +20,9 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         Options::new(&second).card(&format!("sim:{}", first.join("card.json").display())).open()?;
     elsewhere.set_pin("123456")?;
 
-    for unlock in [Sale::unlock(), Sale::online_unlock()] {
+    for (order, unlock) in [("F-1", Sale::unlock()), ("F-2", Sale::online_unlock())] {
         pump.inject("card:before:debit-for-unlock")?;
-        println!("{}", pump.run(&Sale::fuel("100".parse()?))?);
+        println!("{}", pump.run(&Sale::fuel("100".parse()?).order(order))?);
         pump.settle()?;
 
         let unlocked = elsewhere.run(&unlock)?;

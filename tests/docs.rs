@@ -52,7 +52,8 @@ fn the_state_diagram_has_every_status_and_no_other() {
 
 #[test]
 fn every_reason_is_in_the_manual_and_in_the_consoles_chinese() {
-    let rows: Vec<_> = Reason::ALL.iter().map(|reason| format!("| `{reason}` | {} |", reason.advice())).collect();
+    let rows: Vec<_> =
+        Reason::ALL.iter().map(|reason| format!("| `{reason}` | {} |", reason.advice())).collect();
     assert_eq!(table("docs/usage.md", "## Reasons"), rows);
     let chinese = read("terminal-app/console/chinese.js");
     let reasons = Reason::ALL.iter().map(|reason| format!("reason_{reason}:"));
@@ -133,7 +134,8 @@ fn checked(line: &str) -> String {
 #[ignore = "needs curl, jq and a network of its own"]
 fn every_example_runs_as_written() {
     assert!(std::env::var_os("FENPOS_TEST_IS_ISOLATED").is_some(), "its ports are fixed; use scripts/test");
-    let path = format!("{}:{}", Path::new(PROGRAM).parent().unwrap().display(), std::env::var("PATH").unwrap());
+    let path =
+        format!("{}:{}", Path::new(PROGRAM).parent().unwrap().display(), std::env::var("PATH").unwrap());
     let failure = |page: String| {
         let script: String = blocks(&read(&page), "sh").lines().map(checked).collect();
         let folder = tempfile::tempdir().unwrap();

@@ -33,7 +33,8 @@ function entry({ id, kind, status, amount_fen, time, order, card }) {
   return onClick(row, async () => {
     chosen = id;
     await showJournal();
-    element("diagnosis").focus();
+    element("diagnosis").focus({ preventScroll: true });
+    element("diagnosis").firstElementChild?.scrollIntoView({ block: "nearest" });
   });
 }
 
