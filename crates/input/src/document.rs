@@ -1,6 +1,6 @@
 //! TOML documents. Errors give the line but never its text, which may hold a key or a PIN.
 
-use crate::{InputError, SETTINGS_LIMIT, read_text};
+use crate::{InputError, SETTINGS_LIMIT, narrow, read_text};
 use serde::{Deserialize, Deserializer, de::DeserializeOwned};
 use std::path::Path;
 use zeroize::Zeroizing;
@@ -14,14 +14,20 @@ pub fn read_toml<T: DeserializeOwned>(path: &Path) -> Result<T, InputError> {
 
 /// Reads a document whose optional top-level `format` is its version.
 pub fn parse_toml<T: DeserializeOwned>(text: &str) -> Result<T, InputError> {
+    let line_of = |error: &toml::de::Error| Some(text.get(..error.span()?.start)?.matches('\n').count());
     let explain = |error: toml::de::Error| {
         let cause = InputError(explain(error.message()));
-        match error.span().and_then(|span| text.get(..span.start)) {
-            Some(before) => cause.at(format_args!("line {}", before.matches('\n').count() + 1)),
-            None => cause,
-        }
+        line_of(&error).map_or(cause.clone(), |line| cause.at(format_args!("line {}", line + 1)))
     };
-    let mut document = toml::de::DeTable::parse(text).map_err(explain)?;
+    let mut document = toml::de::DeTable::parse(text).map_err(|error| {
+        let line = line_of(&error).and_then(|line| text.lines().nth(line)).unwrap_or_default();
+        let hint = if has_lookalike(line) {
+            "; retype its full-width or curly marks, or no-break spaces, in ASCII"
+        } else {
+            ""
+        };
+        InputError(format!("{}{hint}", explain(error)))
+    })?;
     if let Some(format) = document.get_mut().remove("format") {
         match format.get_ref().as_integer().and_then(|number| number.as_str().parse().ok()) {
             Some(1..=FORMAT) => {}
@@ -43,6 +49,11 @@ pub fn typed<'de, D: Deserializer<'de>, T>(
 ) -> Result<T, D::Error> {
     let value = toml::Value::deserialize(deserializer)?;
     parse(&value.as_str().map_or_else(|| value.to_string(), str::to_owned)).map_err(serde::de::Error::custom)
+}
+
+/// What a Chinese keyboard or a word processor puts in place of TOML's punctuation.
+fn has_lookalike(line: &str) -> bool {
+    line.contains(['“', '”', '‘', '’']) || narrow(line) != line
 }
 
 fn explain(message: &str) -> String {
@@ -92,6 +103,13 @@ mod tests {
             error("\nmerchnat = 'a'"),
             "line 2: `merchnat` is not known here; did you mean `merchant`?"
         );
+    }
+
+    #[test]
+    fn punctuation_that_only_looks_right_is_named() {
+        for text in ["merchant ＝ 'a'", "merchant = “a”", "merchant =\u{A0}'a'"] {
+            assert!(error(text).contains("retype"), "{text}");
+        }
     }
 
     #[test]

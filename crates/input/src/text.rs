@@ -12,6 +12,22 @@ pub const LIST_LIMIT: u64 = 128 << 20;
 
 /// Reads a file of at most `limit` bytes and decodes it. The path `-` is standard input.
 pub fn read_text(path: &Path, limit: u64) -> Result<String, InputError> {
+    read(path, limit, decode)
+}
+
+/// A log from a serial line has noise in it, which must cost no more than the lines that it is on.
+pub fn read_log(path: &Path) -> Result<String, InputError> {
+    read(path, LIST_LIMIT, |bytes| {
+        let (text, ..) = guess_encoding(bytes).decode(bytes);
+        Ok(with_plain_lines(&Zeroizing::new(text.into_owned())))
+    })
+}
+
+fn read(
+    path: &Path,
+    limit: u64,
+    decode: fn(&[u8]) -> Result<String, InputError>,
+) -> Result<String, InputError> {
     let mut bytes = Zeroizing::new(Vec::new());
     let read = if path == Path::new("-") {
         std::io::stdin().take(limit + 1).read_to_end(&mut bytes)
@@ -36,8 +52,12 @@ pub fn decode(bytes: &[u8]) -> Result<String, InputError> {
         .map(|text| Zeroizing::new(text.into_owned()))
         .filter(|text| !text.trim_end_matches('\0').contains('\0'))
         .ok_or_else(|| InputError::new("it is not text in UTF-8, UTF-16 or GBK; save it as UTF-8"))?;
+    Ok(with_plain_lines(&text))
+}
+
+fn with_plain_lines(text: &str) -> String {
     let text = text.trim_start_matches('\u{FEFF}').trim_end_matches(['\0', '\u{1A}']);
-    Ok(if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n") } else { text.to_owned() })
+    if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n") } else { text.to_owned() }
 }
 
 fn guess_encoding(bytes: &[u8]) -> &'static Encoding {
@@ -48,11 +68,23 @@ fn guess_encoding(bytes: &[u8]) -> &'static Encoding {
         UTF_16LE
     } else if even > many && even > 4 * odd {
         UTF_16BE
-    } else if std::str::from_utf8(bytes).is_ok() {
+    } else if is_mostly_utf8(bytes) {
         UTF_8
     } else {
         GB18030
     }
+}
+
+/// One damaged byte must not turn all the Chinese of a UTF-8 file into GBK's nonsense.
+fn is_mostly_utf8(bytes: &[u8]) -> bool {
+    let count = |(wide, broken): (usize, usize), chunk: std::str::Utf8Chunk<'_>| {
+        (
+            wide + chunk.valid().chars().filter(|character| character.len_utf8() > 2).count(),
+            broken + chunk.invalid().len(),
+        )
+    };
+    let (wide, broken) = bytes.utf8_chunks().fold((0, 0), count);
+    broken == 0 || wide > 2 * broken
 }
 
 /// Turns the full-width forms that a Chinese keyboard types into ASCII, and drops invisible marks.
@@ -93,6 +125,15 @@ mod tests {
         ] {
             assert_eq!(decode(&bytes).unwrap(), "name = \"张三\"\n");
         }
+    }
+
+    #[test]
+    fn noise_is_refused_in_a_document_and_borne_in_a_log() {
+        let noisy = ["发送: 0084000004\r\n".as_bytes(), b"\xFF\0\r\n", "接收: 9000\r\n".as_bytes()].concat();
+        assert!(decode(&noisy).is_err());
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, noisy).unwrap();
+        assert_eq!(read_log(file.path()).unwrap(), "发送: 0084000004\n\u{FFFD}\0\n接收: 9000\n");
     }
 
     #[test]

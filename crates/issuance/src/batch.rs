@@ -95,11 +95,6 @@ impl Register {
         self.cards.get(&serial).is_some_and(|(_, done)| *done)
     }
 
-    /// Whether the serial is bound to a chip that was not finished.
-    pub fn is_begun(&self, serial: Serial) -> bool {
-        self.cards.get(&serial).is_some_and(|(_, done)| !*done)
-    }
-
     fn note(&mut self, serial: Serial, chip: &Bytes, done: bool) -> Result<(), IssuanceError> {
         let line = format!("{serial} {chip} {}\n", if done { "done" } else { "begun" });
         let written = self.file.write_all(line.as_bytes()).and_then(|()| self.file.sync_data());

@@ -114,6 +114,9 @@ pub(super) fn run(context: &Context, arguments: &Arguments) -> Exit {
             .map_err(|error| error.at(path.display()))
     });
     let steps = steps.transpose()?;
+    if steps.as_ref().is_some_and(Vec::is_empty) {
+        return Err(Error::new("bad_input", "the script has no commands, so it would check nothing"));
+    }
     let only_psam = context.options.psam.is_some() && context.options.card.is_none();
     let peer = arguments.to.unwrap_or(if only_psam { Peer::Psam } else { Peer::Card });
     let (port, _lock) = if peer == Peer::Psam {

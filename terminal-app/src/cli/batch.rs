@@ -2,7 +2,11 @@
 //!
 //! Both files are lines of JSON, under a heading that gives their version.
 
-use super::{Context, Exit, journal::report_settlement, output::Progress};
+use super::{
+    Context, Exit,
+    journal::{report_parked, report_settlement},
+    output::{Progress, tell},
+};
 use crate::{
     books::Office,
     clock::SystemClock,
@@ -131,6 +135,13 @@ fn import(context: &Context, office: &Office, file: &Path, answers_file: &Path) 
     let (accepted, pending) = (count(Disposition::Booked), count(Disposition::Waiting));
     let rejected = count(Disposition::Parked) + lines.len().saturating_sub(receipts.len());
 
+    report_parked(context, receipts.iter().filter(|receipt| receipt.disposition == Disposition::Parked));
+    if receipts.len() < lines.len() {
+        tell(&format!(
+            "Lines that are not records: {}. `fenpos issuer parked` lists them.",
+            lines.len() - receipts.len()
+        ));
+    }
     let mut answers: Vec<Answer> = receipts.into_iter().map(Answer::Receipt).collect();
     let mut after = Some(heading.deny_list);
     while let Some(version) = after {

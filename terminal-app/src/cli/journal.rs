@@ -17,7 +17,7 @@ use chrono::TimeDelta;
 use clap::{Args, Subcommand};
 use fenpos_input::printable;
 use fenpos_journal::Search;
-use fenpos_terminal::{Clock, Decision, resolve, settle};
+use fenpos_terminal::{Clock, Decision, Receipt, resolve, settle};
 use serde_json::json;
 use std::path::PathBuf;
 
@@ -232,12 +232,16 @@ fn send(context: &Context) -> Exit {
     Ok(settlement.failure.is_some().into())
 }
 
-pub(super) fn report_settlement(context: &Context, settlement: &fenpos_terminal::Settlement) {
-    settlement.settled.iter().for_each(|settled| context.out.transaction(&Transaction::of(settled)));
-    for receipt in &settlement.rejected {
+pub(super) fn report_parked<'a>(context: &Context, receipts: impl IntoIterator<Item = &'a Receipt>) {
+    for receipt in receipts {
         let reason = printable(receipt.reason.as_deref().unwrap_or_default());
         context.out.emit(receipt, || format!("The issuer parked {}: {reason}", receipt.id));
     }
+}
+
+pub(super) fn report_settlement(context: &Context, settlement: &fenpos_terminal::Settlement) {
+    settlement.settled.iter().for_each(|settled| context.out.transaction(&Transaction::of(settled)));
+    report_parked(context, &settlement.rejected);
     settlement.failure.iter().for_each(|failure| {
         tell(&format!("fenpos: {failure}. Nothing is lost; run `fenpos settle` again later"))
     });

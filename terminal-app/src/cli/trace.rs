@@ -7,7 +7,7 @@ use super::{
 };
 use crate::settings::find_scheme;
 use clap::Subcommand;
-use fenpos_input::{LIST_LIMIT, read_text};
+use fenpos_input::read_log;
 use fenpos_inspect::{Check, Decoded, Decoder, Fields, Log, TestKeys};
 use fenpos_keys::KeyFile;
 use serde_json::json;
@@ -84,7 +84,7 @@ pub(super) fn run(context: &Context, Command::Decode { file, keys, card_keys, sc
         .map(|file| TestKeys { file, are_the_cards: card_keys });
     let mut schemes = Vec::from_iter(scheme.map(|name| find_scheme(&name, Path::new(""))).transpose()?);
     schemes.extend(all_schemes(&context.home()?)?);
-    let log = Log::parse(&Zeroizing::new(read_text(&file.unwrap_or_else(|| "-".into()), LIST_LIMIT)?));
+    let log = Log::parse(&Zeroizing::new(read_log(&file.unwrap_or_else(|| "-".into()))?));
     let (mut decoder, mut right, mut wrong) = (Decoder::new(keys, schemes), 0, 0);
     for logged in &log.exchanges {
         let decoded = decoder.decode(logged);
