@@ -171,6 +171,19 @@ fn pruning_keeps_whatever_is_unsent_unsettled_or_in_the_open_shift() {
 }
 
 #[test]
+fn a_sale_after_everything_was_pruned_counts_in_its_shift() {
+    let shop = Shop::loaded();
+    for line in ["purchase 1", "purchase 2", "settle", "shift --close"] {
+        shop.ok(line);
+    }
+    std::thread::sleep(std::time::Duration::from_millis(1100));
+    shop.run("prune --keep-days 0").is(0, json!({ "pruned": 3 }));
+    shop.ok("purchase 4");
+    let totals = json!([{ "kind": "purchase", "status": "approved", "count": 1, "amount_fen": 400 }]);
+    shop.run("shift").is(0, json!({ "shift": 2, "totals": totals }));
+}
+
+#[test]
 fn completions_and_manual_pages_cover_the_commands() {
     let shop = Shop::empty();
     assert!(

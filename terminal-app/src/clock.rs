@@ -3,6 +3,7 @@
 use chrono::{DateTime, FixedOffset, Local};
 use fenpos_terminal::Clock;
 use std::{
+    cell::RefCell,
     sync::LazyLock,
     time::{Duration, Instant},
 };
@@ -24,6 +25,15 @@ impl Clock for SystemClock {
     }
 
     fn nonce(&self) -> u64 {
-        fenpos_pboc::random_bytes().map_or_else(|_| fastrand::u64(..), u64::from_be_bytes)
+        thread_local! {
+            // A system call for each would be a twentieth of a tap's own work.
+            static DRAWN: RefCell<Vec<[u8; 8]>> = const { RefCell::new(Vec::new()) };
+        }
+        DRAWN.with_borrow_mut(|drawn| {
+            if drawn.is_empty() {
+                drawn.extend(fenpos_pboc::random_bytes::<256>().iter().flat_map(|bytes| bytes.as_chunks().0));
+            }
+            drawn.pop().map_or_else(|| fastrand::u64(..), u64::from_be_bytes)
+        })
     }
 }

@@ -56,7 +56,9 @@ impl MemoryJournal {
 
     /// Forgets everything.
     pub fn clear(&self) {
-        *self.lock() = Rows::default();
+        let all = &mut *self.lock();
+        all.rows.clear();
+        *all = Rows { rows: std::mem::take(&mut all.rows), ..Rows::default() };
     }
 }
 

@@ -9,7 +9,7 @@ const APPLICATION_ID: i32 = 0x4645_4E4A;
 /// Each entry takes the schema from one version to the next. A released one never changes.
 const MIGRATIONS: &[&str] = &["
     CREATE TABLE transactions (
-        number INTEGER PRIMARY KEY AUTOINCREMENT,
+        number INTEGER PRIMARY KEY,
         id BLOB NOT NULL UNIQUE,
         revision INTEGER NOT NULL,
         order_id TEXT,

@@ -113,8 +113,11 @@ fn store(connection: &Connection, transaction: &Transaction, event: &Event) -> R
         (serde_json::to_string(transaction).map_err(storage)?, timeline::encode(event).map_err(storage)?);
     let Transaction { id, revision, edition, order, card, status, .. } = transaction;
     let changed = if *revision == 1 {
-        let sql = "INSERT INTO transactions (id, revision, attention, edition, body, timeline, order_id, card, shift)
-            VALUES (?, 1, ?, ?, ?, ?, ?, ?, (SELECT max(number) FROM shifts)) ON CONFLICT DO NOTHING";
+        // Numbers must not fall below the open shift's first, even after a prune. AUTOINCREMENT would
+        // see to that too, at the cost of one more page in every tap.
+        let sql = "INSERT INTO transactions (id, revision, attention, edition, body, timeline, order_id, card, shift, number)
+            SELECT ?, 1, ?, ?, ?, ?, ?, ?, number, 1 + max(first_transaction, coalesce((SELECT max(number) FROM transactions), 0))
+            FROM shifts WHERE number = (SELECT max(number) FROM shifts) ON CONFLICT DO NOTHING";
         let row = params![id.0, attention(transaction), edition, body, event, order, card.map(|card| card.0)];
         connection.prepare_cached(sql).and_then(|mut statement| statement.execute(row))
     } else {

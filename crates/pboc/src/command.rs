@@ -8,6 +8,7 @@ use std::marker::PhantomData;
 pub struct Declaration {
     pub name: &'static str,
     pub classes: &'static [u8],
+    /// One, or two where an older mask has another.
     pub instructions: &'static [u8],
     /// The P1 that tells this command from others with its instruction, if there are any.
     pub p1: Option<u8>,
@@ -72,9 +73,9 @@ impl<Data, Reply> Command<Data, Reply> {
 /// Finds the command that an APDU is, or the status word that says why it is none.
 pub(crate) fn identify<T: Copy>(table: &[(T, &Declaration)], apdu: &Apdu<'_>) -> Result<T, Status> {
     let mut closest = Status::UNKNOWN_INSTRUCTION;
-    for (instruction, declared) in
-        table.iter().filter(|(_, declared)| declared.instructions.contains(&apdu.ins))
-    {
+    // No command has more than two instruction bytes, and this is far quicker than a search.
+    let has_it = |bytes: &[u8]| bytes.first() == Some(&apdu.ins) || bytes.last() == Some(&apdu.ins);
+    for (instruction, declared) in table.iter().filter(|(_, declared)| has_it(declared.instructions)) {
         if !declared.classes.contains(&apdu.cla) {
             closest = if closest == Status::WRONG_PARAMETERS { closest } else { Status::UNKNOWN_CLASS };
         } else if declared.p1.is_some_and(|p1| p1 != apdu.p1) {

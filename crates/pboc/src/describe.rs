@@ -36,19 +36,16 @@ pub fn describe(command: &[u8], reply: &[u8]) -> Description {
 /// Whether a command or its reply may hold a key or a PIN. It goes by the instruction byte alone, so
 /// that a mistyped VERIFY is as safe as a right one.
 pub fn is_secret(command: &[u8]) -> bool {
-    static SECRET: std::sync::LazyLock<Vec<u8>> = std::sync::LazyLock::new(|| {
+    static SECRET: std::sync::LazyLock<[bool; 256]> = std::sync::LazyLock::new(|| {
         let card = card::Instruction::ALL.iter().map(|(_, declared)| declared);
         let psam = psam::Instruction::ALL.iter().map(|(_, declared)| declared);
-        card.chain(psam)
-            .filter(|declared| declared.secret)
-            .flat_map(|declared| declared.instructions)
-            .copied()
-            .collect()
+        let secret = card.chain(psam).filter(|declared| declared.secret);
+        std::array::from_fn(|ins| secret.clone().any(|declared| declared.instructions.contains(&(ins as u8))))
     });
     match command {
         // Of all that CREATE FILE makes, only the MF needs the transport code.
         [_, 0xE0, p1, p2, ..] => (*p1, *p2) == (0, 0),
-        [_, ins, ..] => SECRET.contains(ins),
+        [_, ins, ..] => SECRET.get(usize::from(*ins)) == Some(&true),
         _ => false,
     }
 }

@@ -152,12 +152,18 @@ pub(crate) fn measure(
             let journal = Arc::new(MemoryJournal::default());
             let (mut lane, floor) = (Lane::direct(&home, journal.clone())?, floors::Ciphers::default());
             let mut against = |levels: usize| {
+                let mut taps = 0_u32;
+                let tap = || {
+                    // Emptied now and then, at the tap's own cost, so that its growth is not what is measured.
+                    taps += 1;
+                    taps.is_multiple_of(100).then(|| journal.clear());
+                    lane.tap().map(drop)
+                };
                 let floor = || {
-                    journal.clear();
                     floor.purchase(levels);
                     Ok(())
                 };
-                race(101, 200, || lane.tap().map(drop), floor)
+                race(301, 100, tap, floor)
             };
             Ok(vec![
                 Figure::timed("tap in memory, beside DES for three levels", against(3)?, Some(1.3)),
