@@ -1,6 +1,6 @@
 //! Tears through the real program and a real journal. The torture crate tears every command.
 
-use crate::support::{HOLDER, Shop, holds};
+use crate::support::{HOLDER, Shop, Tampered, holds};
 use serde_json::{Value, json};
 
 const AFTER_DEBIT: &str = "--wait 0 --fault card:after:debit-for-purchase";
@@ -66,6 +66,122 @@ fn every_dialect_is_a_profile_option_and_recovers() {
         tear(&shop, &format!("purchase 2 {card} {AFTER_DEBIT}"));
         shop.run(&format!("recover {card}")).is(0, json!({ "status": "approved", "balance_fen": 9800 }));
     }
+}
+
+#[test]
+fn the_same_fare_paid_elsewhere_is_never_booked_as_ours() {
+    let shop = Shop::new();
+    let card = shop.card("unlogged", &format!("{HOLDER}chip.log_purse_purchases = false"), "");
+    let torn = tear(&shop, &format!("purchase 2 --order A {card} {BEFORE_DEBIT}"));
+    shop.sibling().ok(&format!("purchase 2 --card sim:{}", shop.path("unlogged.json").display()));
+    shop.ok(&format!("purchase 5 {card}"));
+    shop.run("settle").is(0, json!({ "accepted": 1, "pending": 1 }));
+    shop.run("journal --search A --status in_doubt").is(0, json!({ "id": torn["id"] }));
+}
+
+#[test]
+fn a_status_word_that_the_debits_table_lacks_is_no_refusal() {
+    let shop = Shop::loaded();
+    let mut is_gone = false;
+    let card = Tampered::new(&shop.path("card.json"), move |command, chip| {
+        let reply = chip.process(command).filter(|_| !is_gone);
+        is_gone |= command.starts_with(&[0x80, 0x54]);
+        reply.map(|reply| if is_gone { vec![0x94, 0x01] } else { reply })
+    });
+    tear(&shop, &format!("purchase 2 --order A --wait 0 --card {}", card.listen()));
+    shop.run("purchase 2 --order A").is(0, json!({ "balance_fen": 9800 }));
+}
+
+/// The station's card, with one bit wrong in the last four bytes of its replies to a command.
+fn with_false_tac(shop: &Shop, start: &'static [u8]) -> String {
+    let meddle = move |command: &[u8], chip: &mut dyn fenpos_iso7816::Chip| {
+        let mut reply = chip.process(command)?;
+        if command.starts_with(start) && reply.len() >= 6 {
+            let at = reply.len() - 3;
+            reply[at] ^= 1;
+        }
+        Some(reply)
+    };
+    format!("--card {}", Tampered::new(&shop.path("card.json"), meddle).listen())
+}
+
+#[test]
+fn a_load_with_a_wrong_tac_is_suspect() {
+    let shop = Shop::new();
+    shop.run(&format!("load 5 {}", with_false_tac(&shop, &[0x80, 0x52])))
+        .is(3, json!({ "status": "suspect" }));
+}
+
+#[test]
+fn a_wrong_tac_does_not_end_a_debt_for_fuel() {
+    for (when, command) in [("after", &[0xE0, 0xCA]), ("before", &[0xE0, 0x7E])] {
+        let shop = Shop::new();
+        shop.run(&format!("fuel 2 --wait 0 --fault card:{when}:debit-for-unlock"));
+        shop.run(&format!("recover {}", with_false_tac(&shop, command)))
+            .is(4, json!({ "status": "owed", "reason": "card_mac_wrong" }));
+        shop.run("recover").is(0, json!({ "status": "approved", "balance_fen": 49_800 }));
+    }
+}
+
+#[test]
+fn forged_fuel_cards_do_not_lock_the_psam() {
+    let shop = Shop::new();
+    let profile = "chip.forged = true\napplication = [{ kind = 'fuel', fuel.balance = 9 }]";
+    shop.write("forged.toml", format!("{HOLDER}{profile}"));
+    for (number, status) in ["suspect", "suspect", "declined", "declined"].into_iter().enumerate() {
+        shop.ok(&format!("sim new-card {number}.json --profile forged.toml"));
+        shop.run(&format!("fuel 2 --card sim:{number}.json"))
+            .is(3, json!({ "status": status, "reason": "card_mac_wrong" }));
+    }
+    shop.ok("fuel 2");
+}
+
+#[test]
+fn one_forged_card_and_lost_replies_do_not_lock_the_psam_with_the_issuer_away() {
+    let shop = Shop::loaded();
+    let forged = shop.card("forged", &format!("{HOLDER}chip.forged = true"), "");
+    std::fs::remove_file(shop.path("keys.toml")).unwrap();
+    let lost = "--fault psam:after:credit-sam-for-purchase";
+    for order in 0..4 {
+        let run = shop.run(&format!("purchase 2 --order {order} --wait 0 {forged} {lost} {lost}@2"));
+        assert_ne!(run.code, 0);
+    }
+    shop.ok("purchase 1");
+}
+
+#[test]
+fn a_card_whose_fuel_an_operator_decided_is_freed_for_what_was_decided() {
+    for (verdict, debited) in [("--paid", 1000), ("--not-paid", 0)] {
+        let shop = Shop::new();
+        shop.run("fuel 10 --order F --wait 0 --fault card:before:debit-for-unlock");
+        shop.run(&format!("resolve F {verdict} --by Operator --reason gone"))
+            .is(0, json!({ "balance_fen": null }));
+        shop.ok("settle");
+        shop.run("fuel 1").is(0, json!({ "balance_fen": 49_900 - debited }));
+        shop.run("settle").is(0, json!({ "rejected": 0, "pending": 0 }));
+        assert_eq!(shop.ledger("merchant"), 100 + debited);
+    }
+}
+
+#[test]
+fn a_debit_that_an_operator_voided_wrongly_shows_as_a_gap() {
+    let shop = Shop::loaded();
+    tear(&shop, &format!("purchase 2 --order A {AFTER_DEBIT}"));
+    for line in ["resolve A --not-paid --by Operator --reason guess", "purchase 3", "settle"] {
+        shop.ok(line);
+    }
+    shop.run("issuer gaps").is(0, json!({ "first_missing": 0, "last_missing": 0 }));
+}
+
+#[test]
+fn a_sale_spends_one_try_at_most_of_another_applications_pin() {
+    let shop = Shop::new();
+    shop.ok("FENPOS_NEW_PIN=2468 change-pin");
+    shop.run("fuel 10 --wait 0 --fault card:before:debit-for-unlock");
+    for _ in 0..4 {
+        shop.ok("FENPOS_PIN=2468 load 1");
+    }
+    shop.run("recover").is(0, json!({ "status": "approved", "balance_fen": 49_000 }));
 }
 
 #[test]

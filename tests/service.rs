@@ -84,6 +84,7 @@ fn a_card_left_on_the_reader_is_not_charged_again_and_the_wait_can_be_cancelled(
         409,
         json!({ "reason": "lane_busy" }),
     );
+    holds(station.http.try_send("/v1/orders/B", None).unwrap().1, json!({ "reason": "order_in_progress" }));
     station.http.expect("/v1/lanes/1/cancel", json!({}), 200, json!({ "before_debit": true }));
     holds(next.join().unwrap(), json!({ "status": "declined", "reason": "cancelled" }));
     station.tap(None);
@@ -131,6 +132,31 @@ fn a_torn_sale_asks_for_the_same_card_and_a_till_that_asks_again_joins_it() {
     assert_eq!(states, ["idle", "working", "present_same_card", "working"]);
     let diagnosis = station.http.get(&format!("/v1/transactions/{}/diagnosis", paid["id"].as_str().unwrap()));
     assert!(diagnosis["timeline"].to_string().contains("GET TRANSACTION PROVE"));
+}
+
+#[test]
+fn cancelling_the_retry_of_a_torn_order_does_not_say_that_nothing_was_debited() {
+    let shop = Shop::loaded();
+    shop.run("purchase 2 --order A --wait 0 --fault card:after:debit-for-purchase");
+    let station = Station::serve(shop);
+    station.http.post("/v1/lanes/1/tap", json!({}));
+    let retry = station.begin(SALES, json!({ "order": "A", "amount_fen": 200 }));
+    station.await_state("1", "present_same_card");
+    station.http.expect("/v1/lanes/1/cancel", json!({}), 200, json!({ "before_debit": false }));
+    holds(retry.join().unwrap(), json!({ "status": "in_doubt" }));
+}
+
+#[test]
+fn fuel_cannot_end_below_its_running_total_and_a_repeat_may_bring_the_pin() {
+    let station = Station::serve(Shop::new());
+    let sale = station.open_fuel();
+    station.http.post(&format!("{sale}/total"), json!({ "amount_fen": 1000 }));
+    let (station, finish) = (station.restarted(), format!("{sale}/finish"));
+    station.http.expect(&finish, json!({ "amount_fen": 0 }), 400, json!({ "reason": "invalid_request" }));
+    let first = station.begin(&finish, json!({ "amount_fen": 3000 }));
+    station.await_state("1", "enter_pin");
+    station.http.post(&finish, json!({ "amount_fen": 3000, "pin": PIN }));
+    holds(first.join().unwrap(), json!({ "status": "approved", "balance_fen": 47_000 }));
 }
 
 #[test]

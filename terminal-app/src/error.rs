@@ -19,7 +19,7 @@ pub struct Error {
 pub(crate) enum Class {
     Failure,
     Usage,
-    /// By a card or a reader.
+    /// By a card.
     Refused,
     NotFound,
     Conflict,
@@ -90,7 +90,7 @@ impl From<fenpos_terminal::Error> for Error {
 
 impl From<fenpos_reader::LinkError> for Error {
     fn from(error: fenpos_reader::LinkError) -> Self {
-        Refusal::from(error).into()
+        Self { class: Class::Failure, ..Refusal::from(error).into() }
     }
 }
 

@@ -117,6 +117,11 @@ impl Rig {
         self.psam_faults.add(fault);
     }
 
+    /// Forgets the faults that have not struck, and says whether there were any.
+    pub(crate) fn clear_faults(&self) -> bool {
+        self.card_faults.clear() | self.psam_faults.clear()
+    }
+
     pub(crate) fn record_to(&mut self, path: &Path) -> Result<()> {
         must_be_new(path)?;
         self.recording = Some(Recorder::create(path).map_err(|error| Error::file(path, error))?);

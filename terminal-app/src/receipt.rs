@@ -8,7 +8,11 @@ use crate::{
 };
 use fenpos_input::printable;
 use fenpos_journal::Shift;
-use std::{fs::File, io::Write, path::Path};
+use std::{
+    fs::File,
+    io::{Read, Write},
+    path::Path,
+};
 use unicode_width::{UnicodeWidthChar, UnicodeWidthStr};
 
 /// The columns of 58 mm paper.
@@ -136,6 +140,16 @@ impl Slip {
             PrinterFormat::Text => format!("{}\n", self.text()).into_bytes(),
             PrinterFormat::EscPos => [START, &encoding_rs::GB18030.encode(&self.text()).0, END].concat(),
         }
+    }
+
+    /// Whether a file can take another slip: a device, or one that holds nothing but slips.
+    pub(crate) fn may_follow(printer: &Path) -> bool {
+        let mut start = Vec::new();
+        !printer.is_file()
+            || File::open(printer)
+                .and_then(|file| file.take(START.len() as u64).read_to_end(&mut start))
+                .is_ok()
+                && START.starts_with(&start)
     }
 
     /// Appends it to a file or a device.

@@ -110,7 +110,9 @@ impl Decoder {
         };
         if let (true, Ok(apdu)) = (is_whole, Apdu::parse(&command)) {
             if succeeded {
-                decoded.reply_fields.extend(selection.follow(&apdu, &data));
+                let contents = selection.follow(&apdu, &data);
+                decoded.reply_fields.retain(|name, _| !contents.contains_key(&format!("{name}_fen")));
+                decoded.reply_fields.extend(contents);
             }
             if let Some(verifier) = &mut self.verifier {
                 decoded.checks = verifier.follow(peer, &apdu, succeeded.then_some(&data));

@@ -20,6 +20,7 @@ const COMMAND_WORDS: &[&str] = &[
     "sending",
     "sent",
     "tx",
+    "transmit",
     "out",
     "outgoing",
     "req",
@@ -107,6 +108,10 @@ impl Log {
         if let (Open::ReplyDump(_) | Open::CommandDump, Some(bytes)) = (self.open, dump_line(line)) {
             return self.extend(bytes);
         }
+        if let Some((command, reply)) = table_row(line) {
+            self.open = Open::Nothing;
+            return self.add_command(command, number, None) && self.add_reply(reply, number, None);
+        }
         let tokens = tokens(line);
         let peer =
             tokens.iter().find_map(|token| if let Token::Peer(peer) = token { Some(*peer) } else { None });
@@ -121,7 +126,19 @@ impl Log {
             self.open = Open::Nothing;
             return true;
         }
-        let parts = marked_parts(&tokens);
+        let mut parts = marked_parts(&tokens);
+        // Under a label that we do not know, a command is known by itself, and a reply by its place.
+        if let (true, [.., Token::Word, Token::Hex(bytes)]) = (parts.is_empty(), tokens.as_slice()) {
+            let is_awaited =
+                self.open == Open::Command && !tokens.iter().any(|token| matches!(token, Token::Atr));
+            if is_known_command(bytes) && !(is_awaited && bytes.ends_with(&[0x90, 0])) {
+                parts.push((Marker::Command, bytes.clone()));
+            } else if is_awaited
+                && (has_status(bytes) || line.trim_start().to_lowercase().starts_with("data"))
+            {
+                parts.push((Marker::Reply, bytes.clone()));
+            }
+        }
         let announces_dump = line.trim_end().ends_with("bytes):");
         let mut taken = false;
         for (marker, bytes) in parts {
@@ -287,8 +304,17 @@ fn tokens(line: &str) -> Vec<Token> {
     }
     let mut tokens: Vec<Token> = Vec::new();
     let words: Vec<&str> = text.split(|c: char| c.is_whitespace() || "[]{},;\"=|".contains(c)).collect();
-    let mut words = words.into_iter().filter(|word| !word.trim_matches('-').is_empty()).peekable();
+    let is_filler = |word: &&str| word.trim_matches('-').is_empty() || word.trim_end_matches(':') == "sw2";
+    let mut words = words.into_iter().filter(|word| !is_filler(word)).peekable();
     while let Some(word) = words.next() {
+        // pyscard's examples print a status word as `90 0`.
+        if let (Some(Token::Hex(bytes)), Ok(low @ 0..16), 1, None) =
+            (tokens.last_mut(), u8::from_str_radix(word, 16), word.len(), words.peek())
+            && has_status(&[bytes.last().copied().unwrap_or(0), low])
+        {
+            bytes.push(low);
+            continue;
+        }
         if is_timestamp(word)
             && (words.peek().is_some() || !tokens.is_empty())
             && !matches!(tokens.last(), Some(Token::Arrow | Token::Marker(_)))
@@ -315,7 +341,7 @@ fn token(word: &str) -> Token {
     match word.trim_end_matches(':') {
         ">" => Token::Arrow,
         "<" => Token::Marker(Marker::Reply),
-        "sw" | "sw1sw2" | "sw12" | "status" => Token::Marker(Marker::Status),
+        "sw" | "sw1" | "sw1sw2" | "sw12" | "status" => Token::Marker(Marker::Status),
         "atr" | "ats" | "reset" | "ok" => Token::Atr,
         "card" => Token::Peer(Peer::Card),
         "psam" | "sam" => Token::Peer(Peer::Psam),
@@ -355,6 +381,14 @@ fn without_colours(line: &str) -> String {
         .into_iter()
         .chain(pieces.map(|piece| piece.split_once('m').map_or(piece, |(_, rest)| rest)))
         .collect()
+}
+
+/// A row of a table in which one cell is a command, and a later one its reply.
+fn table_row(line: &str) -> Option<(Vec<u8>, Vec<u8>)> {
+    let mut cells =
+        line.split([',', ';', '\t']).filter_map(|cell| parse_hex(cell.trim().trim_matches('"')).ok());
+    let command = cells.find(|cell| is_known_command(cell))?;
+    Some((command, cells.find(|cell| has_status(cell))?))
 }
 
 /// `Received (SW1=0x90, SW2=0x00):`
@@ -405,6 +439,8 @@ mod tests {
             (format!("\u{1B}[36m00000012\u{1B}[0m APDU: 00 A4 00 00 02 3F 00\n00000020 winscard.c:1595:SCardTransmit() Send Protocol: T=1\n\
               00001345 SW: {FCI}\n00000009 APDU: 80 5C 00 02 04\n00000400 SW: 00 00 16 C8 90 00"), 1),
             (format!("[2016-01-09 16:44:59.120] --> 00:a4:00:00:02:3f:00\n[2016-01-09 16:44:59.150] <-- {FCI}\nhello\n16:45:00 发送：805C000204\n16:45:00 接收：000016C8 SW=9000"), 1),
+            (format!("Transmit: 00-A4-00-00-02-3F-00\nData: {}\nSW1=90 SW2=00\nsomething: 805C000204\nanswer: 00 00 16 C8 90 0", FCI.trim_end_matches("9000")), 0),
+            (format!("time,cmd,reply\n10:15:00,00A40000023F00,{FCI}\n10:15:01,\"80 5C 00 02 04\",000016C89000"), 1),
             (format!("10:15:00 00A40000023F00\n10:15:01 {FCI}\n805C000204 -> 000016C8 9000"), 0),
             (format!("00 00 07 00A40000023F00 9E\n{FCI}\n00 40 05 805C000204 9F\n00 40 06 000016C89000 08"), 0),
         ];

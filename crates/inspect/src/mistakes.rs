@@ -150,7 +150,10 @@ impl Derivation {
                 .find(|(_, guess)| compute(guess).value == claim.found);
             let unknown =
                 known.is_none().then(|| format!("algorithm id {:02X} is not known", claim.algorithm));
-            fitting.map(|(name, _)| name).or(unknown)
+            let is_nameless = factors.is_empty() && !self.keys.are_the_cards;
+            let advice =
+                "the log does not show the card's serial, so its keys cannot be derived; include its SELECT";
+            fitting.map(|(name, _)| name).or(unknown).or(is_nameless.then(|| advice.into()))
         };
         let right = value == claim.found;
         Some(Check {

@@ -2,17 +2,19 @@
 
 use crate::{
     Store, StoreError,
-    desk::{Desk, Slot},
+    desk::{Desk, Row, Slot},
     store::Value,
 };
 use fenpos_keys::{KeyError, Role, Vault};
-use fenpos_pboc::{Algorithm, Block, Cipher, Counter, Mac, Serial, TerminalId};
+use fenpos_pboc::{Algorithm, Amount, Block, Cipher, Counter, Mac, Serial, TerminalId};
 use fenpos_terminal::{
-    Clock, DenyChanges, Disposition, GreyRecord, Issuer, IssuerError, Reason, Receipt, Record, Verification,
+    Backing, Clock, DenyChanges, Disposition, GreyRecord, Issuer, IssuerError, Reason, Receipt, Record,
+    Verification,
 };
 use std::sync::Arc;
 
 const DENY_PAGE: usize = 10_000;
+pub(crate) const VOIDED_BY_OPERATOR: &str = "voided_by_operator";
 
 #[derive(Debug, thiserror::Error)]
 pub enum BooksError {
@@ -145,13 +147,24 @@ impl Books {
 }
 
 impl Desk<'_> {
-    /// Of the unfinished records of a lock, the one that knows the most.
+    /// Of the unfinished records of a lock, the one that knows the most. An operator's decision ends a
+    /// record and leaves its card locked, so that counts too: for its amount if paid, or else for nothing.
     pub(crate) fn grey_record(&self, slot: Slot) -> Option<GreyRecord> {
-        let waiting =
-            self.rows(slot).iter().filter(|row| row.state == Disposition::Waiting).map(|row| &row.record);
-        let record = waiting.max_by_key(|record| (record.gmac.is_some(), record.amount, record.when))?;
-        let Record { id, amount, sequence, key_version, algorithm, gmac, .. } = *record;
-        Some(GreyRecord { id, lock: record.lock?, amount, sequence, key_version, algorithm, gmac })
+        let waiting = self.rows(slot).iter().filter(|row| row.state == Disposition::Waiting);
+        let is_decided = |row: &&Row| match row.state {
+            Disposition::Booked => row.backing == Some(Backing::Operator),
+            Disposition::Voided => {
+                row.record.decision.is_some() || row.reason.as_deref() == Some(VOIDED_BY_OPERATOR)
+            }
+            _ => false,
+        };
+        let row = waiting
+            .max_by_key(|Row { record, .. }| (record.gmac.is_some(), record.amount, record.when))
+            .or_else(|| self.rows(slot).iter().filter(is_decided).max_by_key(|row| row.record.when))?;
+        let Record { id, lock, amount, sequence, key_version, algorithm, gmac, .. } = row.record;
+        let (amount, gmac) =
+            if row.state == Disposition::Voided { (Amount::ZERO, None) } else { (amount, gmac) };
+        Some(GreyRecord { id, lock: lock?, amount, sequence, key_version, algorithm, gmac })
     }
 }
 

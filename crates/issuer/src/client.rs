@@ -126,6 +126,10 @@ impl Client {
                     return serde_json::from_slice(&bytes).map_err(|error| unreachable(&error));
                 }
                 Ok((status, bytes)) => match serde_json::from_slice::<Problem>(&bytes) {
+                    Ok(_) if status == ureq::http::StatusCode::UNAUTHORIZED => {
+                        let cause = "it does not know this credential, or has revoked it; its operator can issue another";
+                        return Err(IssuerError::Refused(Reason::IssuerRefused, cause.into()));
+                    }
                     Ok(Problem { reason, message }) if status.is_client_error() => {
                         return Err(IssuerError::Refused(
                             reason.parse().unwrap_or(Reason::IssuerRefused),

@@ -240,7 +240,7 @@ impl Books {
                     desk.book_regardless(&mut row, Backing::Operator)?
                 }
                 (_, true) => desk.book(&mut row, Backing::Operator)?,
-                (_, false) => desk.void(&mut row, "voided_by_operator")?,
+                (_, false) => desk.void(&mut row, crate::books::VOIDED_BY_OPERATOR)?,
             }
             record_decision(desk.sql, (record.card.to_string(), id), (list, paid), signature, desk.now)?;
             desk.put(row.clone());

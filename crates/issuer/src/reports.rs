@@ -97,14 +97,18 @@ impl Books {
         self.report(&["card", "reason", "version"], statement, &[Value::Integer(LIST_LIMIT)])
     }
 
-    /// Counter values between two booked records that no record has taken.
+    /// Counter values that no record has taken, between a card's first record and its last booked one.
+    /// One that is voided wrongly shows here, once its card has moved on.
     pub(crate) fn gaps(&self) -> Result<Table, BooksError> {
         let statement = "SELECT card,
                 CASE slot / 131072 WHEN 0 THEN 'purse' WHEN 1 THEN 'deposit' ELSE 'fuel' END,
-                CASE slot / 65536 % 2 WHEN 0 THEN 'offline' ELSE 'online' END, slot % 65536 + 1, following % 65536 - 1
-            FROM (SELECT card, slot, lead(slot) OVER (PARTITION BY card, slot / 65536 ORDER BY slot) AS following
-                FROM records WHERE flags & 1 = 1) AS taken
-            WHERE following > slot + 1 ORDER BY card, slot LIMIT $1";
+                CASE slot / 65536 % 2 WHEN 0 THEN 'offline' ELSE 'online' END, expected % 65536, slot % 65536 - 1
+            FROM (SELECT card, slot, flags, coalesce(
+                    max(CASE WHEN flags & 1 = 1 THEN slot + 1 END) OVER earlier, min(slot) OVER earlier) AS expected
+                FROM records
+                WINDOW earlier AS (PARTITION BY card, slot / 65536 ORDER BY slot ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING)
+            ) AS seen
+            WHERE flags & 1 = 1 AND slot > expected ORDER BY card, slot LIMIT $1";
         self.report(
             &["card", "account", "counter", "first_missing", "last_missing"],
             statement,

@@ -1,7 +1,7 @@
 //! Settling a doubt from the card's records on either side of it.
 
 use crate::{
-    Books, BooksError, StoreError,
+    Books, BooksError, Caller, StoreError,
     desk::{Desk, ROW_COLUMNS, Row, Slot},
     proofs,
     store::Value,
@@ -15,10 +15,16 @@ const DRAIN_MARGIN_SECONDS: i64 = 600;
 impl Books {
     /// Returns the record as it stands afterwards.
     pub(crate) fn review(&self, record: &Record) -> Result<Option<Row>, BooksError> {
+        // The card came back with another sale's proof, and that sale may be what fills the gap.
+        let is_contradicted = self.verify(&Caller::Local, record)?.proof == Some(false);
         let slot = Slot::of(record);
         self.at_desk(Slot::all_of(record).collect(), |desk| {
             let Some(mut row) = desk.find(slot, record.id).cloned() else { return Ok(None) };
-            if row.state == Disposition::Waiting && !record.kind.is_online() && desk.shows_debit(&row)? {
+            if row.state == Disposition::Waiting
+                && !record.kind.is_online()
+                && !is_contradicted
+                && desk.shows_debit(&row)?
+            {
                 desk.book(&mut row, Backing::Issuer)?;
                 desk.put(row.clone());
             }
@@ -59,7 +65,12 @@ impl Desk<'_> {
         if record.kind.is_grey() {
             return Ok(record.amount > Amount::ZERO || record.gmac.is_some());
         }
-        // Fares repeat, so the gap is ours only if no terminal can still bring a record for it.
+        // Fares repeat, so the gap is ours only if no terminal can still bring a record for it. That
+        // can be known only of an enrolled fleet.
+        let statement = "SELECT id FROM terminals WHERE token_hash IS NOT NULL AND id = $1";
+        if self.sql.first(statement, &[Value::text(record.terminal)])?.is_none() {
+            return Ok(false);
+        }
         let statement = "SELECT id FROM terminals WHERE token_hash IS NOT NULL AND drained < $1 LIMIT 1";
         let awaited =
             self.sql.first(statement, &[Value::Integer(next.received + DRAIN_MARGIN_SECONDS)])?.is_some();

@@ -14,18 +14,19 @@ pub struct MemoryJournal(Mutex<Rows>);
 
 #[derive(Default)]
 struct Rows {
-    next_number: u64,
+    /// Oldest first. A row's number is its place here.
+    ids: Vec<TransactionId>,
     rows: HashMap<TransactionId, Row>,
     orders: HashMap<String, Vec<TransactionId>>,
-    watched: BTreeMap<(Serial, u64), TransactionId>,
-    outbox: BTreeMap<u64, TransactionId>,
+    watched: BTreeMap<(Serial, usize), TransactionId>,
+    outbox: BTreeMap<usize, TransactionId>,
     wear: BTreeMap<TerminalId, Wear>,
     denied: BTreeSet<Serial>,
     standing: Standing,
 }
 
 struct Row {
-    number: u64,
+    number: usize,
     acknowledged: u32,
     transaction: Box<Transaction>,
 }
@@ -76,20 +77,15 @@ impl Journal for MemoryJournal {
                 (row.number, row.acknowledged)
             }
             None if transaction.revision == 1 => {
-                all.next_number += 1;
-                all.rows.insert(
-                    id,
-                    Row {
-                        number: all.next_number,
-                        acknowledged: 0,
-                        transaction: Box::new(transaction.clone()),
-                    },
-                );
+                let number = all.ids.len();
+                all.ids.push(id);
+                all.rows
+                    .insert(id, Row { number, acknowledged: 0, transaction: Box::new(transaction.clone()) });
                 transaction
                     .order
                     .iter()
                     .for_each(|order| all.orders.entry(order.clone()).or_default().push(id));
-                (all.next_number, 0)
+                (number, 0)
             }
             _ => return Err(JournalError::Conflict),
         };
@@ -113,9 +109,16 @@ impl Journal for MemoryJournal {
         Ok(rows.fetch(rows.orders.get(order).into_iter().flatten(), |_| true))
     }
 
+    fn just_before(&self, id: TransactionId) -> Result<Vec<Transaction>, JournalError> {
+        let rows = self.lock();
+        let earlier = rows.rows.get(&id).and_then(|row| rows.ids.get(..row.number)).unwrap_or_default();
+        let same_second = |other: &&TransactionId| other.0.first_chunk::<4>() == id.0.first_chunk();
+        Ok(rows.fetch(earlier.iter().rev().take_while(same_second), |_| true))
+    }
+
     fn watched(&self, card: Serial) -> Result<Vec<Transaction>, JournalError> {
         let rows = self.lock();
-        Ok(rows.fetch(rows.watched.range((card, 0)..=(card, u64::MAX)).map(|(_, id)| id), |_| true))
+        Ok(rows.fetch(rows.watched.range((card, 0)..=(card, usize::MAX)).map(|(_, id)| id), |_| true))
     }
 
     fn resumable(&self) -> Result<Vec<Transaction>, JournalError> {

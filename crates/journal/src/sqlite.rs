@@ -170,6 +170,14 @@ impl Journal for SqliteJournal {
         )
     }
 
+    /// An id starts with its second.
+    fn just_before(&self, id: TransactionId) -> Result<Vec<Transaction>, JournalError> {
+        let sql = "SELECT body FROM transactions WHERE id BETWEEN ?2 AND ?3
+            AND +number < (SELECT number FROM transactions WHERE id = ?1) ORDER BY +number";
+        let [a, b, c, d, ..] = id.0;
+        list(&self.lock(), sql, params![id.0, [a, b, c, d], [&[a, b, c, d][..], &[0xFF; 8]].concat()])
+    }
+
     fn watched(&self, card: Serial) -> Result<Vec<Transaction>, JournalError> {
         let sql = "SELECT body FROM transactions INDEXED BY watched WHERE card = ? AND attention > 0 ORDER BY number";
         list(&self.lock(), sql, [card.0])

@@ -107,12 +107,8 @@ pub mod key_type {
     pub const GLOBAL: u8 = 0x80;
 }
 
-/// Status words with which a card refuses a command before it changes anything.
-const REFUSED: &[u16] =
-    &[0x6700, 0x6901, 0x6982, 0x6985, 0x6A81, 0x9302, 0x9303, 0x9401, 0x9402, 0x9403, 0x9406, 0x9408];
-const DEBIT_REFUSED: &[u16] =
-    &[0x6700, 0x6901, 0x6982, 0x6985, 0x6A81, 0x9302, 0x9303, 0x9401, 0x9402, 0x9408];
-const CREDIT_REFUSED: &[u16] = &[0x6700, 0x6901, 0x6982, 0x6985, 0x6A81, 0x9302, 0x9303, 0x9402, 0x9408];
+/// The refusals in the tables of 6.24, 6.26, 6.28 and 6.37. Any other status word proves nothing.
+const REFUSED: &[u16] = &[0x6700, 0x6901, 0x6982, 0x6985, 0x6A81, 0x9302];
 
 commands! {
     CREATE_FILE CreateFile "CREATE FILE" [0x80, 0xE0] Bytes => () { secret: true };
@@ -142,12 +138,12 @@ commands! {
     INITIALIZE_FOR_LOAD InitializeForLoad "INITIALIZE FOR LOAD" [0x80, 0x50] Initialize => OnlineQuote
         { p1: Some(0), le: Some(16) };
     CREDIT_FOR_LOAD CreditForLoad "CREDIT FOR LOAD" [0x80, 0x52] HostApproval => Tac
-        { p1: Some(0), le: Some(4), refusals: CREDIT_REFUSED };
+        { p1: Some(0), le: Some(4), refusals: REFUSED };
     INITIALIZE_FOR_PURCHASE InitializeForPurchase "INITIALIZE FOR PURCHASE" [0x80, 0x50] Initialize => OfflineQuote
         { p1: Some(1), le: Some(15) };
     /// Also ends a cash withdrawal and a compound purchase.
     DEBIT_FOR_PURCHASE DebitForPurchase "DEBIT FOR PURCHASE" [0x80, 0x54] Debit => DebitProof
-        { p1: Some(1), le: Some(8), refusals: DEBIT_REFUSED };
+        { p1: Some(1), le: Some(8), refusals: REFUSED };
     INITIALIZE_FOR_CASH InitializeForCash "INITIALIZE FOR CASH WITHDRAW" [0x80, 0x50] Initialize => OfflineQuote
         { p1: Some(2), le: Some(15) };
     INITIALIZE_FOR_COMPOUND InitializeForCompound "INITIALIZE FOR COMPOUND PURCHASE" [0x80, 0x50]
@@ -156,7 +152,7 @@ commands! {
     INITIALIZE_FOR_UNLOAD InitializeForUnload "INITIALIZE FOR UNLOAD" [0x80, 0x50] Initialize => OnlineQuote
         { p1: Some(5), p2: 1, le: Some(16) };
     DEBIT_FOR_UNLOAD DebitForUnload "DEBIT FOR UNLOAD" [0x80, 0x54] HostApproval => Mac3
-        { p1: Some(3), le: Some(4), refusals: DEBIT_REFUSED };
+        { p1: Some(3), le: Some(4), refusals: &[0x6700, 0x6901, 0x6A81, 0x9302] };
     GET_BALANCE GetBalance "GET BALANCE" [0x80, 0x5C] () => Balance { le: Some(4) };
     GET_TRANSACTION_PROVE GetTransactionProve "GET TRANSACTION PROVE" [0x80, 0x5A] Counter => StoredProof
         { p1: Some(0), le: Some(8) };
@@ -164,17 +160,17 @@ commands! {
     INITIALIZE_FOR_UPDATE InitializeForUpdate "INITIALIZE FOR UPDATE" [0x80, 0x50]
         InitializeWithoutAmount => UpdateQuote { p1: Some(4), p2: 1, le: Some(19) };
     UPDATE_OVERDRAW_LIMIT UpdateOverdrawLimit "UPDATE OVERDRAW LIMIT" [0x80, 0x58] NewLimit => Tac
-        { p1: Some(0), le: Some(4), refusals: DEBIT_REFUSED };
+        { p1: Some(0), le: Some(4), refusals: &[0x6700, 0x6901, 0x6982, 0x6985, 0x6A81, 0x9302, 0x9401] };
     INITIALIZE_FOR_GREY_LOCK InitializeForGreyLock "INITIALIZE FOR GREY LOCK" [0xE0, 0x7A]
         InitializeWithoutAmount => OfflineQuote { p1: Some(8), p2: 1, le: Some(15) };
     GREY_LOCK GreyLock "GREY LOCK" [0xE0, 0x7C] GreyLock => GreyProof
-        { p1: Some(8), le: Some(8), refusals: CREDIT_REFUSED };
+        { p1: Some(8), le: Some(8), refusals: REFUSED };
     DEBIT_FOR_UNLOCK DebitForUnlock "DEBIT FOR UNLOCK" [0xE0, 0x7E] DebitForUnlock => Tac
-        { p1: Some(8), p2: 1, le: Some(4), refusals: REFUSED };
+        { p1: Some(8), p2: 1, le: Some(4), refusals: &[0x6700, 0x6901, 0x6985, 0x6A81, 0x9302, 0x9401, 0x9406] };
     INITIALIZE_FOR_GREY_UNLOCK InitializeForGreyUnlock "INITIALIZE FOR GREY UNLOCK" [0xE0, 0x7A]
         InitializeWithoutAmount => UnlockQuote { p1: Some(9), p2: 1, le: Some(18) };
     GREY_UNLOCK GreyUnlock "GREY UNLOCK" [0xE0, 0x7E] GreyUnlock => Mac3
-        { p1: Some(9), le: Some(4), refusals: DEBIT_REFUSED };
+        { p1: Some(9), le: Some(4), refusals: &[0x6700, 0x6901, 0x6985, 0x6A81, 0x9302, 0x9401] };
     GET_LOCK_PROOF GetLockProof "GET LOCK PROOF" [0xE0, 0xCA] () => LockProof { p1: Some(0), le: Some(30) };
     CLEAR_TAC_UNREAD ClearTacUnread "CLEAR TAC UNREAD" [0xE0, 0xCA] () => () { p1: Some(1) };
 }

@@ -29,6 +29,15 @@ pub(crate) struct PinState {
     verified: bool,
     /// A wrong PIN is never tried a second time.
     refused: Option<Refusal>,
+    /// It is for another application than the sale's, so nobody is asked for it.
+    pub(crate) is_aside: bool,
+}
+
+impl PinState {
+    /// Each application has its own PIN, so one's refusal says nothing of another's.
+    pub(crate) fn forget_refusal(&mut self) {
+        (self.refused, self.is_aside) = (None, false);
+    }
 }
 
 /// Which of a card's applications to look for.
@@ -125,11 +134,8 @@ impl Job<'_> {
             };
             self.take_exchanges();
             if !std::mem::replace(&mut prompted, true) && self.lane.clock.elapsed() < deadline {
-                self.attendant.prompt(if same.is_some() {
-                    Prompt::PresentSameCard
-                } else {
-                    Prompt::PresentCard
-                });
+                let wants_same = same.is_some() || self.continues_torn_sale;
+                self.attendant.prompt(if wants_same { Prompt::PresentSameCard } else { Prompt::PresentCard });
             }
             if !self.linger(deadline) {
                 return Err(if self.attendant.is_cancelled() { Reason::Cancelled.into() } else { absent });
@@ -141,7 +147,9 @@ impl Job<'_> {
     fn take_card(&mut self, wanted: Wanted, for_new_sale: bool) -> Result<Application, Refusal> {
         let presentation = self.lane.card.begin()?.presentation;
         if for_new_sale && wanted != Wanted::Any && self.lane.spent_presentation == Some(presentation) {
-            return Err(Reason::NoCard.because("the card that paid last is still on the reader"));
+            return Err(
+                Reason::NoCard.because("the one on the reader has paid already, and must be lifted first")
+            );
         }
         self.presentation = presentation;
         self.find_application(wanted)
@@ -211,7 +219,7 @@ impl Job<'_> {
         if self.pin.entered.is_none() {
             self.pin.entered = self.attendant.pin();
         }
-        if self.pin.entered.is_none() && self.attendant.can_ask_pin() {
+        if self.pin.entered.is_none() && !self.pin.is_aside && self.attendant.can_ask_pin() {
             self.release(Leave::Powered);
             self.pin.entered = self.attendant.ask_pin();
             self.attendant.prompt(Prompt::Working);

@@ -111,6 +111,9 @@ fn next_step(transaction: &Transaction) -> &'static str {
         (Status::Approved, ..) if transaction.refund_due => {
             "Another card paid the same order. Refund this one; the issuer lists it under refunds."
         }
+        _ if transaction.decision.is_some() && transaction.fuel.is_some() => {
+            "Run `fenpos settle`. If the card is still locked, its next fuel sale or `fenpos unlock` then frees it."
+        }
         (Status::Approved, ..) => "Nothing. The money moved.",
         (Status::Declined | Status::Voided, ..) => "Nothing. No money moved, so the sale can be tried again.",
         (Status::Suspect, ..) => {
@@ -118,6 +121,9 @@ fn next_step(transaction: &Transaction) -> &'static str {
         }
         (Status::Open, ..) => {
             "Have the pump finish the sale. If it cannot, `fenpos recover` charges its last total."
+        }
+        (_, _, Some(Reason::PinBlocked)) => {
+            "Have the issuer unblock the card's PIN, and then run `fenpos recover`."
         }
         (_, _, Some(Reason::NoEvidence)) => {
             "Run `fenpos settle`: the issuer may see more. Failing that, decide with `fenpos resolve`."

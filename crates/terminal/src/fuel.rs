@@ -51,8 +51,12 @@ impl Job<'_> {
         let (terminal, key_index) = self.lane.psam.ready(scheme)?;
         transaction.terminal = Some(terminal);
         self.free_session()?;
-        let wear = self.wear()?;
-
+        let wear = self.wear_for(application.identity.serial)?;
+        // The PSAM's last try is not spent on a card that the issuer can show to be false.
+        let mut trial = wear.is_on_last_try().then(|| transaction.clone());
+        if let Some(trial) = &mut trial {
+            self.attest(application, trial)?;
+        }
         let quote = self
             .lane
             .card
@@ -61,6 +65,13 @@ impl Job<'_> {
             application.intent(transaction, TransactionType::GREY_LOCK, key_index, (&quote).into())?;
         if Algorithm::from_id(intent.algorithm) != Some(Algorithm::Des) {
             return Err(Reason::UnknownAlgorithm.because("a grey lock is defined for 3DES only").into());
+        }
+        if let Some(mut trial) = trial {
+            trial.intent = Some(intent.clone());
+            self.ask_issuer(&mut trial);
+            if trial.evidence.key_proved == Some(false) {
+                return Err(Reason::CardMacWrong.into());
+            }
         }
         let balance = scheme.balance.spendable(quote.balance);
         if preset.unwrap_or(Amount::from_fen(1)) > balance {
@@ -251,6 +262,12 @@ impl Job<'_> {
     ) -> Result<Transaction, Error> {
         let mut transaction = self.open_sale(id, total)?;
         if transaction.status == Status::Open {
+            if total < transaction.amount {
+                return Err(Error::Invalid(format!(
+                    "{total} is less than the {} that the pump has reported",
+                    transaction.amount
+                )));
+            }
             transaction.stop_dispensing(total);
             transaction.change_fuel(|fuel| fuel.delivery = delivery);
             self.save(&mut transaction, "the pump's final total is on disk")?;

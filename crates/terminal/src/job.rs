@@ -116,6 +116,8 @@ pub(crate) struct Job<'a> {
     pub(crate) touched: Vec<Transaction>,
     /// Which presentation of a card is in hand.
     pub(crate) presentation: u64,
+    /// Its card is the one to ask for, even where another may pay in its place.
+    pub(crate) continues_torn_sale: bool,
     /// The PSAM's wear has changed, and goes to disk with the next write.
     wear_changed: bool,
 }
@@ -128,6 +130,7 @@ impl<'a> Job<'a> {
             pin: PinState::default(),
             touched: Vec::new(),
             presentation: 0,
+            continues_torn_sale: false,
             wear_changed: false,
         }
     }

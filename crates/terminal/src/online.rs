@@ -101,8 +101,8 @@ impl Job<'_> {
                 if transaction.kind == Kind::Unload {
                     transaction.refusal =
                         Some(Reason::IssuerUnreachable.because("an unload is paid out only against MAC3"));
-                    self.ask_issuer(transaction);
                 }
+                self.ask_issuer(transaction);
                 transaction.judge_transfer();
             }
             Sent::Refused(error) => self.confirm_refusal(application, transaction, error),

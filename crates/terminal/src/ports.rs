@@ -54,6 +54,8 @@ pub trait Journal: Send + Sync {
     ) -> Result<(), JournalError>;
     fn get(&self, id: TransactionId) -> Result<Option<Transaction>, JournalError>;
     fn by_order(&self, order: &str) -> Result<Vec<Transaction>, JournalError>;
+    /// Those that began in the same second as this one, and before it.
+    fn just_before(&self, id: TransactionId) -> Result<Vec<Transaction>, JournalError>;
     /// The card's transactions that are `is_watched`.
     fn watched(&self, card: Serial) -> Result<Vec<Transaction>, JournalError>;
     /// Those that are `is_resumable`.

@@ -1,8 +1,8 @@
 //! Purchase, compound purchase and cash withdrawal, and the checking of their proofs.
 
 use crate::{
-    CachedRecord, Intent, JournalError, Kind, LogFinding, Reason, Record, Refusal, Rule, Stage, Status,
-    Transaction,
+    CachedRecord, Evidence, Intent, JournalError, Kind, LogFinding, Reason, Record, Refusal, Rule, Stage,
+    Status, Transaction, Wear,
     card::Application,
     job::{Job, Sent, Stop, tear},
     psam::Mac2Answer,
@@ -63,7 +63,7 @@ impl Job<'_> {
         let (scheme, amount) = (&application.scheme, transaction.amount);
         let (terminal, key_index) = self.lane.psam.ready(scheme)?;
         transaction.terminal = Some(terminal);
-        let wear = self.wear()?;
+        let wear = self.wear_for(application.identity.serial)?;
         if transaction.account != Account::Purse {
             self.verify_pin(application)?;
         }
@@ -108,6 +108,24 @@ impl Job<'_> {
         self.land(transaction, "the result is on disk")
     }
 
+    /// The PSAM's wear, if this card may be put to it. One whose last MAC nobody could check may be what
+    /// spent the other tries, so it does not get the last.
+    pub(crate) fn wear_for(&mut self, card: Serial) -> Result<Wear, Stop> {
+        let wear = self.wear()?;
+        let is_unchecked = |earlier: &Transaction| {
+            let Evidence { proof, psam_accepts, issuer_accepts, .. } = earlier.evidence;
+            !earlier.status.is_settled()
+                && !earlier.kind.is_online()
+                && proof.is_some()
+                && psam_accepts.or(issuer_accepts).is_none()
+        };
+        if wear.is_on_last_try() && self.lane.journal.watched(card)?.iter().any(is_unchecked) {
+            let cause = "this card's last MAC is still unchecked, and the PSAM may have only one try left";
+            return Err(Reason::IssuerUnreachable.because(cause).into());
+        }
+        Ok(wear)
+    }
+
     /// A holder who is refused for want of money wants to know how much there is.
     pub(crate) fn note_balance(
         &mut self,
@@ -132,8 +150,8 @@ impl Job<'_> {
         let mut examined = transaction.clone();
         let read =
             self.read_proof(application, &mut examined).and_then(|_| match examined.kind.is_online() {
-                true => self.attest(application, &mut examined),
-                false => self.read_counter(&mut examined),
+                true => Ok(self.attest(application, &mut examined)?),
+                false => Ok(self.read_counter(&mut examined)?),
             });
         let counter = examined.intent.as_ref().map(|intent| intent.counter);
         if read.is_ok() && examined.evidence.counter.is_some() && examined.evidence.counter != counter {

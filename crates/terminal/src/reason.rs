@@ -37,7 +37,7 @@ reasons! {
     CardExpired = "card_expired", "The card has expired. Its issuer can replace it.";
     CardNotYetValid = "card_not_yet_valid", "The card is not valid yet. Check the terminal's clock.";
     CardDatesInvalid = "card_dates_invalid", "The card's validity dates are not dates. Check the scheme's layout with `fenpos card show`.";
-    CardLocked = "card_locked", "The card is locked by an unfinished fuel sale. Present it at the terminal that locked it, or ask the issuer.";
+    CardLocked = "card_locked", "The card is locked by an unfinished fuel sale. Run `fenpos settle` at the terminal that locked it, or ask the issuer.";
     NotLocked = "not_locked", "The card is not locked, so there is nothing to unlock.";
     CardRefused = "card_refused", "The card refused. Run with --trace to see the exchange.";
     CardMacWrong = "card_mac_wrong", "The card's MAC is wrong: it is forged, damaged or has other keys. Take another means of payment.";

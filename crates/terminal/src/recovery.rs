@@ -9,7 +9,7 @@ use crate::{
 };
 use fenpos_iso7816::Status as StatusWord;
 use fenpos_pboc::{
-    Account, Mac, Wire, card,
+    Account, Counter, Mac, TransactionType, Wire, card,
     files::{self, LogRecord},
     scheme::{Numbering, Scheme},
 };
@@ -19,6 +19,12 @@ use std::{sync::Arc, time::Duration};
 /// No card keeps a longer log.
 const MOST_LOG_RECORDS: u8 = 64;
 const MOST_EXAMINATIONS: usize = 6;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Occasion {
+    Sale,
+    Recovery,
+}
 
 impl Job<'_> {
     pub(crate) fn scheme(&self, intent: &Intent) -> Option<Arc<Scheme>> {
@@ -96,7 +102,7 @@ impl Job<'_> {
             let examined =
                 self.await_card(Wanted::Any, serial, deadline).map_err(Stop::from).and_then(|application| {
                     let watched = self.lane.journal.watched(*serial.insert(application.identity.serial))?;
-                    self.examine(&application, watched)
+                    self.examine(&application, watched, Occasion::Recovery)
                 });
             obstacle = match examined {
                 Ok(()) => self.pin_refusal(),
@@ -127,6 +133,7 @@ impl Job<'_> {
         &mut self,
         application: &Application,
         watched: Vec<Transaction>,
+        occasion: Occasion,
     ) -> Result<(), Stop> {
         watched
             .iter()
@@ -142,6 +149,14 @@ impl Job<'_> {
             };
             let mut group: Vec<Transaction> = doubts.extract_if(.., is_here).collect();
             let scheme = self.scheme(&intent).unwrap_or_else(|| Arc::clone(&application.scheme));
+            // A sale cannot disturb another application's proofs. So it neither waits for that
+            // application's PIN, nor goes on spending its tries on a PIN that it has refused.
+            let is_aside = occasion == Occasion::Sale && intent.application != application.name;
+            let was_refused = |doubt: &Transaction| doubt.reason() == Some(Reason::WrongPin);
+            if is_aside && group.iter().any(was_refused) {
+                continue;
+            }
+            self.pin.is_aside = is_aside;
             if selected != intent.application {
                 selected = intent.application.clone();
                 match self.select(&selected) {
@@ -153,11 +168,15 @@ impl Job<'_> {
                 &Application { scheme, name: intent.application, ..*application },
                 &mut group,
             );
+            if is_aside {
+                self.pin.forget_refusal();
+            }
             for doubt in &group {
                 self.touch(&self.reload(doubt.id)?);
             }
             examined?;
         }
+        self.pin.is_aside = false;
         if selected != application.name {
             self.select(&application.name)?;
         }
@@ -192,13 +211,27 @@ impl Job<'_> {
         Ok(())
     }
 
+    /// The card's transaction just before this one, if it had the same second, terminal, type and
+    /// amount. Its log record looks like ours, and if `t` did not rise, so does its TAC.
+    fn twin(&self, doubt: &Transaction) -> Result<Option<Transaction>, JournalError> {
+        let looks = |its: &Transaction| (its.card, its.terminal, its.kind, its.account, its.amount);
+        let counter = |its: &Transaction| its.intent.as_ref().map(|intent| intent.counter);
+        let is_twin = |earlier: &Transaction| {
+            looks(earlier) == looks(doubt)
+                && !matches!(earlier.status, Status::Declined | Status::Voided)
+                && counter(earlier).and_then(Counter::next) == counter(doubt)
+        };
+        Ok(self.lane.journal.just_before(doubt.id)?.into_iter().rfind(is_twin))
+    }
+
     /// Asks under both numberings. `true` if it got a proof that it did not have.
     pub(crate) fn read_proof(
         &mut self,
         application: &Application,
         doubt: &mut Transaction,
-    ) -> Result<bool, Refusal> {
+    ) -> Result<bool, Stop> {
         let (Some(intent), None) = (&doubt.intent, doubt.evidence.proof) else { return Ok(false) };
+        let twins_proof = self.twin(doubt)?.and_then(|twin| twin.evidence.proof);
         let mut counters = [intent.counter.next(), Some(intent.counter)];
         if application.scheme.proof_counter == Numbering::Before {
             counters.reverse();
@@ -206,6 +239,7 @@ impl Job<'_> {
         for counter in counters.into_iter().flatten() {
             let mut ask = || self.lane.card.send(card::GET_TRANSACTION_PROVE.p2(intent.kind.0), &counter);
             match ask().or_else(|error| if is_garbled(&error) { ask() } else { Err(error) }) {
+                Ok(stored) if counter == intent.counter && Some(stored.tac) == twins_proof => {}
                 Ok(stored) => {
                     // Cards differ on which half holds a MAC3.
                     let is_mac3 = matches!(doubt.kind, Kind::Unload | Kind::OnlineUnlock)
@@ -247,9 +281,17 @@ impl Job<'_> {
         }
         let now = doubt.evidence.counter;
         if now != Some(intent.counter) {
-            let log = self.read_log(application, &intent)?;
-            doubt.evidence.log =
-                Some(judge_log(&log, &intent, doubt.terminal.unwrap_or_default(), doubt.amount, now));
+            let has_twin = self.twin(doubt)?.is_some();
+            let oldest = Counter(intent.counter.0.saturating_sub(has_twin.into()));
+            let log = self.read_log(application, intent.kind, oldest)?;
+            doubt.evidence.log = Some(judge_log(
+                &log,
+                &intent,
+                doubt.terminal.unwrap_or_default(),
+                doubt.amount,
+                now,
+                has_twin,
+            ));
         }
         if !doubt.kind.is_online() {
             doubt.judge_debit();
@@ -276,8 +318,13 @@ impl Job<'_> {
         Ok(())
     }
 
-    /// The log, newest first, as far back as the transaction. It is empty if it cannot be read.
-    fn read_log(&mut self, application: &Application, intent: &Intent) -> Result<Vec<LogRecord>, Refusal> {
+    /// The log, newest first, as far back as this type and counter. It is empty if it cannot be read.
+    fn read_log(
+        &mut self,
+        application: &Application,
+        kind: TransactionType,
+        oldest: Counter,
+    ) -> Result<Vec<LogRecord>, Refusal> {
         let mut log = Vec::new();
         for number in 1..=MOST_LOG_RECORDS {
             let read = |job: &mut Self| {
@@ -298,7 +345,7 @@ impl Job<'_> {
                 Err(error) => return Err(error.into()),
             };
             let Some(record) = record else { break };
-            let far_enough = record.kind == intent.kind && record.counter <= intent.counter;
+            let far_enough = record.kind == kind && record.counter <= oldest;
             log.push(record);
             if far_enough {
                 break;

@@ -4,6 +4,7 @@ use crate::{
     Error, JournalError, Kind, Operation, Reason, Refusal, Request, Stage, Status, Transaction,
     card::{Application, Wanted},
     job::{Job, News, Stop},
+    recovery::Occasion,
 };
 use fenpos_pboc::{Account, Amount, Serial};
 use std::time::Duration;
@@ -76,6 +77,14 @@ impl Job<'_> {
         let another_card = |torn: &Transaction| progress.card.is_some_and(|card| Some(card) != torn.card);
         if let Some(torn) = progress.torn.as_ref().filter(|torn| !another_card(torn)) {
             return self.tell(self.reload(torn.id)?);
+        }
+        // With no order id and no card, this may have been the re-tap of a sale that is in doubt.
+        if progress.card.is_none() {
+            for earlier in self.lane.journal.unsettled()? {
+                if self.continues(request, &earlier) {
+                    self.touch(&earlier);
+                }
+            }
         }
         let mut declined = self.draft_for(request, progress.card);
         self.decline(&mut declined, refusal)?;
@@ -155,6 +164,7 @@ impl Job<'_> {
         progress: &mut Progress,
         deadline: Duration,
     ) -> Result<Transaction, Stop> {
+        self.continues_torn_sale = progress.torn.is_some();
         let application = self.await_card(Wanted::For(account), progress.same_card, deadline)?;
         let serial = application.identity.serial;
         progress.card = Some(serial);
@@ -168,7 +178,7 @@ impl Job<'_> {
 
         let suspect = watched.iter().any(|earlier| earlier.status == Status::Suspect);
         if !suspect && !watched.is_empty() {
-            self.examine(&application, watched)?;
+            self.examine(&application, watched, Occasion::Sale)?;
         }
         if let Some(id) = continued {
             let earlier = self.reload(id)?;

@@ -240,7 +240,8 @@ impl Transaction {
 
     /// The card's balance as this transaction left it, if that is known.
     pub fn balance(&self) -> Option<Amount> {
-        let opening = self.opening_balance?;
+        // A decision is nobody's reading of the card.
+        let opening = self.opening_balance.filter(|_| self.decision.is_none())?;
         match (self.status, self.kind) {
             (Status::Declined | Status::Voided | Status::Open, _) => Some(opening),
             (Status::Approved, Kind::Load) => opening.checked_add(self.amount),
@@ -287,8 +288,10 @@ impl Transaction {
         self.backing = rule.backing();
         match status {
             Status::Suspect => self.refusal = Some(Refusal::from(Reason::CardMacWrong)),
-            Status::Voided if self.refusal.is_none() => {
-                self.refusal = Some(Refusal::from(Reason::NoMoneyMoved))
+            // The advice that went with the tear no longer holds, but its particulars do.
+            Status::Voided => {
+                let detail = self.refusal.take().and_then(|tear| tear.detail);
+                self.refusal = Some(Refusal { detail, ..Reason::NoMoneyMoved.into() });
             }
             _ => {}
         }

@@ -1,7 +1,7 @@
 //! Unlocking a fuel card: with our own GMAC, with another terminal's, or online.
 
 use crate::{
-    Fuel, GreyRecord, Kind, Lock, Reason, Refusal, Rule, Stage, Status, Transaction,
+    Fuel, GreyRecord, Kind, Lock, Reason, Record, Refusal, Rule, Stage, Status, Transaction,
     card::{Application, Quoted},
     job::{Job, News, Sent, Stop, tear},
     settle::deliver,
@@ -45,6 +45,18 @@ impl Job<'_> {
         self.lane.card.send(card::CLEAR_TAC_UNREAD, &()).ok();
     }
 
+    /// Another card with the same serial must not end the debt of the one that is locked. An issuer that
+    /// is known to be away is not waited for: it checks the TAC when the record is sent.
+    fn is_false_tac(&self, transaction: &Transaction, tac: Mac) -> Result<bool, Stop> {
+        if transaction.amount == Amount::ZERO || self.lane.journal.standing()?.issuer_away {
+            return Ok(false);
+        }
+        let record = Record::of(transaction).map(|record| Record { proof: Some(tac), ..record });
+        Ok(record.is_some_and(|record| {
+            self.lane.issuer.verify(&record).is_ok_and(|answer| answer.proof == Some(false))
+        }))
+    }
+
     /// Sends the stored command. It is the same wherever it is sent from, so its TAC is too.
     pub(crate) fn debit_for_unlock(&mut self, transaction: &mut Transaction) -> Result<(), Stop> {
         let (Some(intent), Some(fuel)) = (&transaction.intent, &transaction.fuel) else { return Ok(()) };
@@ -55,10 +67,14 @@ impl Job<'_> {
         };
         let Lock { terminal, when, .. } = fuel.lock;
         let command = DebitForUnlock { amount: transaction.amount, counter, terminal, sequence, when, gmac };
-        let first_try = transaction.in_flight;
+        // Only a card that has not left since its lock has shown that it holds its keys.
+        let is_proved = transaction.in_flight && transaction.kind == Kind::Fuel;
 
         let journalled = self.journal_intent(transaction, "the GMAC is on disk")?;
         match journalled.send(&mut self.lane.card, card::DEBIT_FOR_UNLOCK, &command) {
+            Sent::Done(reply) if !is_proved && self.is_false_tac(transaction, reply.tac)? => {
+                transaction.hold(Reason::CardMacWrong.into())
+            }
             Sent::Done(reply) => transaction.unlocked(Some(reply.tac), Rule::WholeReply),
             Sent::Refused(error) => {
                 // Three wrong GMACs would block the card, so this one is not offered again.
@@ -69,7 +85,6 @@ impl Job<'_> {
             }
             Sent::Torn(error) => transaction.hold(tear(error)),
         }
-        transaction.untold &= !(first_try && transaction.status.is_settled());
         self.save(transaction, "the result of the unlock is on disk")?;
         if transaction.status.is_settled() {
             self.clear_tac_unread();
@@ -84,8 +99,12 @@ impl Job<'_> {
         transaction: &mut Transaction,
     ) -> Result<(), Stop> {
         let Some(lock) = transaction.fuel.as_ref().map(|fuel| fuel.lock) else { return Ok(()) };
-        if transaction.stage == Stage::Dispensing || !self.try_pin(application)? {
+        if transaction.stage == Stage::Dispensing {
             return Ok(());
+        }
+        if !self.try_pin(application)? {
+            transaction.hold(self.pin_refusal().unwrap_or(Reason::PinRequired.into()));
+            return Ok(self.save_as(transaction, "the card's PIN could not be verified", News::Local)?);
         }
         let proof = self.lock_proof()?;
         transaction.evidence.lock = Some(Box::new(proof.clone()));
@@ -95,6 +114,10 @@ impl Job<'_> {
                 // It was unlocked elsewhere, and the card has moved on. Only the issuer can tell.
                 transaction.hold(Reason::NoEvidence.into());
                 return self.refer_to_issuer(transaction);
+            }
+            if debited && self.is_false_tac(transaction, proof.proof)? {
+                transaction.hold(Reason::CardMacWrong.into());
+                return Ok(self.save_as(transaction, "the lock proof's TAC is wrong", News::Local)?);
             }
             transaction.unlocked(debited.then_some(proof.proof), Rule::Unlocked);
             self.save(transaction, "the lock proof is on disk")?;

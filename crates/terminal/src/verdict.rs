@@ -162,12 +162,14 @@ impl Lock {
 }
 
 /// Reads a log, which may number its records `n` or n+1. `now` is the card's counter, if known.
+/// `has_twin` says that the card's transaction before ours looks exactly like it.
 pub(crate) fn judge_log(
     log: &[LogRecord],
     intent: &Intent,
     terminal: TerminalId,
     amount: Amount,
     now: Option<Counter>,
+    has_twin: bool,
 ) -> LogFinding {
     let log = || log.iter().filter(|record| record.kind.shares_counter_with(intent.kind));
     let under = |counter: Option<Counter>| log().find(|record| Some(record.counter) == counter);
@@ -185,8 +187,12 @@ pub(crate) fn judge_log(
             None => LogFinding::Unusable,
         };
     }
-    if before.is_some_and(is_ours) || after.is_some_and(is_ours) {
+    if after.is_some_and(is_ours) {
         return LogFinding::Ours;
+    }
+    if before.is_some_and(is_ours) {
+        let twin_is_elsewhere = under(intent.counter.0.checked_sub(1).map(Counter)).is_some_and(is_ours);
+        return if !has_twin || twin_is_elsewhere { LogFinding::Ours } else { LogFinding::Unusable };
     }
     let complete = now
         .is_some_and(|now| (intent.counter.0..now.0).all(|counter| under(Some(Counter(counter))).is_some()));
@@ -243,7 +249,7 @@ mod tests {
     }
 
     fn finding(log: &[LogRecord], now: u16) -> LogFinding {
-        judge_log(log, &intent(), HERE, FARE, Some(Counter(now)))
+        judge_log(log, &intent(), HERE, FARE, Some(Counter(now)), false)
     }
 
     #[test]
@@ -257,6 +263,9 @@ mod tests {
     #[test]
     fn an_identical_sale_in_the_same_second_is_not_ours() {
         assert_eq!(finding(&[theirs(6), ours(5)], 6), LogFinding::Other);
+        let beside_twin = |log: &[LogRecord]| judge_log(log, &intent(), HERE, FARE, Some(Counter(6)), true);
+        assert_eq!(beside_twin(&[ours(5), theirs(4)]), LogFinding::Unusable);
+        assert_eq!(beside_twin(&[ours(5), ours(4)]), LogFinding::Ours);
     }
 
     #[test]

@@ -183,6 +183,10 @@ impl Journal for Disk {
         self.recall(self.durable.by_order(order))
     }
 
+    fn just_before(&self, id: TransactionId) -> Result<Vec<Transaction>, JournalError> {
+        self.durable.just_before(id)
+    }
+
     fn watched(&self, card: Serial) -> Result<Vec<Transaction>, JournalError> {
         self.recall(self.durable.watched(card))
     }

@@ -193,3 +193,26 @@ fn a_forged_card_is_never_approved_and_no_tears_lock_the_psam() {
         }
     }
 }
+
+/// A TAC does not cover the card's counter, and `t` does not rise when the PSAM is torn.
+#[test]
+fn the_proof_of_an_identical_sale_in_the_same_second_is_not_taken_for_ours() {
+    let purchase = || Operation::Purchase { amount: FARE, account: Account::Purse };
+    for case in 0..10 * 10 * 6 {
+        let (first, second, third) = (case / 60, case / 6 % 10, case % 6);
+        let mut world = World::new(5, 1, None).unwrap();
+        let card = world.issue(DIALECTS[0]).unwrap();
+        world.tear(first, Before, |world| drop(world.sell(0, &card, purchase())));
+        world.lanes[0].settle();
+        world.recover(0, Some(&card));
+        world.tear(second, Before, |world| drop(world.sell(0, &card, purchase())));
+        world.tear(third, Before, |world| world.recover(0, Some(&card)));
+        world.lanes[0].settle();
+        world.calm();
+        world.audit().unwrap();
+        world
+            .first_violation()
+            .map_err(|violation| format!("{first} {second} {third}: {violation}"))
+            .unwrap();
+    }
+}

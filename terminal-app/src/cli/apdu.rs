@@ -80,7 +80,8 @@ impl Session<'_> {
     fn shell(&mut self, history: &Path) -> Exit {
         let mut editor = DefaultEditor::new().map_err(|error| Error::new("system_failed", error))?;
         editor.load_history(history).ok();
-        print("Type a command in hex, `reset` or `exit`.");
+        const HELP: &str = "Type a command in hex, `reset` or `exit`.";
+        print(HELP);
         for number in 1.. {
             let line = match editor.readline(&format!("{}> ", self.peer)) {
                 Ok(line) => Zeroizing::new(line),
@@ -97,7 +98,7 @@ impl Session<'_> {
                     self.take(number, &step).unwrap_or_else(|error| tell(&error.to_string()));
                 }
                 Ok(None) => {}
-                Err(error) => tell(&error.0),
+                Err(error) => tell(&format!("{error}. {HELP}")),
             }
         }
         history.parent().map(std::fs::create_dir_all);

@@ -113,6 +113,7 @@ pub(super) fn run(context: &Context, command: Command) -> Exit {
     let (home, out) = (context.home()?, context.out);
     let none_yet = || Error::not_found("the journal has no transactions yet");
     let deliver = |slip: &Slip, printing: Printing| match (printing.print, printing.escpos) {
+        (_, Some(path)) if !Slip::may_follow(&path) => Err(Error::exists(&path)),
         (_, Some(path)) => slip.print(&path, PrinterFormat::EscPos),
         (true, None) => {
             let lane = home.lane(context.options.lane.as_deref())?;
@@ -205,7 +206,10 @@ fn list(context: &Context, search: &Search, as_csv: bool) -> Exit {
         all.for_each(|transaction| context.out.transaction(&transaction));
     } else {
         let cells = |transaction: Transaction| {
-            let fields = json!(transaction);
+            let mut fields = json!(transaction);
+            if let (true, Some(reason)) = (transaction.refund_due, fields.get_mut("reason")) {
+                *reason = json!("refund_due");
+            }
             COLUMNS
                 .map(|(name, _)| fields.get(name).map(|value| output::shown(name, value)).unwrap_or_default())
                 .to_vec()

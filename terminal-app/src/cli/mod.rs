@@ -269,7 +269,14 @@ pub fn run() -> ExitCode {
     };
     start_logging(global.trace, is_service);
     let out = Output { json: global.json };
-    let code = Context::new(global).and_then(|context| dispatch(&context, command)).unwrap_or_else(|error| {
+    let carry_out = |context: Context| {
+        let exit = dispatch(&context, command);
+        if context.rig.clear_faults() {
+            output::tell("fenpos: a --fault never struck, because its command was not sent");
+        }
+        exit
+    };
+    let code = Context::new(global).and_then(carry_out).unwrap_or_else(|error| {
         out.error(&error);
         match error.class {
             Class::Usage => 2,

@@ -7,7 +7,7 @@ use super::{
     tray::TrayCard,
 };
 use crate::{
-    Account, Amount, Kind, Sale, Transaction,
+    Account, Amount, Kind, Sale, Status, Transaction,
     error::{Class, Error},
     station::parse_id,
 };
@@ -277,12 +277,20 @@ async fn enter_pin(
     Ok(Json(json!({})))
 }
 
-/// Cancel the sale in hand. `before_debit` says whether this attempt can no longer move money; the sale's own
-/// reply gives its result. While a debit is being sent, the answer is 409 `too_late`.
+/// Cancel the sale in hand. `before_debit` says that no attempt at its order has moved money or
+/// can; the sale's own reply gives its result. While a debit is being sent, the answer is 409 `too_late`.
 #[utoipa::path(post, path = "/v1/lanes/{lane}/cancel", params(("lane" = String, Path)), security(("token" = [])),
     responses((status = 200), (status = "4XX", body = Problem)))]
 async fn cancel(State(hub): Hubbed, Path(lane): Path<String>) -> Reply<Value> {
-    Ok(Json(json!({ "before_debit": hub.lane(&lane)?.cancel()? })))
+    blocking(&hub, move |hub| {
+        let lane = hub.lane(&lane)?;
+        let (order, is_in_time) = (lane.order_in_hand(), lane.cancel()?);
+        let attempts = order.map(|order| hub.journal.by_order(&order)).transpose()?.unwrap_or_default();
+        let moved_nothing =
+            attempts.iter().all(|attempt| matches!(attempt.status, Status::Declined | Status::Voided));
+        Ok(Json(json!({ "before_debit": is_in_time && moved_nothing })))
+    })
+    .await
 }
 
 /// List the lanes and their states.

@@ -102,6 +102,16 @@ pub(super) struct Lane {
     printer: Mutex<Option<mpsc::SyncSender<Slip>>>,
 }
 
+pub(super) fn not_in_hand<'a>(order: &str, lanes: impl IntoIterator<Item = &'a Lane>) -> Result<()> {
+    match lanes.into_iter().find(|lane| lane.order_in_hand().as_deref() == Some(order)) {
+        Some(lane) => Err(Error::conflict(
+            "order_in_progress",
+            format_args!("that order is in hand at lane {}, and may still be paid", lane.settings.name),
+        )),
+        None => Ok(()),
+    }
+}
+
 impl Lane {
     pub(super) fn new(settings: &settings::Lane) -> (Self, mpsc::Receiver<Slip>) {
         let slot = matches!(settings.card, ReaderName::Sim(_) | ReaderName::Tray).then(Slot::default);
@@ -127,6 +137,10 @@ impl Lane {
     pub(super) fn wake(&self) {
         let _desk = self.desk();
         self.changed.notify_all();
+    }
+
+    pub(super) fn order_in_hand(&self) -> Option<String> {
+        self.desk().in_hand.as_ref()?.task.order().cloned()
     }
 
     pub(super) fn view(&self, tray: &Tray) -> LaneView {
@@ -168,18 +182,8 @@ impl Lane {
         pin: Option<&Pin>,
     ) -> Result<Option<oneshot::Receiver<Answer>>> {
         let _admission = lock(&hub.admission);
-        let has_order = |other: &Lane| {
-            other.desk().in_hand.as_ref().is_some_and(|in_hand| in_hand.task.order() == task.order())
-        };
-        if let Some(other) = hub
-            .lanes
-            .iter()
-            .find(|other| task.order().is_some() && !std::ptr::eq(*other, self) && has_order(other))
-        {
-            return Err(Error::conflict(
-                "order_in_progress",
-                format_args!("that order is in hand at lane {}", other.settings.name),
-            ));
+        if let Some(order) = task.order() {
+            not_in_hand(order, hub.lanes.iter().filter(|other| !std::ptr::eq(*other, self)))?;
         }
         let (waiter, answer) = oneshot::channel();
         let desk = &mut *self.desk();
@@ -190,6 +194,7 @@ impl Lane {
             (Some(in_hand), _) if in_hand.task == *task => {
                 in_hand.waiters.retain(|waiter| !waiter.is_closed());
                 in_hand.waiters.push(waiter);
+                in_hand.pin = in_hand.pin.take().or(pin.cloned());
             }
             (Some(InHand { task: Task::ReportFuel(..), .. }), _) => return Ok(None),
             (Some(_), _) => {

@@ -74,10 +74,19 @@ pub(super) async fn transaction(State(hub): Hubbed, Path(id): Path<String>) -> R
 }
 
 /// What became of an order: the attempt that paid it, or else one that is unsettled, or else the newest.
+/// While a lane may still pay it, the answer is 409 `order_in_progress`.
 #[utoipa::path(get, path = "/v1/orders/{order}", params(("order" = String, Path)), security(("token" = [])),
     responses((status = 200, body = Transaction), (status = "4XX", body = Problem)))]
 pub(super) async fn order(State(hub): Hubbed, Path(order): Path<String>) -> Reply<Transaction> {
-    let found = blocking(&hub, move |hub| standing_attempt(&hub.journal, &order)).await?;
+    let found = blocking(&hub, move |hub| {
+        // The lanes are asked first: one that lets go of the order has journalled it by then.
+        let at_rest = super::lane::not_in_hand(&order, &hub.lanes);
+        match standing_attempt(&hub.journal, &order)? {
+            Some(found) if !matches!(found.status, Status::Declined | Status::Voided) => Ok(Some(found)),
+            unpaid => at_rest.map(|()| unpaid),
+        }
+    })
+    .await?;
     found
         .map(|stored| Json(Transaction::of(&stored)))
         .ok_or_else(|| ApiError::not_found("the journal has nothing under that order"))
