@@ -101,7 +101,8 @@ fn every_page_is_listed_and_every_link_leads_somewhere() {
     for page in pages().into_iter().chain(["README.md".into(), "README.zh.md".into()]) {
         for link in read(&page).split("](").skip(1).map(|rest| rest.split(')').next().unwrap()) {
             let (file, place) = link.split_once('#').unwrap_or((link, ""));
-            let target = repository().join(&page).with_file_name(file);
+            let own = repository().join(&page);
+            let target = if file.is_empty() { own } else { own.with_file_name(file) };
             let has_place = || {
                 let text = std::fs::read_to_string(&target).unwrap();
                 text.lines().any(|line| line.starts_with('#') && anchor(line) == place)

@@ -97,6 +97,23 @@ fn a_card_locked_at_one_station_is_completed_at_another(bank: &Bank) {
     }
 }
 
+fn a_debit_for_fuel_that_an_operator_had_waived_is_listed(bank: &Bank) {
+    let (first, second) = (bank.station("waived"), bank.station("second"));
+    let (card, torn) = (first.card_option(), "--wait 0 --fault card:before");
+    second.run(&format!("fuel 1 {card} {torn}:grey-lock")).is(4, json!({ "status": "in_doubt" }));
+    first.run(&format!("fuel 30 --order F {torn}:debit-for-unlock"));
+    for shop in [&second, &first] {
+        shop.ok("settle");
+    }
+    let unlock = second.run(&format!("unlock {card}")).is(0, json!({ "amount_fen": 3000 }));
+    first.ok("resolve F --not-paid --by Operator --reason cash");
+    for shop in [&first, &second] {
+        shop.ok("settle");
+    }
+    bank.desk.run("issuer parked").is(0, json!({ "id": unlock["id"], "reason": "debited_after_waiver" }));
+    bank.desk.ok(&format!("issuer decide {} --paid --by Operator --reason refunded", text(&unlock["id"])));
+}
+
 fn a_clone_is_parked_and_denied_and_a_gap_is_listed(bank: &Bank) {
     let (desk, shop, silent) = (&bank.desk, bank.station("cloned"), bank.station("silent"));
     let serial = shop.ok("load 100").last()["card"].clone();
@@ -157,6 +174,7 @@ fn tell_every_story(bank: &Bank) {
     a_card_locked_at_one_station_is_completed_at_another(bank);
     a_clone_is_parked_and_denied_and_a_gap_is_listed(bank);
     a_doubt_is_voided_when_another_record_takes_its_counter(bank);
+    a_debit_for_fuel_that_an_operator_had_waived_is_listed(bank);
     a_terminal_with_no_network_settles_by_file(bank);
 }
 

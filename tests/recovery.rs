@@ -154,13 +154,49 @@ fn a_card_whose_fuel_an_operator_decided_is_freed_for_what_was_decided() {
     for (verdict, debited) in [("--paid", 1000), ("--not-paid", 0)] {
         let shop = Shop::new();
         shop.run("fuel 10 --order F --wait 0 --fault card:before:debit-for-unlock");
+        shop.ok("settle");
         shop.run(&format!("resolve F {verdict} --by Operator --reason gone"))
             .is(0, json!({ "balance_fen": null }));
-        shop.ok("settle");
         shop.run("fuel 1").is(0, json!({ "balance_fen": 49_900 - debited }));
         shop.run("settle").is(0, json!({ "rejected": 0, "pending": 0 }));
         assert_eq!(shop.ledger("merchant"), 100 + debited);
+        assert_eq!([shop.ok("issuer gaps").out, shop.ok("issuer parked").out], ["", ""]);
     }
+}
+
+#[test]
+fn a_decision_at_the_issuer_frees_a_torn_lock() {
+    for verdict in ["--paid", "--not-paid"] {
+        let shop = Shop::new();
+        let torn = tear(&shop, "fuel 10 --order F --wait 0 --fault card:after:grey-lock");
+        let decide =
+            format!("issuer decide {} {verdict} --by Operator --reason gone", torn["id"].as_str().unwrap());
+        for line in ["settle", &decide, "settle"] {
+            shop.ok(line);
+        }
+        shop.run("fuel 1").is(0, json!({ "balance_fen": 49_900 }));
+    }
+}
+
+#[test]
+fn a_decision_that_fuel_is_paid_does_not_pass_for_its_cards_unlock() {
+    let shop = Shop::new();
+    let torn = "--wait 0 --fault card:before:debit-for-unlock";
+    shop.run(&format!("fuel 10 --order F {torn}"));
+    shop.ok("resolve F --paid --by Operator --reason gone");
+    shop.run(&format!("unlock {torn}")).is(4, json!({ "status": "owed" }));
+    shop.run("settle").is(0, json!({ "pending": 1 }));
+    shop.run("recover").is(0, json!({ "status": "approved", "balance_fen": 49_000 }));
+    shop.run("settle").is(0, json!({ "rejected": 0, "pending": 0 }));
+    assert_eq!(shop.ledger("merchant"), 1000);
+}
+
+#[test]
+fn a_mistyped_pin_costs_one_try_whatever_is_in_doubt() {
+    let shop = Shop::loaded();
+    shop.run("fuel 10 --wait 0 --fault card:before:debit-for-unlock");
+    shop.run("FENPOS_PIN=9999 load 1").is(3, json!({ "tries_left": 2 }));
+    shop.run("FENPOS_PIN=9999 balance --account fuel").is(3, json!({ "tries_left": 2 }));
 }
 
 #[test]

@@ -7,8 +7,8 @@ use crate::{
 };
 use fenpos_issuer::{Books, Caller, Client, Credential, Embedded, Instruction, Store, Table};
 use fenpos_keys::{KeyFile, KeyRing, Token, Vault};
-use fenpos_pboc::{Block, Counter, Mac, Serial};
-use fenpos_terminal::{DenyChanges, GreyRecord, Issuer, IssuerError, Receipt, Record, Verification};
+use fenpos_pboc::{Block, Mac, Serial};
+use fenpos_terminal::{DenyChanges, GreyRecord, Issuer, IssuerError, Lock, Receipt, Record, Verification};
 use serde_json::value::RawValue;
 use std::sync::{Arc, Mutex, PoisonError};
 use zeroize::Zeroizing;
@@ -126,8 +126,8 @@ impl Issuer for LazyIssuer {
         self.office()?.issuer().upload(records, drained)
     }
 
-    fn grey_record(&self, card: Serial, counter: Counter) -> Answer<Option<GreyRecord>> {
-        self.office()?.issuer().grey_record(card, counter)
+    fn grey_record(&self, card: Serial, lock: Lock) -> Answer<Option<GreyRecord>> {
+        self.office()?.issuer().grey_record(card, lock)
     }
 
     fn deny_changes(&self, after: u64) -> Answer<DenyChanges> {

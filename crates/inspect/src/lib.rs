@@ -2,6 +2,7 @@
 
 mod contents;
 mod decode;
+mod line;
 mod log;
 mod mistakes;
 pub mod script;

@@ -1,40 +1,15 @@
 //! Finding the APDUs in a log, whichever program wrote it.
 
-use fenpos_input::{narrow, parse_hex};
+use crate::line::{
+    BYTES_ON_A_DUMP_LINE, Marker, Token, dump_line, has_status, is_known_command, marked_parts,
+    opensc_status, table_row, tokens, unframed, without_colours,
+};
 use fenpos_iso7816::Apdu;
 use fenpos_reader::Peer;
 
 /// Far longer than any line that holds an APDU.
 const LONGEST_LINE: usize = 8192;
 const LONGEST_REPLY: usize = 4096;
-const BYTES_ON_A_DUMP_LINE: usize = 16;
-
-const COMMAND_WORDS: &[&str] = &[
-    "apdu",
-    "c",
-    "capdu",
-    "c-apdu",
-    "cmd",
-    "command",
-    "send",
-    "sending",
-    "sent",
-    "tx",
-    "transmit",
-    "out",
-    "outgoing",
-    "req",
-    "request",
-    "发送",
-    "命令",
-    "指令",
-    "apdu命令",
-    "请求",
-];
-const REPLY_WORDS: &[&str] = &[
-    "r", "rapdu", "r-apdu", "resp", "response", "rsp", "reply", "recv", "receive", "received", "rx", "in",
-    "incoming", "ret", "接收", "返回", "响应", "应答", "收到",
-];
 
 #[derive(Clone, Default)]
 pub struct Logged {
@@ -66,23 +41,6 @@ enum Open {
     /// A dump with a column of ASCII, which goes before this many bytes of status word.
     ReplyDump(usize),
     CommandDump,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Marker {
-    Command,
-    Reply,
-    Status,
-}
-
-enum Token {
-    Marker(Marker),
-    /// An arrow to the right, which may also stand between a command and its reply.
-    Arrow,
-    Hex(Vec<u8>),
-    Peer(Peer),
-    Atr,
-    Word,
 }
 
 impl Log {
@@ -246,171 +204,6 @@ impl Logged {
             self.reply.remove(0);
         }
     }
-}
-
-/// The contents of a frame NAD PCB LEN … BCC, or else the bytes as they are.
-fn unframed(bytes: &[u8]) -> &[u8] {
-    match bytes {
-        [_, 0x00 | 0x40, length @ 2..=255, inner @ .., _]
-            if inner.len() == usize::from(*length)
-                && bytes.iter().fold(0, |check, byte| check ^ byte) == 0 =>
-        {
-            inner
-        }
-        _ => bytes,
-    }
-}
-
-fn has_status(bytes: &[u8]) -> bool {
-    matches!(bytes, [.., 0x61..=0x6F | 0x90..=0x9F, _])
-}
-
-fn is_known_command(bytes: &[u8]) -> bool {
-    Apdu::parse(bytes).is_ok() && fenpos_pboc::describe(bytes, &[]).name != "UNKNOWN"
-}
-
-/// Each marker of a line, with the longest run of hex between it and the next.
-fn marked_parts(tokens: &[Token]) -> Vec<(Marker, Vec<u8>)> {
-    let mut parts: Vec<(Marker, Vec<u8>)> = Vec::new();
-    let mut previous: Option<&Token> = None;
-    for token in tokens {
-        let last = parts.last_mut();
-        match (token, last, previous) {
-            (Token::Atr, ..) => break,
-            (Token::Hex(bytes), Some((_, longest)), _) if bytes.len() > longest.len() => {
-                longest.clone_from(bytes)
-            }
-            (Token::Arrow, None, Some(Token::Hex(command))) if is_known_command(unframed(command)) => {
-                parts.extend([(Marker::Command, command.clone()), (Marker::Reply, Vec::new())]);
-            }
-            (Token::Arrow, Some((Marker::Command, command)), _) if command.len() >= 4 => {
-                parts.push((Marker::Reply, Vec::new()));
-            }
-            // In `Response APDU:` and `Recv ->`, the first word decides.
-            (Token::Arrow | Token::Marker(Marker::Command), Some((_, bytes)), _) if bytes.is_empty() => {}
-            (Token::Arrow, ..) => parts.push((Marker::Command, Vec::new())),
-            (Token::Marker(marker), ..) => parts.push((*marker, Vec::new())),
-            _ => {}
-        }
-        previous = Some(token);
-    }
-    parts
-}
-
-fn tokens(line: &str) -> Vec<Token> {
-    let mut text = without_remarks(&narrow(line).to_lowercase());
-    for (arrows, plain) in [(["→", "->", "=>", ">"], " > "), (["←", "<-", "<=", "<"], " < ")] {
-        text = arrows.iter().fold(text, |text, arrow| text.replace(arrow, plain));
-    }
-    let mut tokens: Vec<Token> = Vec::new();
-    let words: Vec<&str> = text.split(|c: char| c.is_whitespace() || "[]{},;\"=|".contains(c)).collect();
-    let is_filler = |word: &&str| word.trim_matches('-').is_empty() || word.trim_end_matches(':') == "sw2";
-    let mut words = words.into_iter().filter(|word| !is_filler(word)).peekable();
-    while let Some(word) = words.next() {
-        // pyscard's examples print a status word as `90 0`.
-        if let (Some(Token::Hex(bytes)), Ok(low @ 0..16), 1, None) =
-            (tokens.last_mut(), u8::from_str_radix(word, 16), word.len(), words.peek())
-            && has_status(&[bytes.last().copied().unwrap_or(0), low])
-        {
-            bytes.push(low);
-            continue;
-        }
-        if is_timestamp(word)
-            && (words.peek().is_some() || !tokens.is_empty())
-            && !matches!(tokens.last(), Some(Token::Arrow | Token::Marker(_)))
-        {
-            continue;
-        }
-        let labelled =
-            word.split_once(':').filter(|(label, rest)| !rest.is_empty() && parse_hex(label).is_err());
-        for word in labelled
-            .map_or([word, ""], |(label, rest)| [label, rest])
-            .into_iter()
-            .filter(|word| !word.is_empty())
-        {
-            match (token(word), tokens.last_mut()) {
-                (Token::Hex(more), Some(Token::Hex(bytes))) => bytes.extend(more),
-                (token, _) => tokens.push(token),
-            }
-        }
-    }
-    tokens
-}
-
-fn token(word: &str) -> Token {
-    match word.trim_end_matches(':') {
-        ">" => Token::Arrow,
-        "<" => Token::Marker(Marker::Reply),
-        "sw" | "sw1" | "sw1sw2" | "sw12" | "status" => Token::Marker(Marker::Status),
-        "atr" | "ats" | "reset" | "ok" => Token::Atr,
-        "card" => Token::Peer(Peer::Card),
-        "psam" | "sam" => Token::Peer(Peer::Psam),
-        name if COMMAND_WORDS.contains(&name) => Token::Marker(Marker::Command),
-        name if REPLY_WORDS.contains(&name) => Token::Marker(Marker::Reply),
-        _ if word.ends_with(':') => Token::Word,
-        _ => parse_hex(word).ok().filter(|bytes| !bytes.is_empty()).map_or(Token::Word, Token::Hex),
-    }
-}
-
-fn is_timestamp(word: &str) -> bool {
-    let groups: Vec<&str> = word.trim_end_matches([':', 'z']).split(['-', '/', ':', '.', 't', '+']).collect();
-    let numeric =
-        groups.iter().all(|group| !group.is_empty() && group.bytes().all(|byte| byte.is_ascii_digit()));
-    let could_be_bytes =
-        groups.len() > 3 && groups.iter().all(|group| group.len() == 2) && !word.contains('.');
-    numeric && groups.len() > 1 && !could_be_bytes
-}
-
-/// Drops a comment, and whatever is in parentheses and is not itself bytes.
-fn without_remarks(line: &str) -> String {
-    let line = line.split(" #").next().and_then(|line| line.split("//").next()).unwrap_or_default();
-    let mut pieces = line.strip_prefix('#').map_or(line, |_| "").split('(');
-    let mut text = pieces.next().unwrap_or_default().to_owned();
-    for piece in pieces {
-        let (inside, after) = piece.split_once(')').unwrap_or((piece, ""));
-        let is_bytes = parse_hex(inside).is_ok_and(|bytes| bytes.len() >= 2);
-        text.extend([" ", if is_bytes { inside } else { "" }, " ", after]);
-    }
-    text
-}
-
-fn without_colours(line: &str) -> String {
-    let mut pieces = line.split("\u{1B}[");
-    let first = pieces.next().unwrap_or_default();
-    [first]
-        .into_iter()
-        .chain(pieces.map(|piece| piece.split_once('m').map_or(piece, |(_, rest)| rest)))
-        .collect()
-}
-
-/// A row of a table in which one cell is a command, and a later one its reply.
-fn table_row(line: &str) -> Option<(Vec<u8>, Vec<u8>)> {
-    let mut cells =
-        line.split([',', ';', '\t']).filter_map(|cell| parse_hex(cell.trim().trim_matches('"')).ok());
-    let command = cells.find(|cell| is_known_command(cell))?;
-    Some((command, cells.find(|cell| has_status(cell))?))
-}
-
-/// `Received (SW1=0x90, SW2=0x00):`
-fn opensc_status(line: &str) -> Option<Vec<u8>> {
-    let line = line.to_lowercase();
-    let byte = |name: &str| u8::from_str_radix(line.split_once(name)?.1.get(..2)?, 16).ok();
-    Some(vec![byte("sw1=0x")?, byte("sw2=0x")?])
-}
-
-/// Up to 16 bytes, followed by the same as ASCII, which may itself look like hex.
-fn dump_line(line: &str) -> Option<Vec<u8>> {
-    let pair = |word: &str| u8::from_str_radix(word, 16).ok().filter(|_| word.len() == 2);
-    let mut bytes: Vec<u8> = line.split_whitespace().take(BYTES_ON_A_DUMP_LINE).map_while(pair).collect();
-    let is_column = |count: &usize| {
-        let ascii = bytes
-            .iter()
-            .take(*count)
-            .map(|byte| if (32..127).contains(byte) { char::from(*byte) } else { '.' });
-        line.trim_start().get(3 * count..).is_some_and(|rest| rest.trim() == ascii.collect::<String>().trim())
-    };
-    bytes.truncate((1..=bytes.len()).find(is_column).unwrap_or(bytes.len()));
-    (!bytes.is_empty()).then_some(bytes)
 }
 
 #[cfg(test)]

@@ -48,8 +48,7 @@ impl Books {
 impl Desk<'_> {
     fn admit(&mut self, record: &Record) -> Result<(), BooksError> {
         if let Some(lock) = record.lock {
-            let held = self.grey_record(Slot::of_lock(record.card, lock.counter));
-            if !held.is_some_and(|held| (held.lock, held.amount) == (lock, record.amount)) {
+            if self.grey_record(record.card, lock).is_none_or(|held| held.amount != record.amount) {
                 return refuse(Reason::CardLocked, "the issuer holds no such amount for this lock");
             }
         } else if self

@@ -2,19 +2,18 @@
 
 use crate::{
     Store, StoreError,
-    desk::{Desk, Row, Slot},
+    desk::{Desk, Slot},
     store::Value,
 };
 use fenpos_keys::{KeyError, Role, Vault};
-use fenpos_pboc::{Algorithm, Amount, Block, Cipher, Counter, Mac, Serial, TerminalId};
+use fenpos_pboc::{Algorithm, Amount, Block, Cipher, Mac, Serial, TerminalId};
 use fenpos_terminal::{
-    Backing, Clock, DenyChanges, Disposition, GreyRecord, Issuer, IssuerError, Reason, Receipt, Record,
+    Clock, DenyChanges, Disposition, GreyRecord, Issuer, IssuerError, Lock, Reason, Receipt, Record,
     Verification,
 };
 use std::sync::Arc;
 
 const DENY_PAGE: usize = 10_000;
-pub(crate) const VOIDED_BY_OPERATOR: &str = "voided_by_operator";
 
 #[derive(Debug, thiserror::Error)]
 pub enum BooksError {
@@ -99,13 +98,8 @@ impl Books {
         })
     }
 
-    pub(crate) fn grey_record(
-        &self,
-        card: Serial,
-        counter: Counter,
-    ) -> Result<Option<GreyRecord>, BooksError> {
-        let slot = Slot::of_lock(card, counter);
-        self.at_desk(vec![slot], |desk| Ok(desk.grey_record(slot)))
+    pub(crate) fn grey_record(&self, card: Serial, lock: Lock) -> Result<Option<GreyRecord>, BooksError> {
+        self.at_desk(vec![Slot::of_lock(card, lock.counter)], |desk| Ok(desk.grey_record(card, lock)))
     }
 
     pub(crate) fn deny_changes(&self, after: u64) -> Result<DenyChanges, BooksError> {
@@ -147,24 +141,20 @@ impl Books {
 }
 
 impl Desk<'_> {
-    /// Of the unfinished records of a lock, the one that knows the most. An operator's decision ends a
-    /// record and leaves its card locked, so that counts too: for its amount if paid, or else for nothing.
-    pub(crate) fn grey_record(&self, slot: Slot) -> Option<GreyRecord> {
-        let waiting = self.rows(slot).iter().filter(|row| row.state == Disposition::Waiting);
-        let is_decided = |row: &&Row| match row.state {
-            Disposition::Booked => row.backing == Some(Backing::Operator),
-            Disposition::Voided => {
-                row.record.decision.is_some() || row.reason.as_deref() == Some(VOIDED_BY_OPERATOR)
-            }
-            _ => false,
+    /// What a lock's card owes. An operator's decision ends a record and leaves its card locked, so it
+    /// comes first. Otherwise it is the unfinished record that knows the most.
+    pub(crate) fn grey_record(&self, card: Serial, lock: Lock) -> Option<GreyRecord> {
+        let rows = || {
+            self.rows(Slot::of_lock(card, lock.counter)).iter().filter(|row| row.record.lock == Some(lock))
         };
-        let row = waiting
-            .max_by_key(|Row { record, .. }| (record.gmac.is_some(), record.amount, record.when))
-            .or_else(|| self.rows(slot).iter().filter(is_decided).max_by_key(|row| row.record.when))?;
-        let Record { id, lock, amount, sequence, key_version, algorithm, gmac, .. } = row.record;
+        let decided = rows().filter(|row| row.is_decided()).max_by_key(|row| (row.takes, row.record.amount));
+        let waiting = rows().filter(|row| row.state == Disposition::Waiting);
+        let row =
+            decided.or_else(|| waiting.max_by_key(|row| (row.record.gmac.is_some(), row.record.amount)))?;
+        let Record { id, amount, sequence, key_version, algorithm, gmac, .. } = row.record;
         let (amount, gmac) =
             if row.state == Disposition::Voided { (Amount::ZERO, None) } else { (amount, gmac) };
-        Some(GreyRecord { id, lock: lock?, amount, sequence, key_version, algorithm, gmac })
+        Some(GreyRecord { id, lock, amount, sequence, key_version, algorithm, gmac })
     }
 }
 
@@ -199,8 +189,8 @@ impl Issuer for Embedded {
         Ok(self.books.upload(&self.caller, records, drained)?)
     }
 
-    fn grey_record(&self, card: Serial, counter: Counter) -> Result<Option<GreyRecord>, IssuerError> {
-        Ok(self.books.grey_record(card, counter)?)
+    fn grey_record(&self, card: Serial, lock: Lock) -> Result<Option<GreyRecord>, IssuerError> {
+        Ok(self.books.grey_record(card, lock)?)
     }
 
     fn deny_changes(&self, after: u64) -> Result<DenyChanges, IssuerError> {

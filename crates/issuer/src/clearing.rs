@@ -56,7 +56,12 @@ pub(crate) fn is_same_transaction(old: &Record, new: &Record) -> bool {
     fixed(old) == fixed(new) && old.holder == new.holder && old.amount == new.amount
 }
 
-fn is_same_sale(one: &Record, other: &Record) -> bool {
+/// An operator can say that fuel is paid for, but only the card can show that it was unlocked.
+fn awaits_card(doubt: &Row, taker: &Row) -> bool {
+    doubt.record.kind == Kind::Unlock && taker.is_decided() && is_same_sale(&doubt.record, &taker.record)
+}
+
+pub(crate) fn is_same_sale(one: &Record, other: &Record) -> bool {
     one.kind.is_grey() && other.kind.is_grey() && (one.lock, one.amount) == (other.lock, other.amount)
 }
 
@@ -262,7 +267,9 @@ impl Desk<'_> {
             (_, Ruling::Void(reason)) => self.void(&mut row, reason)?,
             (_, Ruling::Park(reason)) => (row.state, row.reason) = (Disposition::Parked, Some(reason.into())),
             (_, Ruling::Wait) => {
-                if let Some(taker) = self.taker(&row.record).cloned() {
+                if let Some(taker) =
+                    self.taker(&row.record).filter(|taker| !awaits_card(&row, taker)).cloned()
+                {
                     self.yield_to(&mut row, &taker)?;
                 }
             }
@@ -300,7 +307,13 @@ impl Desk<'_> {
     /// Books a record, unless its counter is taken, and settles the doubts on that counter.
     pub(crate) fn book(&mut self, row: &mut Row, backing: Backing) -> Result<(), StoreError> {
         match self.taker(&row.record).cloned() {
-            Some(taker) if is_same_sale(&row.record, &taker.record) => return self.yield_to(row, &taker),
+            Some(mut taker) if is_same_sale(&row.record, &taker.record) => {
+                if row.verified && taker.is_decided() {
+                    (taker.verified, taker.backing) = (true, Some(backing));
+                    self.put(taker.clone());
+                }
+                return self.yield_to(row, &taker);
+            }
             Some(taker) => {
                 let is_clone = taker.verified && row.verified;
                 self.clones.extend(is_clone.then_some(row.record.card));
@@ -311,7 +324,22 @@ impl Desk<'_> {
             None => row.takes = true,
         }
         self.book_regardless(row, backing)?;
-        let waiting = |other: &&Row| other.state == Disposition::Waiting && other.record.id != row.record.id;
+        let was_waived = |other: &Row| {
+            other.state == Disposition::Voided
+                && other.is_decided()
+                && is_same_sale(&row.record, &other.record)
+        };
+        if row.state == Disposition::Booked
+            && row.verified
+            && self.rows(Slot::of(&row.record)).iter().any(was_waived)
+        {
+            row.reason = Some("debited_after_waiver".into());
+        }
+        let waiting = |other: &&Row| {
+            other.state == Disposition::Waiting
+                && other.record.id != row.record.id
+                && !awaits_card(other, row)
+        };
         for mut doubt in self.rows(Slot::of(&row.record)).iter().filter(waiting).cloned().collect::<Vec<_>>()
         {
             self.yield_to(&mut doubt, row)?;
@@ -332,12 +360,20 @@ impl Desk<'_> {
             return Ok(());
         };
         let sales = self.rows(Slot::of_lock(row.record.card, lock.counter));
-        let is_it = |sale: &&Row| (sale.record.lock, sale.record.amount) == (Some(lock), row.record.amount);
+        let is_it = |sale: &&Row| {
+            let owed = if sale.is_decided() { Amount::ZERO } else { sale.record.amount };
+            (sale.record.lock, owed) == (Some(lock), row.record.amount)
+        };
         if let Some(mut sale) =
             sales.iter().find(is_it).filter(|_| sales.iter().all(|sale| !sale.takes)).cloned()
         {
-            sale.verified = row.verified;
-            self.book(&mut sale, backing)?;
+            if sale.is_decided() {
+                // Its debt was waived, and its lock has still used up a counter.
+                sale.takes = true;
+            } else {
+                sale.verified = row.verified;
+                self.book(&mut sale, backing)?;
+            }
             self.put(sale);
         }
         Ok(())

@@ -8,8 +8,10 @@ use crate::{
     },
 };
 use fenpos_input::{InputError, create_private, printable, read_toml};
-use fenpos_pboc::{Block, Counter, Mac, Serial, TerminalId};
-use fenpos_terminal::{DenyChanges, GreyRecord, Issuer, IssuerError, Reason, Receipt, Record, Verification};
+use fenpos_pboc::{Block, Mac, Serial, TerminalId};
+use fenpos_terminal::{
+    DenyChanges, GreyRecord, Issuer, IssuerError, Lock, Reason, Receipt, Record, Verification,
+};
 use fenpos_web::Problem;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::value::RawValue;
@@ -241,8 +243,8 @@ impl Issuer for Client {
         refusal.filter(|_| !any_taken).map_or(Ok(receipts), Err)
     }
 
-    fn grey_record(&self, card: Serial, counter: Counter) -> Result<Option<GreyRecord>, IssuerError> {
-        self.ask::<GreyAnswer>("/v1/grey-records", &GreyQuery { card, counter }, CARD_WAITING)
+    fn grey_record(&self, card: Serial, lock: Lock) -> Result<Option<GreyRecord>, IssuerError> {
+        self.ask::<GreyAnswer>("/v1/grey-records", &GreyQuery { card, lock }, CARD_WAITING)
             .map(|answer| answer.record)
     }
 

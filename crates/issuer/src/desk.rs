@@ -121,6 +121,17 @@ impl Row {
         }
     }
 
+    pub(crate) const VOIDED_BY_OPERATOR: &'static str = "voided_by_operator";
+
+    /// Whether it rests on an operator's word, given here or at its terminal, and not on the card's.
+    pub(crate) fn is_decided(&self) -> bool {
+        match self.state {
+            Disposition::Waiting | Disposition::Parked => false,
+            _ if self.backing.is_some() => self.backing == Some(Backing::Operator),
+            _ => self.record.decision.is_some() || self.reason.as_deref() == Some(Self::VOIDED_BY_OPERATOR),
+        }
+    }
+
     fn values(&self, slot: Slot) -> Result<Vec<Value>, StoreError> {
         Ok(vec![
             Value::text(slot.card),

@@ -9,8 +9,8 @@ use axum::{
     response::Response,
     routing::{get, post},
 };
-use fenpos_pboc::{Block, Counter, Mac, Serial};
-use fenpos_terminal::{DenyChanges, GreyRecord, Receipt, Record, Verification};
+use fenpos_pboc::{Block, Mac, Serial};
+use fenpos_terminal::{DenyChanges, GreyRecord, Lock, Receipt, Record, Verification};
 use fenpos_web::{ApiError, BearerToken, Body, Metrics, Problem};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
@@ -51,8 +51,7 @@ pub(crate) struct Receipts {
 #[derive(Serialize, Deserialize, ToSchema)]
 pub(crate) struct GreyQuery {
     pub(crate) card: Serial,
-    /// The card's offline counter before the lock.
-    pub(crate) counter: Counter,
+    pub(crate) lock: Lock,
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -195,7 +194,7 @@ async fn upload(
 #[utoipa::path(post, path = "/v1/grey-records", request_body = GreyQuery, security(("token" = [])),
     responses((status = 200, body = GreyAnswer), (status = "4XX", body = Problem)))]
 async fn grey_record(State(host): State<Host>, _: Known, Body(query): Body<GreyQuery>) -> Reply<GreyAnswer> {
-    host.run(move |books| books.grey_record(query.card, query.counter))
+    host.run(move |books| books.grey_record(query.card, query.lock))
         .await
         .map(|record| Json(GreyAnswer { record }))
 }

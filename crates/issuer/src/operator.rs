@@ -2,6 +2,7 @@
 
 use crate::{
     Books, BooksError, Caller,
+    clearing::is_same_sale,
     desk::{Row, Slot, deny},
     ledger::{BANK, HOLDER},
     store::{Sql, Value},
@@ -236,11 +237,13 @@ impl Books {
                 (Disposition::Booked, false) => {
                     return invalid("it is booked on the card's own proof, so it cannot be voided");
                 }
-                (_, true) if desk.taker(&record).is_some() => {
+                (_, true)
+                    if desk.taker(&record).is_some_and(|taker| !is_same_sale(&record, &taker.record)) =>
+                {
                     desk.book_regardless(&mut row, Backing::Operator)?
                 }
                 (_, true) => desk.book(&mut row, Backing::Operator)?,
-                (_, false) => desk.void(&mut row, crate::books::VOIDED_BY_OPERATOR)?,
+                (_, false) => desk.void(&mut row, Row::VOIDED_BY_OPERATOR)?,
             }
             record_decision(desk.sql, (record.card.to_string(), id), (list, paid), signature, desk.now)?;
             desk.put(row.clone());

@@ -1,8 +1,10 @@
 //! What the terminal needs from the world around it.
 
-use crate::{GreyRecord, Reason, Receipt, Record, Refusal, Status, Transaction, TransactionId, Verification};
+use crate::{
+    GreyRecord, Lock, Reason, Receipt, Record, Refusal, Status, Transaction, TransactionId, Verification,
+};
 use chrono::{DateTime, FixedOffset};
-use fenpos_pboc::{Block, Counter, Mac, Pin, Serial, TerminalId};
+use fenpos_pboc::{Block, Mac, Pin, Serial, TerminalId};
 use fenpos_reader::Exchange;
 use serde::{Deserialize, Serialize};
 use std::{borrow::Cow, time::Duration};
@@ -113,7 +115,7 @@ pub trait Issuer: Send + Sync {
     /// `drained` says that the terminal has nothing older still to send. A record that gets no
     /// receipt was not taken.
     fn upload(&self, records: &[Record], drained: bool) -> Result<Vec<Receipt>, IssuerError>;
-    fn grey_record(&self, card: Serial, counter: Counter) -> Result<Option<GreyRecord>, IssuerError>;
+    fn grey_record(&self, card: Serial, lock: Lock) -> Result<Option<GreyRecord>, IssuerError>;
     fn deny_changes(&self, after: u64) -> Result<DenyChanges, IssuerError>;
     /// The cryptogram with which EXTERNAL AUTHENTICATE answers a card's challenge.
     fn authenticate(&self, card: Serial, challenge: Block) -> Result<Block, IssuerError>;

@@ -22,7 +22,7 @@ const MOST_EXAMINATIONS: usize = 6;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Occasion {
-    Sale,
+    Sale { needs_pin: bool },
     Recovery,
 }
 
@@ -142,6 +142,14 @@ impl Job<'_> {
         // Newest first, because the card's proof can only be of the newest.
         let mut doubts: Vec<Transaction> =
             watched.into_iter().rev().filter(|earlier| !earlier.status.is_settled()).collect();
+        let is_aside = |doubt: &Transaction| {
+            occasion != Occasion::Recovery
+                && doubt.intent.as_ref().is_some_and(|its| its.application != application.name)
+        };
+        // The sale's own application goes first, so that a mistyped PIN costs one try and not two.
+        if occasion == (Occasion::Sale { needs_pin: true }) && doubts.iter().any(is_aside) {
+            self.try_pin(application)?;
+        }
         let mut selected = application.name.clone();
         while let Some(intent) = doubts.first().and_then(|doubt| doubt.intent.clone()) {
             let is_here = |doubt: &mut Transaction| {
@@ -151,9 +159,9 @@ impl Job<'_> {
             let scheme = self.scheme(&intent).unwrap_or_else(|| Arc::clone(&application.scheme));
             // A sale cannot disturb another application's proofs. So it neither waits for that
             // application's PIN, nor goes on spending its tries on a PIN that it has refused.
-            let is_aside = occasion == Occasion::Sale && intent.application != application.name;
+            let is_aside = group.iter().any(is_aside);
             let was_refused = |doubt: &Transaction| doubt.reason() == Some(Reason::WrongPin);
-            if is_aside && group.iter().any(was_refused) {
+            if is_aside && (self.pin_refusal().is_some() || group.iter().any(was_refused)) {
                 continue;
             }
             self.pin.is_aside = is_aside;
@@ -211,17 +219,23 @@ impl Job<'_> {
         Ok(())
     }
 
-    /// The card's transaction just before this one, if it had the same second, terminal, type and
-    /// amount. Its log record looks like ours, and if `t` did not rise, so does its TAC.
-    fn twin(&self, doubt: &Transaction) -> Result<Option<Transaction>, JournalError> {
+    /// The card's transactions just before this one that had the same second, terminal, type and amount,
+    /// newest first. Their log records look like ours, and if `t` did not rise, so do their TACs.
+    fn twins(&self, doubt: &Transaction) -> Result<Vec<Transaction>, JournalError> {
         let looks = |its: &Transaction| (its.card, its.terminal, its.kind, its.account, its.amount);
         let counter = |its: &Transaction| its.intent.as_ref().map(|intent| intent.counter);
-        let is_twin = |earlier: &Transaction| {
-            looks(earlier) == looks(doubt)
+        let mut twins: Vec<Transaction> = Vec::new();
+        for earlier in self.lane.journal.just_before(doubt.id)?.into_iter().rev() {
+            let leads_on =
+                counter(&earlier).and_then(Counter::next) == counter(twins.last().unwrap_or(doubt));
+            if leads_on
+                && looks(&earlier) == looks(doubt)
                 && !matches!(earlier.status, Status::Declined | Status::Voided)
-                && counter(earlier).and_then(Counter::next) == counter(doubt)
-        };
-        Ok(self.lane.journal.just_before(doubt.id)?.into_iter().rfind(is_twin))
+            {
+                twins.push(earlier);
+            }
+        }
+        Ok(twins)
     }
 
     /// Asks under both numberings. `true` if it got a proof that it did not have.
@@ -231,7 +245,7 @@ impl Job<'_> {
         doubt: &mut Transaction,
     ) -> Result<bool, Stop> {
         let (Some(intent), None) = (&doubt.intent, doubt.evidence.proof) else { return Ok(false) };
-        let twins_proof = self.twin(doubt)?.and_then(|twin| twin.evidence.proof);
+        let twins_proof = self.twins(doubt)?.first().and_then(|twin| twin.evidence.proof);
         let mut counters = [intent.counter.next(), Some(intent.counter)];
         if application.scheme.proof_counter == Numbering::Before {
             counters.reverse();
@@ -281,17 +295,11 @@ impl Job<'_> {
         }
         let now = doubt.evidence.counter;
         if now != Some(intent.counter) {
-            let has_twin = self.twin(doubt)?.is_some();
-            let oldest = Counter(intent.counter.0.saturating_sub(has_twin.into()));
+            let first_twin = self.twins(doubt)?.pop().and_then(|twin| twin.intent);
+            let oldest = first_twin.map_or(intent.counter, |twin| twin.counter);
             let log = self.read_log(application, intent.kind, oldest)?;
-            doubt.evidence.log = Some(judge_log(
-                &log,
-                &intent,
-                doubt.terminal.unwrap_or_default(),
-                doubt.amount,
-                now,
-                has_twin,
-            ));
+            doubt.evidence.log =
+                Some(judge_log(&log, &intent, doubt.terminal.unwrap_or_default(), doubt.amount, now, oldest));
         }
         if !doubt.kind.is_online() {
             doubt.judge_debit();

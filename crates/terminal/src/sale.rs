@@ -178,7 +178,9 @@ impl Job<'_> {
 
         let suspect = watched.iter().any(|earlier| earlier.status == Status::Suspect);
         if !suspect && !watched.is_empty() {
-            self.examine(&application, watched, Occasion::Sale)?;
+            let needs_pin =
+                account != Account::Purse || request.is_some_and(|request| request.terms().0.is_online());
+            self.examine(&application, watched, Occasion::Sale { needs_pin })?;
         }
         if let Some(id) = continued {
             let earlier = self.reload(id)?;

@@ -241,6 +241,18 @@ impl Job<'_> {
         self.complete_lock(application, unlock, proof, online)
     }
 
+    fn unsent_decisions(&self, lock: Lock) -> Result<Vec<Record>, Stop> {
+        const PAGE: usize = 500;
+        let mut decided = Vec::new();
+        // From the newest back, so that an upload which shortens the outbox meanwhile hides none.
+        for page in (0..=self.lane.journal.backlog(u64::MAX)? as usize / PAGE).rev() {
+            let unsent = self.lane.journal.outbox(page * PAGE, PAGE)?;
+            let records = unsent.iter().filter(|unsent| unsent.decision.is_some()).filter_map(Record::of);
+            decided.extend(records.filter(|record| record.lock == Some(lock)));
+        }
+        Ok(decided)
+    }
+
     /// Completes a lock from the issuer's record of it: with the GMAC, or else online.
     fn complete_lock(
         &mut self,
@@ -254,7 +266,12 @@ impl Job<'_> {
             terminal: proof.terminal,
             when: proof.when,
         };
-        let record = match self.lane.issuer.grey_record(application.identity.serial, lock.counter) {
+        // The issuer's amount would be out of date if an operator has decided the sale here since.
+        let decided = self.unsent_decisions(lock)?;
+        let told =
+            if decided.is_empty() { Ok(()) } else { self.lane.issuer.upload(&decided, false).map(drop) };
+        let record = match told.and_then(|()| self.lane.issuer.grey_record(application.identity.serial, lock))
+        {
             Ok(record) => record.filter(|record| record.lock == lock).ok_or_else(|| locked_by(proof))?,
             Err(error) => {
                 let Refusal { reason, detail, .. } = locked_by(proof);

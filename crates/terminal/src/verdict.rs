@@ -162,14 +162,14 @@ impl Lock {
 }
 
 /// Reads a log, which may number its records `n` or n+1. `now` is the card's counter, if known.
-/// `has_twin` says that the card's transaction before ours looks exactly like it.
+/// The card's transactions from the counter `first_alike` up to ours all look exactly like ours.
 pub(crate) fn judge_log(
     log: &[LogRecord],
     intent: &Intent,
     terminal: TerminalId,
     amount: Amount,
     now: Option<Counter>,
-    has_twin: bool,
+    first_alike: Counter,
 ) -> LogFinding {
     let log = || log.iter().filter(|record| record.kind.shares_counter_with(intent.kind));
     let under = |counter: Option<Counter>| log().find(|record| Some(record.counter) == counter);
@@ -191,8 +191,12 @@ pub(crate) fn judge_log(
         return LogFinding::Ours;
     }
     if before.is_some_and(is_ours) {
-        let twin_is_elsewhere = under(intent.counter.0.checked_sub(1).map(Counter)).is_some_and(is_ours);
-        return if !has_twin || twin_is_elsewhere { LogFinding::Ours } else { LogFinding::Unusable };
+        // If the log counted after the increment, none of them would be under that counter.
+        return if under(Some(first_alike)).is_some_and(is_ours) {
+            LogFinding::Ours
+        } else {
+            LogFinding::Unusable
+        };
     }
     let complete = now
         .is_some_and(|now| (intent.counter.0..now.0).all(|counter| under(Some(Counter(counter))).is_some()));
@@ -249,7 +253,7 @@ mod tests {
     }
 
     fn finding(log: &[LogRecord], now: u16) -> LogFinding {
-        judge_log(log, &intent(), HERE, FARE, Some(Counter(now)), false)
+        judge_log(log, &intent(), HERE, FARE, Some(Counter(now)), Counter(5))
     }
 
     #[test]
@@ -263,9 +267,10 @@ mod tests {
     #[test]
     fn an_identical_sale_in_the_same_second_is_not_ours() {
         assert_eq!(finding(&[theirs(6), ours(5)], 6), LogFinding::Other);
-        let beside_twin = |log: &[LogRecord]| judge_log(log, &intent(), HERE, FARE, Some(Counter(6)), true);
-        assert_eq!(beside_twin(&[ours(5), theirs(4)]), LogFinding::Unusable);
-        assert_eq!(beside_twin(&[ours(5), ours(4)]), LogFinding::Ours);
+        let beside_twin =
+            |log: &[LogRecord]| judge_log(log, &intent(), HERE, FARE, Some(Counter(6)), Counter(3));
+        assert_eq!(beside_twin(&[ours(5), ours(4), theirs(3)]), LogFinding::Unusable);
+        assert_eq!(beside_twin(&[ours(5), ours(4), ours(3)]), LogFinding::Ours);
     }
 
     #[test]

@@ -4,10 +4,10 @@ use crate::WrongRule;
 use chrono::{DateTime, FixedOffset, TimeDelta};
 use fenpos_issuer::Embedded;
 use fenpos_journal::MemoryJournal;
-use fenpos_pboc::{Block, Counter, Mac, Serial, TerminalId};
+use fenpos_pboc::{Block, Mac, Serial, TerminalId};
 use fenpos_reader::{FaultKind, FaultPlan, Peer, Shared};
 use fenpos_terminal::{
-    Clock, DenyChanges, Event, GreyRecord, Issuer, IssuerError, Journal, JournalError, Receipt, Record,
+    Clock, DenyChanges, Event, GreyRecord, Issuer, IssuerError, Journal, JournalError, Lock, Receipt, Record,
     Standing, Transaction, TransactionId, Verification, Wear,
 };
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
@@ -284,8 +284,8 @@ impl Issuer for Network {
         })
     }
 
-    fn grey_record(&self, card: Serial, counter: Counter) -> Result<Option<GreyRecord>, IssuerError> {
-        self.call(|issuer| issuer.grey_record(card, counter))
+    fn grey_record(&self, card: Serial, lock: Lock) -> Result<Option<GreyRecord>, IssuerError> {
+        self.call(|issuer| issuer.grey_record(card, lock))
     }
 
     fn deny_changes(&self, after: u64) -> Result<DenyChanges, IssuerError> {
