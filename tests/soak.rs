@@ -106,7 +106,7 @@ fn eight_lanes_end_with_correct_books_and_a_flat_footprint() {
         (station, footprints)
     });
     println!("{sales} sales; (KB, files) at 50%: {early:?}, at 95%: {late:?}");
-    assert!(late.0 < early.0 + 12_000 && late.1 <= early.1 + 2 * LANES as usize, "{early:?} then {late:?}");
+    assert!(late.0 < early.0 + 8_000 && late.1 <= early.1 + 2 * LANES as usize, "{early:?} then {late:?}");
 
     let Station { server, shop, .. } = station;
     drop(server);
