@@ -3,7 +3,8 @@
 use crate::support::{HOLDER, Http, PIN, Server, Shop, Tampered, eventually, holds};
 use serde_json::{Value, json};
 use std::{
-    io::{BufRead, BufReader},
+    io::{BufRead, BufReader, Write},
+    net::TcpStream,
     sync::mpsc,
     thread::JoinHandle,
 };
@@ -351,6 +352,23 @@ fn bad_requests_get_a_reason_and_change_nothing() {
         json!({ "reason": "not_found" }),
     );
     assert_eq!(station.http.get("/v1/transactions").as_array().unwrap().len(), 1);
+}
+
+#[test]
+fn a_connection_past_the_limit_is_closed_until_a_place_is_free() {
+    let shop = Shop::loaded();
+    let server = Server::start(&shop, "serve --listen 127.0.0.1:0");
+    let address = server.address.trim_start_matches("http://");
+    let answered = || {
+        let mut stream = TcpStream::connect(address).unwrap();
+        stream.write_all(format!("GET /health HTTP/1.1\r\nHost: {address}\r\n\r\n").as_bytes()).ok()?;
+        let status = BufReader::new(&stream).lines().next()?.ok()?;
+        status.starts_with("HTTP/1.1 ").then_some(stream)
+    };
+    let mut held: Vec<_> = (0..512).map(|_| answered().unwrap()).collect();
+    assert!(answered().is_none());
+    held.pop();
+    eventually("a free place", answered);
 }
 
 #[test]

@@ -19,11 +19,12 @@ use std::{
     net::SocketAddr,
     path::PathBuf,
     sync::{Arc, Mutex, PoisonError},
-    time::{Duration, Instant},
+    time::Duration,
 };
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     sync::{Semaphore, watch},
+    time::Instant,
 };
 use tokio_rustls::TlsAcceptor;
 
@@ -184,4 +185,48 @@ pub fn shutdown_signal() -> io::Result<impl Future<Output = ()>> {
             _ = interrupt.recv() => {}
         }
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
+
+    fn connect() -> (DuplexStream, watch::Sender<()>) {
+        let ((client, server), (stop, stopping)) = (tokio::io::duplex(1 << 20), watch::channel(()));
+        tokio::spawn(converse(server, Router::new().fallback(async || "served"), stopping));
+        (client, stop)
+    }
+
+    async fn ask(client: &mut DuplexStream) -> String {
+        client.write_all(b"GET / HTTP/1.1\r\nHost: test\r\n\r\n").await.unwrap();
+        let mut reply = Vec::new();
+        while !reply.ends_with(b"served") && !reply.ends_with(b"}") {
+            assert_ne!(client.read_buf(&mut reply).await.unwrap(), 0);
+        }
+        String::from_utf8(reply).unwrap()
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_flood_is_refused_for_that_second_and_that_connection_only() {
+        let ((mut flooder, _stop), (mut other, _other_stop)) = (connect(), connect());
+        for _ in 0..2000 {
+            assert!(ask(&mut flooder).await.starts_with("HTTP/1.1 200"));
+        }
+        let refusal = ask(&mut flooder).await;
+        assert!(refusal.starts_with("HTTP/1.1 429") && refusal.contains("too_fast"), "{refusal}");
+        assert!(ask(&mut other).await.starts_with("HTTP/1.1 200"));
+        tokio::time::advance(Duration::from_secs(1)).await;
+        assert!(ask(&mut flooder).await.starts_with("HTTP/1.1 200"));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn headers_that_never_end_lose_their_connection() {
+        let (mut client, _stop) = connect();
+        client.write_all(b"GET / HTTP/1.1\r\nHost: te").await.unwrap();
+        let mut reply = Vec::new();
+        let mut closed = std::pin::pin!(client.read_to_end(&mut reply));
+        assert!(tokio::time::timeout(Duration::from_secs(19), &mut closed).await.is_err());
+        assert!(tokio::time::timeout(Duration::from_secs(2), &mut closed).await.is_ok());
+    }
 }
