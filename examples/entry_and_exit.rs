@@ -8,7 +8,13 @@ const METRO: u8 = 0x01;
 
 /// The record's id, its length, its lock flag, whether the holder is inside, and where they entered.
 fn journey(entered_at: Option<u8>) -> [u8; 5] {
-    [METRO, 14, 0, entered_at.is_some().into(), entered_at.unwrap_or(0)]
+    [
+        METRO,
+        14,
+        0,
+        entered_at.is_some().into(),
+        entered_at.unwrap_or(0),
+    ]
 }
 
 fn fare(from: u8, to: u8) -> Amount {
@@ -21,7 +27,8 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     gate.set_pin("123456")?;
     gate.run(&Sale::load("50".parse()?, Account::Purse))?;
 
-    let entry = gate.run(&Sale::compound_purchase(Amount::ZERO).record(JOURNEY_FILE, &journey(Some(3))))?;
+    let entry =
+        gate.run(&Sale::compound_purchase(Amount::ZERO).record(JOURNEY_FILE, &journey(Some(3))))?;
     println!("in at station 3: {entry}");
 
     let (card, record) = gate.read_record(JOURNEY_FILE, METRO)?;
@@ -29,10 +36,14 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         return Err("this card did not enter".into());
     };
     // The fare is this card's, so no other card may pay it.
-    let sale =
-        Sale::compound_purchase(fare(entered_at, 9)).record(JOURNEY_FILE, &journey(None)).only_card(card);
+    let sale = Sale::compound_purchase(fare(entered_at, 9))
+        .record(JOURNEY_FILE, &journey(None))
+        .only_card(card);
     let exit = gate.run(&sale)?;
     println!("out at station 9: {exit}");
-    assert_eq!((exit.status, exit.balance_fen), (Status::Approved, Some(4500)));
+    assert_eq!(
+        (exit.status, exit.balance_fen),
+        (Status::Approved, Some(4500))
+    );
     Ok(())
 }

@@ -15,9 +15,13 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     fs::copy(first.join("keys.toml"), second.join("keys.toml"))?;
     drop(Station::init(&second)?);
     let settings = fs::read_to_string(second.join("settings.toml"))?;
-    fs::write(second.join("settings.toml"), settings.replace("issuer.db", "../first/issuer.db"))?;
-    let mut elsewhere =
-        Options::new(&second).card(&format!("sim:{}", first.join("card.json").display())).open()?;
+    fs::write(
+        second.join("settings.toml"),
+        settings.replace("issuer.db", "../first/issuer.db"),
+    )?;
+    let mut elsewhere = Options::new(&second)
+        .card(&format!("sim:{}", first.join("card.json").display()))
+        .open()?;
     elsewhere.set_pin("123456")?;
 
     for (order, unlock) in [("F-1", Sale::unlock()), ("F-2", Sale::online_unlock())] {
@@ -28,7 +32,10 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         let unlocked = elsewhere.run(&unlock)?;
         println!("{unlocked}");
         elsewhere.settle()?;
-        assert_eq!((unlocked.status, pump.settle()?.pending), (Status::Approved, 0));
+        assert_eq!(
+            (unlocked.status, pump.settle()?.pending),
+            (Status::Approved, 0)
+        );
     }
     Ok(())
 }

@@ -20,6 +20,9 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     // The same order id continues the sale, and never starts a second.
     let recovered = station.run(&sale)?;
     println!("{recovered}");
-    assert_eq!((recovered.id, station.balance(Account::Purse)?), (torn.id, 8000));
+    assert_eq!(
+        (recovered.id, station.balance(Account::Purse)?),
+        (torn.id, 8000)
+    );
     Ok(())
 }

@@ -16,10 +16,20 @@ const SALES: [(&str, &str, i64); 4] = [
 /// However it was stopped, asking again under the same order id pays exactly once.
 fn assert_recovers(shop: &Shop, (sale, account, balance): (&str, &str, i64), case: &str) {
     assert_eq!(shop.run("recover").code, 0, "{case}");
-    shop.run(&format!("{sale} --order A")).is(0, json!({ "status": "approved" }));
-    assert_eq!(shop.balance(&format!("--account {account}")), balance, "{case}");
-    shop.run("settle").is(0, json!({ "rejected": 0, "pending": 0 }));
-    assert_eq!(shop.ledger("float"), shop.balance("") + shop.balance("--account fuel") - 50_000, "{case}");
+    shop.run(&format!("{sale} --order A"))
+        .is(0, json!({ "status": "approved" }));
+    assert_eq!(
+        shop.balance(&format!("--account {account}")),
+        balance,
+        "{case}"
+    );
+    shop.run("settle")
+        .is(0, json!({ "rejected": 0, "pending": 0 }));
+    assert_eq!(
+        shop.ledger("float"),
+        shop.balance("") + shop.balance("--account fuel") - 50_000,
+        "{case}"
+    );
 }
 
 /// Kills it when the `step`th half of an exchange is reached: a command sent, or its reply on the
@@ -34,7 +44,9 @@ fn kill_at(shop: &Shop, sale: &str, step: usize) -> bool {
             *steps - 1 != step || child.lock().as_mut().unwrap().kill().is_err()
         };
         Tampered::new(&shop.path(file), move |command, chip| {
-            survives().then(|| chip.process(command))?.filter(|_| survives())
+            survives()
+                .then(|| chip.process(command))?
+                .filter(|_| survives())
         })
         .listen()
     });
@@ -42,9 +54,11 @@ fn kill_at(shop: &Shop, sale: &str, step: usize) -> bool {
     let mut started = child.lock();
     *started = Some(command.stdout(Stdio::null()).spawn().unwrap());
     drop(started);
-    crate::support::eventually("its end", || child.lock().as_mut().unwrap().try_wait().unwrap())
-        .code()
-        .is_none()
+    crate::support::eventually("its end", || {
+        child.lock().as_mut().unwrap().try_wait().unwrap()
+    })
+    .code()
+    .is_none()
 }
 
 #[test]
@@ -67,8 +81,15 @@ fn a_kill_at_each_disk_sync_is_recovered() {
         let killed = (1..).take_while(|sync| {
             let (shop, mut strace) = (Shop::loaded(), Command::new("strace"));
             shop.prepare(&mut strace);
-            strace.args(["-o", "/dev/null", "-e", &format!("inject=fsync:signal=KILL:when={sync}"), PROGRAM]);
-            let was_killed = Run::of(strace.args(sale.0.split(' ')).args(["--order", "A"])).code != 0;
+            strace.args([
+                "-o",
+                "/dev/null",
+                "-e",
+                &format!("inject=fsync:signal=KILL:when={sync}"),
+                PROGRAM,
+            ]);
+            let was_killed =
+                Run::of(strace.args(sale.0.split(' ')).args(["--order", "A"])).code != 0;
             assert_recovers(&shop, sale, &format!("{}, sync {sync}", sale.0));
             was_killed
         });
@@ -80,8 +101,9 @@ fn a_kill_at_each_disk_sync_is_recovered() {
 #[ignore = "needs strace"]
 fn a_tap_has_one_sync_before_its_debit_and_one_after() {
     let (shop, mut strace) = (Shop::loaded(), Command::new("strace"));
-    let [card, psam] = ["card.json", "psam.json"]
-        .map(|file| Tampered::new(&shop.path(file), |command, chip| chip.process(command)).listen());
+    let [card, psam] = ["card.json", "psam.json"].map(|file| {
+        Tampered::new(&shop.path(file), |command, chip| chip.process(command)).listen()
+    });
     shop.prepare(&mut strace);
     strace.args([
         "-o",
@@ -102,12 +124,21 @@ fn a_tap_has_one_sync_before_its_debit_and_one_after() {
     tool(&mut strace);
     let calls = shop.read("calls");
     let step = |call: &str| {
-        [("sync(", "sync"), ("card > 00A4", "select"), ("card > 8054", "debit"), ("approved", "told")]
-            .into_iter()
-            .find(|(mark, _)| call.contains(mark))
+        [
+            ("sync(", "sync"),
+            ("card > 00A4", "select"),
+            ("card > 8054", "debit"),
+            ("approved", "told"),
+        ]
+        .into_iter()
+        .find(|(mark, _)| call.contains(mark))
     };
-    let steps: Vec<&str> =
-        calls.lines().filter_map(step).map(|(_, step)| step).skip_while(|step| *step != "select").collect();
+    let steps: Vec<&str> = calls
+        .lines()
+        .filter_map(step)
+        .map(|(_, step)| step)
+        .skip_while(|step| *step != "select")
+        .collect();
     assert_eq!(steps[..5], ["select", "sync", "debit", "sync", "told"]);
 }
 
@@ -118,8 +149,10 @@ fn with_the_disk_full_no_debit_is_sent_without_its_intent_on_disk() {
     for spare_pages in 0.. {
         let (shop, debits) = (Shop::loaded(), Shared::new(0));
         let open = rusqlite::Connection::open(shop.path("journal.db")).unwrap();
-        open.execute_batch("INSERT INTO facts VALUES ('ballast', zeroblob(40000))").unwrap();
-        let blocks = (shop.path("journal.db-wal").metadata().unwrap().len() + spare_pages * 4120) / 512;
+        open.execute_batch("INSERT INTO facts VALUES ('ballast', zeroblob(40000))")
+            .unwrap();
+        let blocks =
+            (shop.path("journal.db-wal").metadata().unwrap().len() + spare_pages * 4120) / 512;
         let [card, psam] = ["card.json", "psam.json"].map(|file| {
             let debits = debits.clone();
             let count = move |command: &[u8], chip: &mut dyn fenpos_iso7816::Chip| {
@@ -131,10 +164,17 @@ fn with_the_disk_full_no_debit_is_sent_without_its_intent_on_disk() {
         let mut limited = Command::new("sh");
         shop.prepare(&mut limited);
         let run = Run::of(limited.args(["-c", &format!("trap '' XFSZ; ulimit -f {blocks}; exec '{PROGRAM}' purchase 2 --order A --json --card {card} --psam {psam}")]));
-        let on_disk =
-            shop.ok("journal --search A").lines().iter().filter(|found| found["order"] == "A").count();
+        let on_disk = shop
+            .ok("journal --search A")
+            .lines()
+            .iter()
+            .filter(|found| found["order"] == "A")
+            .count();
         assert_eq!(*debits.lock(), on_disk, "{run:?}");
-        assert!(run.code == 0 || run.last()["reason"] == "journal_failed", "{run:?}");
+        assert!(
+            run.code == 0 || run.last()["reason"] == "journal_failed",
+            "{run:?}"
+        );
         outcomes.push((run.code, on_disk));
         assert_recovers(&shop, SALES[0], &format!("{spare_pages} pages"));
         if run.code == 0 {

@@ -17,43 +17,76 @@ fn read(path: &str) -> String {
 }
 
 fn pages() -> Vec<String> {
-    let names = std::fs::read_dir(repository().join("docs")).unwrap().map(|file| file.unwrap().file_name());
-    names.map(|name| format!("docs/{}", name.display())).filter(|path| path.ends_with(".md")).collect()
+    let names = std::fs::read_dir(repository().join("docs"))
+        .unwrap()
+        .map(|file| file.unwrap().file_name());
+    names
+        .map(|name| format!("docs/{}", name.display()))
+        .filter(|path| path.ends_with(".md"))
+        .collect()
 }
 
 /// The rows of the first table under a heading, without their header.
 fn table(page: &str, heading: &str) -> Vec<String> {
     let text = read(page);
-    let lines = text.lines().skip_while(|line| *line != heading).skip_while(|line| !line.starts_with('|'));
-    lines.take_while(|line| line.starts_with('|')).skip(2).map(str::to_owned).collect()
+    let lines = text
+        .lines()
+        .skip_while(|line| *line != heading)
+        .skip_while(|line| !line.starts_with('|'));
+    lines
+        .take_while(|line| line.starts_with('|'))
+        .skip(2)
+        .map(str::to_owned)
+        .collect()
 }
 
 fn blocks(text: &str, language: &str) -> String {
     let fence = format!("```{language}\n");
-    text.split(&fence).skip(1).map(|rest| rest.split("```").next().unwrap()).collect()
+    text.split(&fence)
+        .skip(1)
+        .map(|rest| rest.split("```").next().unwrap())
+        .collect()
 }
 
 #[test]
 fn the_evidence_table_is_the_codes() {
     let row = |rule: &Rule| {
-        let verdict = rule.status().map_or("unsettled".into(), |status| format!("`{status}`"));
+        let verdict = rule
+            .status()
+            .map_or("unsettled".into(), |status| format!("`{status}`"));
         format!("| `{rule}` | {verdict} | {} |", rule.why())
     };
-    assert_eq!(table("docs/recovery.md", "## Evidence"), Rule::ALL.iter().map(row).collect::<Vec<_>>());
+    assert_eq!(
+        table("docs/recovery.md", "## Evidence"),
+        Rule::ALL.iter().map(row).collect::<Vec<_>>()
+    );
 }
 
 #[test]
 fn the_state_diagram_has_every_status_and_no_other() {
     let diagram = blocks(&read("docs/recovery.md"), "mermaid");
-    let arrows = diagram.lines().filter_map(|line| line.split(':').next().unwrap().split_once("-->"));
-    let states: BTreeSet<&str> = arrows.flat_map(|(from, to)| [from.trim(), to.trim()]).collect();
-    assert_eq!(states, Status::ALL.iter().map(|status| status.name()).chain(["[*]"]).collect());
+    let arrows = diagram
+        .lines()
+        .filter_map(|line| line.split(':').next().unwrap().split_once("-->"));
+    let states: BTreeSet<&str> = arrows
+        .flat_map(|(from, to)| [from.trim(), to.trim()])
+        .collect();
+    assert_eq!(
+        states,
+        Status::ALL
+            .iter()
+            .map(|status| status.name())
+            .chain(["[*]"])
+            .collect()
+    );
 }
 
 #[test]
 fn every_reason_is_in_the_manual_and_in_the_consoles_chinese() {
-    let rows: Vec<_> =
-        Reason::ALL.iter().map(|reason| format!("| `{reason}` | {} |", reason.advice())).collect();
+    let rows: Vec<_> = Reason::ALL
+        .iter()
+        .map(|reason| format!("| `{reason}` | {} |", reason.advice()))
+        .collect();
     assert_eq!(table("docs/usage.md", "## Reasons"), rows);
     let chinese = read("terminal-app/console/chinese.js");
     let reasons = Reason::ALL.iter().map(|reason| format!("reason_{reason}:"));
@@ -62,52 +95,113 @@ fn every_reason_is_in_the_manual_and_in_the_consoles_chinese() {
     }
 }
 
-fn check_commands<'a>(heading: &str, commands: impl Iterator<Item = &'a Declaration>, given: &Coverage) {
-    let either = |bytes: &[u8]| bytes.iter().map(|byte| format!("{byte:02X}")).collect::<Vec<_>>().join("/");
+fn check_commands<'a>(
+    heading: &str,
+    commands: impl Iterator<Item = &'a Declaration>,
+    given: &Coverage,
+) {
+    let either = |bytes: &[u8]| {
+        bytes
+            .iter()
+            .map(|byte| format!("{byte:02X}"))
+            .collect::<Vec<_>>()
+            .join("/")
+    };
     let row = |command: &Declaration| {
-        let header = [command.classes, command.instructions, command.p1.as_slice()].map(either).join(" ");
+        let header = [command.classes, command.instructions, command.p1.as_slice()]
+            .map(either)
+            .join(" ");
         let statuses: Vec<&str> = given[command.name].iter().map(String::as_str).collect();
-        format!("| {} | {} | {} |", command.name, header.trim(), statuses.join(" "))
+        format!(
+            "| {} | {} | {} |",
+            command.name,
+            header.trim(),
+            statuses.join(" ")
+        )
     };
     let without_ruling = |row: &String| row.split_inclusive('|').take(4).collect::<String>();
-    let written: Vec<String> = table("docs/commands.md", heading).iter().map(without_ruling).collect();
+    let written: Vec<String> = table("docs/commands.md", heading)
+        .iter()
+        .map(without_ruling)
+        .collect();
     let expected: Vec<String> = commands.map(row).collect();
-    assert!(written == expected, "{heading} should have:\n{}", expected.join("\n"));
+    assert!(
+        written == expected,
+        "{heading} should have:\n{}",
+        expected.join("\n")
+    );
 }
 
 #[test]
 fn the_command_tables_are_what_the_scenarios_show() {
     let [of_card, of_psam] = coverage();
-    check_commands("## The PSAM", psam::Instruction::ALL.iter().map(|(_, command)| *command), &of_psam);
-    check_commands("## The card", card::Instruction::ALL.iter().map(|(_, command)| *command), &of_card);
+    check_commands(
+        "## The PSAM",
+        psam::Instruction::ALL.iter().map(|(_, command)| *command),
+        &of_psam,
+    );
+    check_commands(
+        "## The card",
+        card::Instruction::ALL.iter().map(|(_, command)| *command),
+        &of_card,
+    );
 }
 
 #[test]
 fn the_sample_settings_are_accepted() {
     let shop = crate::support::Shop::empty();
     shop.write("settings.toml", blocks(&read("docs/settings.md"), "toml"));
-    assert!(shop.ok("readers").lines().iter().any(|row| row["used_as"] == "lane till-1 psam"));
+    assert!(
+        shop.ok("readers")
+            .lines()
+            .iter()
+            .any(|row| row["used_as"] == "lane till-1 psam")
+    );
 }
 
 #[test]
 fn every_page_is_listed_and_every_link_leads_somewhere() {
     let anchor = |heading: &str| {
-        let words = heading.trim_start_matches(['#', ' ']).to_lowercase().replace(' ', "-");
-        words.replace(|letter: char| !letter.is_alphanumeric() && letter != '-', "")
+        let words = heading
+            .trim_start_matches(['#', ' '])
+            .to_lowercase()
+            .replace(' ', "-");
+        words.replace(
+            |letter: char| !letter.is_alphanumeric() && letter != '-',
+            "",
+        )
     };
     for page in pages() {
-        assert!(read("README.md").contains(&format!("({page})")), "the README does not list {page}");
+        assert!(
+            read("README.md").contains(&format!("({page})")),
+            "the README does not list {page}"
+        );
     }
-    for page in pages().into_iter().chain(["README.md".into(), "README.zh.md".into()]) {
-        for link in read(&page).split("](").skip(1).map(|rest| rest.split(')').next().unwrap()) {
+    for page in pages()
+        .into_iter()
+        .chain(["README.md".into(), "README.zh.md".into()])
+    {
+        for link in read(&page)
+            .split("](")
+            .skip(1)
+            .map(|rest| rest.split(')').next().unwrap())
+        {
             let (file, place) = link.split_once('#').unwrap_or((link, ""));
             let own = repository().join(&page);
-            let target = if file.is_empty() { own } else { own.with_file_name(file) };
+            let target = if file.is_empty() {
+                own
+            } else {
+                own.with_file_name(file)
+            };
             let has_place = || {
                 let text = std::fs::read_to_string(&target).unwrap();
-                text.lines().any(|line| line.starts_with('#') && anchor(line) == place)
+                text.lines()
+                    .any(|line| line.starts_with('#') && anchor(line) == place)
             };
-            assert!(target.is_file() && (place.is_empty() || has_place()), "{page}: {link}");
+            assert!(
+                target.is_file() && (place.is_empty() || has_place()),
+                "{page}: {link}"
+            );
         }
     }
 }
@@ -124,9 +218,13 @@ expect() {
 
 /// Turns a comment such as `# exit 3, prints declined` into a check.
 fn checked(line: &str) -> String {
-    let Some((command, comment)) = line.split_once("   # ") else { return format!("{line}\n") };
+    let Some((command, comment)) = line.split_once("   # ") else {
+        return format!("{line}\n");
+    };
     let (exit, text) = comment.split_once("prints ").unwrap_or((comment, ""));
-    let code = exit.strip_prefix("exit ").map_or("0", |code| code.trim_end_matches([',', ' ']));
+    let code = exit
+        .strip_prefix("exit ")
+        .map_or("0", |code| code.trim_end_matches([',', ' ']));
     let quoted = |text: &str| format!("'{}'", text.replace('\'', r"'\''"));
     format!("expect {} {code} {}\n", quoted(command), quoted(text))
 }
@@ -134,15 +232,27 @@ fn checked(line: &str) -> String {
 #[test]
 #[ignore = "needs curl, jq and a network of its own"]
 fn every_example_runs_as_written() {
-    assert!(std::env::var_os("FENPOS_TEST_IS_ISOLATED").is_some(), "its ports are fixed; use scripts/test");
-    let path =
-        format!("{}:{}", Path::new(PROGRAM).parent().unwrap().display(), std::env::var("PATH").unwrap());
+    assert!(
+        std::env::var_os("FENPOS_TEST_IS_ISOLATED").is_some(),
+        "its ports are fixed; use scripts/test"
+    );
+    let path = format!(
+        "{}:{}",
+        Path::new(PROGRAM).parent().unwrap().display(),
+        std::env::var("PATH").unwrap()
+    );
     let failure = |page: String| {
         let script: String = blocks(&read(&page), "sh").lines().map(checked).collect();
         let folder = tempfile::tempdir().unwrap();
         let mut bash = Command::new("bash");
-        bash.args(["-c", &format!("{PRELUDE}{script}")]).current_dir(folder.path()).stdin(Stdio::null());
-        let run = Run::of(bash.env_clear().env("PATH", &path).env("HOME", folder.path()));
+        bash.args(["-c", &format!("{PRELUDE}{script}")])
+            .current_dir(folder.path())
+            .stdin(Stdio::null());
+        let run = Run::of(
+            bash.env_clear()
+                .env("PATH", &path)
+                .env("HOME", folder.path()),
+        );
         (run.code != 0).then(|| format!("{page}:\n{}", run.err))
     };
     let failures: Vec<String> = pages().into_iter().filter_map(failure).collect();

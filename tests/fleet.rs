@@ -52,9 +52,13 @@ struct Till {
 
 impl Till {
     fn enrol(bank: &Shop, number: u8, mut urls: [String; 2]) -> Self {
-        let (id, keys) =
-            (TerminalId([0x31, 0, 0, 0, 0, number]), KeyFile::read(&bank.path("keys.toml")).unwrap());
-        bank.ok(&format!("issuer enrol {id} --merchant m{number} --credential {number}.toml"));
+        let (id, keys) = (
+            TerminalId([0x31, 0, 0, 0, 0, number]),
+            KeyFile::read(&bank.path("keys.toml")).unwrap(),
+        );
+        bank.ok(&format!(
+            "issuer enrol {id} --merchant m{number} --credential {number}.toml"
+        ));
         let profile = Profile::<Dialect>::parse(&format!(
             "{HOLDER}application = [{{ kind = 'purse', purse.balance = 100 }}]"
         ))
@@ -72,7 +76,11 @@ impl Till {
         .unwrap();
         personalise_psam(
             &mut port_to(psam.clone(), Peer::Psam),
-            &PsamPlan { terminal: id, levels: vec![3], key_index: 1 },
+            &PsamPlan {
+                terminal: id,
+                levels: vec![3],
+                key_index: 1,
+            },
             &[keys],
         )
         .unwrap();
@@ -88,7 +96,14 @@ impl Till {
             Policy::new(vec![Scheme::named("pboc").unwrap()]),
         );
         Self {
-            terminal: Terminal::new(card, psam, journal.clone(), client.clone(), Arc::new(WallClock), policy),
+            terminal: Terminal::new(
+                card,
+                psam,
+                journal.clone(),
+                client.clone(),
+                Arc::new(WallClock),
+                policy,
+            ),
             journal,
             client,
         }
@@ -96,7 +111,14 @@ impl Till {
 
     fn run(&mut self, operation: Operation) -> Status {
         self.terminal
-            .run(&Request { operation, order: None, card: None }, &mut Unattended(PIN.parse().ok()))
+            .run(
+                &Request {
+                    operation,
+                    order: None,
+                    card: None,
+                },
+                &mut Unattended(PIN.parse().ok()),
+            )
             .unwrap()
             .transaction
             .status
@@ -123,16 +145,25 @@ impl Till {
 fn every_record_is_booked_exactly_once_and_the_ledger_balances() {
     let (cluster, mut bank) = (Cluster::start(), Shop::empty());
     bank.variables.push(("FENPOS_DATABASE", cluster.url()));
-    for line in ["keys generate keys.toml", "issuer open-account H", "issuer fund H 200 --reference opening"]
-    {
+    for line in [
+        "keys generate keys.toml",
+        "issuer open-account H",
+        "issuer fund H 200 --reference opening",
+    ] {
         bank.ok(line);
     }
-    let [first, second] = [(); 2].map(|()| Server::start(&bank, "issuer serve --listen 127.0.0.1:0"));
+    let [first, second] =
+        [(); 2].map(|()| Server::start(&bank, "issuer serve --listen 127.0.0.1:0"));
     let urls = [first.address.clone(), second.address.clone()];
-    let tills: Vec<Till> = (1..=TERMINALS).map(|number| Till::enrol(&bank, number, urls.clone())).collect();
+    let tills: Vec<Till> = (1..=TERMINALS)
+        .map(|number| Till::enrol(&bank, number, urls.clone()))
+        .collect();
 
-    let (together, uploads, loads) =
-        (&Barrier::new(TERMINALS.into()), &AtomicU32::new(0), &AtomicU32::new(0));
+    let (together, uploads, loads) = (
+        &Barrier::new(TERMINALS.into()),
+        &AtomicU32::new(0),
+        &AtomicU32::new(0),
+    );
     std::thread::scope(|scope| {
         for (mut till, seed) in tills.into_iter().zip(0..) {
             scope.spawn(move || {
@@ -143,8 +174,13 @@ fn every_record_is_booked_exactly_once_and_the_ledger_balances() {
                     holder: Some("H".into()),
                 };
                 loads.fetch_add((till.run(load) == Status::Approved).into(), Relaxed);
-                let purchase = Operation::Purchase { amount: Amount::from_fen(7), account: Account::Purse };
-                let paid = (0..SALES_EACH).filter(|_| till.run(purchase.clone()) == Status::Approved).count();
+                let purchase = Operation::Purchase {
+                    amount: Amount::from_fen(7),
+                    account: Account::Purse,
+                };
+                let paid = (0..SALES_EACH)
+                    .filter(|_| till.run(purchase.clone()) == Status::Approved)
+                    .count();
                 together.wait();
                 assert_eq!(paid, SALES_EACH as usize);
                 till.upload_carelessly(seed, uploads);
@@ -155,18 +191,27 @@ fn every_record_is_booked_exactly_once_and_the_ledger_balances() {
                 assert_eq!(settled.rejected, []);
             });
         }
-        let reach = |count: u32| eventually("uploads", || (uploads.load(Relaxed) >= count).then_some(()));
+        let reach =
+            |count: u32| eventually("uploads", || (uploads.load(Relaxed) >= count).then_some(()));
         reach(40);
         drop(first);
         reach(120);
         cluster.control("restart");
-        let _again =
-            Server::start(&bank, &format!("issuer serve --listen {}", urls[0].replace("http://", "")));
+        let _again = Server::start(
+            &bank,
+            &format!("issuer serve --listen {}", urls[0].replace("http://", "")),
+        );
         reach(700);
     });
 
-    let (loaded, spent) = (i64::from(loads.load(Relaxed)) * 1000, i64::from(SALES_EACH * 7));
-    assert_eq!([loaded, bank.ledger("holder"), bank.ledger("suspense")], [20_000, 0, 0]);
+    let (loaded, spent) = (
+        i64::from(loads.load(Relaxed)) * 1000,
+        i64::from(SALES_EACH * 7),
+    );
+    assert_eq!(
+        [loaded, bank.ledger("holder"), bank.ledger("suspense")],
+        [20_000, 0, 0]
+    );
     assert_eq!(bank.ledger("float"), loaded - spent * i64::from(TERMINALS));
     let purchases: Vec<_> = bank
         .ok("issuer ledger")
@@ -176,10 +221,14 @@ fn every_record_is_booked_exactly_once_and_the_ledger_balances() {
         .collect();
     assert!(
         purchases.len() == usize::from(TERMINALS)
-            && purchases.iter().all(|row| row["credit_fen"] == json!(spent)),
+            && purchases
+                .iter()
+                .all(|row| row["credit_fen"] == json!(spent)),
         "{purchases:?}"
     );
     assert!(
-        ["parked", "doubts", "gaps"].iter().all(|list| bank.ok(&format!("issuer {list}")).out.is_empty())
+        ["parked", "doubts", "gaps"]
+            .iter()
+            .all(|list| bank.ok(&format!("issuer {list}")).out.is_empty())
     );
 }

@@ -10,17 +10,37 @@ fn a_blank_card_and_psam_are_issued_over_tcp_and_pay() {
     let shop = Shop::new();
     shop.ok("sim new-card new.json --blank");
     shop.ok("sim new-psam sam.json --blank");
-    let [card, psam] = ["new", "sam"]
-        .map(|chip| Server::start(&shop, &format!("sim serve {chip}.json --listen 127.0.0.1:0 --link t0")));
+    let [card, psam] = ["new", "sam"].map(|chip| {
+        Server::start(
+            &shop,
+            &format!("sim serve {chip}.json --listen 127.0.0.1:0 --link t0"),
+        )
+    });
     let readers = format!("--card tcp:{} --psam tcp:{}", card.address, psam.address);
-    shop.run(&format!("card issue --serial {SERIAL} {readers}")).is(1, json!({ "reason": "not_confirmed" }));
-    let issued = shop.ok(&format!("card issue --serial {SERIAL} --yes --trace {readers}"));
-    let key_writes: Vec<&str> = issued.err.lines().filter(|line| line.contains("WRITE KEY")).collect();
-    assert!(key_writes.len() > 10 && key_writes.iter().all(|line| line.starts_with("card > 84D4")));
-    shop.ok(&format!("psam issue --terminal 310000000009 --yes {readers}"));
+    shop.run(&format!("card issue --serial {SERIAL} {readers}"))
+        .is(1, json!({ "reason": "not_confirmed" }));
+    let issued = shop.ok(&format!(
+        "card issue --serial {SERIAL} --yes --trace {readers}"
+    ));
+    let key_writes: Vec<&str> = issued
+        .err
+        .lines()
+        .filter(|line| line.contains("WRITE KEY"))
+        .collect();
+    assert!(
+        key_writes.len() > 10
+            && key_writes
+                .iter()
+                .all(|line| line.starts_with("card > 84D4"))
+    );
+    shop.ok(&format!(
+        "psam issue --terminal 310000000009 --yes {readers}"
+    ));
     shop.ok(&format!("load 5 {readers}"));
-    shop.run(&format!("purchase 1 {readers}"))
-        .is(0, json!({ "card": SERIAL, "terminal_id": "310000000009", "balance_fen": 400 }));
+    shop.run(&format!("purchase 1 {readers}")).is(
+        0,
+        json!({ "card": SERIAL, "terminal_id": "310000000009", "balance_fen": 400 }),
+    );
     shop.run(&format!("card issue --serial {SERIAL} --yes {readers}"))
         .is(1, json!({ "reason": "serial_taken" }));
 }
@@ -29,21 +49,30 @@ fn a_blank_card_and_psam_are_issued_over_tcp_and_pay() {
 fn a_card_torn_at_any_step_of_issuing_keeps_its_serial_and_is_finished_later() {
     let shop = Shop::new();
     let steps = (1..).take_while(|step| {
-        shop.write("batch.csv", format!("serial\n{step:020}\n{:020}", step + 1000));
+        shop.write(
+            "batch.csv",
+            format!("serial\n{step:020}\n{:020}", step + 1000),
+        );
         let (line, card) = (
             "card issue --profile resident --batch batch.csv --yes --wait 0",
             format!("--card sim:{step}.json"),
         );
         shop.ok(&format!("sim new-card {step}.json --blank"));
-        let torn = shop.run(&format!("{line} {card} --fault card:after:any@{}", step * 3 - 2));
+        let torn = shop.run(&format!(
+            "{line} {card} --fault card:after:any@{}",
+            step * 3 - 2
+        ));
         let resumed = shop.run(&format!("{line} {card}"));
         assert_eq!(
-            (torn.out + &resumed.out).matches(&format!("{{\"issued\":\"{step:020}\"}}")).count(),
+            (torn.out + &resumed.out)
+                .matches(&format!("{{\"issued\":\"{step:020}\"}}"))
+                .count(),
             1,
             "{step}: {}",
             resumed.err
         );
-        shop.run(&format!("load 1 {card}")).is(0, json!({ "card": format!("{step:020}") }));
+        shop.run(&format!("load 1 {card}"))
+            .is(0, json!({ "card": format!("{step:020}") }));
         !torn.err.contains("resumes the batch")
     });
     assert!(steps.count() > 20);
@@ -52,18 +81,27 @@ fn a_card_torn_at_any_step_of_issuing_keeps_its_serial_and_is_finished_later() {
 #[test]
 fn a_batch_resumes_and_never_gives_a_serial_to_two_cards() {
     let shop = Shop::new();
-    shop.write("batch.csv", format!("serial,name,pin\n{SERIAL},张三,2468\n00003100000000000002,,\n"));
+    shop.write(
+        "batch.csv",
+        format!("serial,name,pin\n{SERIAL},张三,2468\n00003100000000000002,,\n"),
+    );
     let issue = |card: &str, fault: &str| {
-        shop.run(&format!("card issue --batch batch.csv --yes --card sim:{card}.json {fault}"))
+        shop.run(&format!(
+            "card issue --batch batch.csv --yes --card sim:{card}.json {fault}"
+        ))
     };
     for card in ["a", "b", "c"] {
         shop.ok(&format!("sim new-card {card}.json --blank"));
     }
     issue("a", "--fault card:after:write-key@5").fails(1, "removed");
-    assert_eq!(issue("b", "").lines()[0], json!({ "issued": "00003100000000000002" }));
+    assert_eq!(
+        issue("b", "").lines()[0],
+        json!({ "issued": "00003100000000000002" })
+    );
     issue("c", "").fails(1, "every serial has been given");
     issue("a", "").is(0, json!({ "cards": 2, "left": 0 }));
-    shop.run("FENPOS_PIN=2468 load 1 --card sim:a.json").is(0, json!({ "card": SERIAL }));
+    shop.run("FENPOS_PIN=2468 load 1 --card sim:a.json")
+        .is(0, json!({ "card": SERIAL }));
 }
 
 #[test]
@@ -81,12 +119,17 @@ fn a_bad_profile_or_row_is_reported_with_its_line_before_any_card_is_touched() {
         run.fails(1, fault);
     }
     for (lines, fault) in [
-        ("[[application]]\nkind = 'prse'", "line 6: unknown name; did you mean `purse`"),
+        (
+            "[[application]]\nkind = 'prse'",
+            "line 6: unknown name; did you mean `purse`",
+        ),
         ("chip.kilobytes = 99", "line 5: `kilobytes` is 2 to 16"),
     ] {
         shop.write("bad.toml", format!("{HOLDER}{lines}"));
-        shop.run(&format!("card issue --profile bad.toml --serial {SERIAL} --yes --card sim:blank.json"))
-            .fails(1, fault);
+        shop.run(&format!(
+            "card issue --profile bad.toml --serial {SERIAL} --yes --card sim:blank.json"
+        ))
+        .fails(1, fault);
     }
     assert_eq!(shop.read("blank.json"), before);
 }
@@ -103,7 +146,8 @@ fn a_card_is_serviced_with_the_issuers_keys_or_a_sams() {
             .fails(1, "failed internal authentication");
 
         service("card block-application").is(0, json!({}));
-        shop.run("purchase 1").is(3, json!({ "reason": "card_blocked" }));
+        shop.run("purchase 1")
+            .is(3, json!({ "reason": "card_blocked" }));
         service("card unblock-application").is(0, json!({}));
         for _ in 0..3 {
             shop.run("FENPOS_PIN=1111 load 1");
@@ -119,7 +163,8 @@ fn a_card_is_serviced_with_the_issuers_keys_or_a_sams() {
         }
         shop.ok("purchase 1");
         service("card block --yes").is(0, json!({}));
-        shop.run("fuel 1").is(3, json!({ "reason": "card_blocked" }));
+        shop.run("fuel 1")
+            .is(3, json!({ "reason": "card_blocked" }));
     }
 }
 
@@ -130,10 +175,18 @@ fn a_locked_psam_is_unblocked() {
         "807000002C 00000000 0000 00000001 06 20261221101500 0100 {} = 9000\n8072000004 00000000\n",
         "11".repeat(24)
     );
-    shop.write("script", format!("00A4000002DF01\n{}", wrong_mac2.repeat(3)));
-    shop.run("apdu script --to psam").is(0, json!({ "status": "63C0" }));
-    shop.run("purchase 1").is(3, json!({ "reason": "psam_locked" }));
-    holds(shop.ok("psam show").last()["applications"][0].clone(), json!({ "locked": true }));
+    shop.write(
+        "script",
+        format!("00A4000002DF01\n{}", wrong_mac2.repeat(3)),
+    );
+    shop.run("apdu script --to psam")
+        .is(0, json!({ "status": "63C0" }));
+    shop.run("purchase 1")
+        .is(3, json!({ "reason": "psam_locked" }));
+    holds(
+        shop.ok("psam show").last()["applications"][0].clone(),
+        json!({ "locked": true }),
+    );
     assert!(shop.text("doctor").out.contains("fenpos psam unblock"));
     shop.ok("psam unblock");
     shop.ok("purchase 1");
@@ -143,28 +196,42 @@ fn a_locked_psam_is_unblocked() {
 fn a_load_can_require_external_authentication() {
     let shop = Shop::new();
     let card = shop.card("guarded", HOLDER, "load_needs_authentication = true");
-    shop.run(&format!("load 1 {card}")).is(3, json!({ "reason": "card_refused" }));
+    shop.run(&format!("load 1 {card}"))
+        .is(3, json!({ "reason": "card_refused" }));
     shop.write(
         "own.toml",
         "name = 'own'\napplications = ['A00000000386980701']\nkeys.load_authentication = 1",
     );
-    shop.write("settings.toml", shop.read("settings.toml").replace("\"pboc\"", "'own.toml'"));
-    shop.run(&format!("load 1 {card}")).is(0, json!({ "balance_fen": 10_100 }));
+    shop.write(
+        "settings.toml",
+        shop.read("settings.toml").replace("\"pboc\"", "'own.toml'"),
+    );
+    shop.run(&format!("load 1 {card}"))
+        .is(0, json!({ "balance_fen": 10_100 }));
 }
 
 #[test]
 fn the_resident_id_shares_a_card_with_the_purse_and_hides_personal_data() {
     let shop = Shop::new();
     shop.ok("sim new-card id.json --profile resident");
-    let (resident, fingerprint) = ("card resident --card sim:id.json --link t0", "A5".repeat(500));
+    let (resident, fingerprint) = (
+        "card resident --card sim:id.json --link t0",
+        "A5".repeat(500),
+    );
     let changes = format!(
         "--set name=张三 --set id_number=11010519491231002X --set birth_date=1949年12月31日 --set fingerprint={fingerprint} --set life_cycle=2"
     );
-    shop.run(&format!("{resident} {changes}"))
-        .is(0, json!({ "name": "(hidden)", "life_cycle": "2", "height": null }));
+    shop.run(&format!("{resident} {changes}")).is(
+        0,
+        json!({ "name": "(hidden)", "life_cycle": "2", "height": null }),
+    );
     let expected = json!({ "name": "张三", "id_number": "11010519491231002X", "birth_date": "1949-12-31", "fingerprint": fingerprint });
     shop.run(&format!("{resident} --personal")).is(0, expected);
-    assert!(shop.read("id.json").contains("0FD5C5C8FD00"), "张三 is D5C5 C8FD in GBK");
-    shop.run(&format!("{resident} --set hieght=170")).fails(2, "did you mean `height`");
+    assert!(
+        shop.read("id.json").contains("0FD5C5C8FD00"),
+        "张三 is D5C5 C8FD in GBK"
+    );
+    shop.run(&format!("{resident} --set hieght=170"))
+        .fails(2, "did you mean `height`");
     shop.ok("load 1 --card sim:id.json");
 }

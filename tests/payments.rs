@@ -32,7 +32,12 @@ fn a_transaction_prints_the_fields_of_the_interface() {
     });
     let paid = shop.run("purchase 12.5 --order A-17").is(0, expected);
     assert!(chrono::DateTime::parse_from_rfc3339(paid["time"].as_str().unwrap()).is_ok());
-    assert_eq!(paid["tac"].as_str().map(|tac| (tac.len(), tac.to_uppercase() == tac)), Some((8, true)));
+    assert_eq!(
+        paid["tac"]
+            .as_str()
+            .map(|tac| (tac.len(), tac.to_uppercase() == tac)),
+        Some((8, true))
+    );
     assert_eq!(shop.ok("journal").last(), paid);
 
     let card = holds(shop.ok("card show").last(), json!({ "balance_fen": 8650 }));
@@ -58,14 +63,19 @@ fn every_kind_of_transaction_moves_its_money_and_clears() {
         ("fuel 123.45", "fuel", 37_655),
     ];
     for (line, kind, balance) in steps {
-        shop.run(line).is(0, json!({ "kind": kind, "status": "approved", "balance_fen": balance }));
+        shop.run(line).is(
+            0,
+            json!({ "kind": kind, "status": "approved", "balance_fen": balance }),
+        );
     }
     assert_eq!(
         ["purse", "deposit", "fuel"].map(|account| shop.balance(&format!("--account {account}"))),
         [8550, 24_000, 37_655]
     );
-    shop.run("settle").is(0, json!({ "accepted": 9, "rejected": 0, "pending": 0 }));
-    shop.run("settle").is(0, json!({ "accepted": 0, "rejected": 0, "pending": 0 }));
+    shop.run("settle")
+        .is(0, json!({ "accepted": 9, "rejected": 0, "pending": 0 }));
+    shop.run("settle")
+        .is(0, json!({ "accepted": 0, "rejected": 0, "pending": 0 }));
     assert_eq!(
         ["merchant", "cash"].map(|account| shop.ledger(account)),
         [1250 + 200 + 3000 + 12_345, 2000 + 5000 - 40_000]
@@ -80,50 +90,85 @@ fn each_refusal_has_its_reason_and_moves_no_money() {
     shop.ok("sim new-card newer.json --keys second.toml");
     shop.ok("sim new-card transit.json --profile transit");
     shop.ok("sim new-psam blank-psam.json --blank");
-    let (blocked, denied) = (shop.card("blocked", HOLDER, ""), shop.card("denied", HOLDER, ""));
+    let (blocked, denied) = (
+        shop.card("blocked", HOLDER, ""),
+        shop.card("denied", HOLDER, ""),
+    );
     shop.ok(&format!("card block-application {blocked}"));
     shop.ok(&format!(
         "issuer deny {}",
-        shop.ok(&format!("card show {denied}")).last()["serial"].as_str().unwrap()
+        shop.ok(&format!("card show {denied}")).last()["serial"]
+            .as_str()
+            .unwrap()
     ));
     let refusals = [
         ("purchase 100.01".to_owned(), "insufficient_funds"),
         ("fuel 500.01".into(), "insufficient_funds"),
         ("FENPOS_PIN= load 1".into(), "pin_required"),
-        (format!("purchase 1 {}", shop.card("old", &HOLDER.replace("2099", "2021"), "")), "card_expired"),
         (
-            format!("purchase 1 {}", shop.card("young", &HOLDER.replace("2020", "2098"), "")),
+            format!(
+                "purchase 1 {}",
+                shop.card("old", &HOLDER.replace("2099", "2021"), "")
+            ),
+            "card_expired",
+        ),
+        (
+            format!(
+                "purchase 1 {}",
+                shop.card("young", &HOLDER.replace("2020", "2098"), "")
+            ),
             "card_not_yet_valid",
         ),
         (
-            format!("purchase 1 {}", shop.card("worn", HOLDER, "purse.offline_counter = 65535")),
+            format!(
+                "purchase 1 {}",
+                shop.card("worn", HOLDER, "purse.offline_counter = 65535")
+            ),
             "counter_exhausted",
         ),
         (format!("purchase 1 {blocked}"), "card_blocked"),
         (format!("purchase 1 {denied}"), "card_denied"),
         ("purchase 0 --card sim:transit.json".into(), "foreign_card"),
-        ("purchase 0 --card sim:newer.json".into(), "wrong_key_version"),
+        (
+            "purchase 0 --card sim:newer.json".into(),
+            "wrong_key_version",
+        ),
         ("load 1 --card sim:newer.json".into(), "wrong_key_version"),
-        (format!("purchase 1 {}", stranger.card_option()), "key_mismatch"),
-        (format!("load 1 {}", stranger.card_option()), "card_mac_wrong"),
+        (
+            format!("purchase 1 {}", stranger.card_option()),
+            "key_mismatch",
+        ),
+        (
+            format!("load 1 {}", stranger.card_option()),
+            "card_mac_wrong",
+        ),
         ("purchase 1 --card sim:missing.json".into(), "no_reader"),
         ("purchase 1 --psam sim:missing.json".into(), "no_psam"),
-        ("purchase 1 --fault card:cut=9:initialize-for-purchase".into(), "malformed_reply"),
+        (
+            "purchase 1 --fault card:cut=9:initialize-for-purchase".into(),
+            "malformed_reply",
+        ),
         ("unlock".into(), "not_locked"),
     ];
     for (line, reason) in refusals {
-        let declined =
-            shop.run(&format!("{line} --wait 0")).is(3, json!({ "status": "declined", "reason": reason }));
+        let declined = shop
+            .run(&format!("{line} --wait 0"))
+            .is(3, json!({ "status": "declined", "reason": reason }));
         assert!(
             declined["message"].as_str().unwrap().contains(". ")
                 || declined["message"].as_str().unwrap().ends_with('.')
         );
     }
     assert_eq!(
-        [shop.balance(""), stranger.balance(""), shop.balance("--account fuel")],
+        [
+            shop.balance(""),
+            stranger.balance(""),
+            shop.balance("--account fuel")
+        ],
         [10_000, 10_000, 50_000]
     );
-    shop.run("settle").is(0, json!({ "accepted": 1, "rejected": 0, "pending": 0 }));
+    shop.run("settle")
+        .is(0, json!({ "accepted": 1, "rejected": 0, "pending": 0 }));
 }
 
 #[test]
@@ -131,8 +176,14 @@ fn a_wrong_pin_counts_down_and_a_changed_one_is_the_only_one() {
     let shop = Shop::new();
     shop.ok("FENPOS_NEW_PIN=9876 change-pin");
     shop.ok("FENPOS_PIN=9876 load 1");
-    for (reason, left) in [("wrong_pin", 2), ("wrong_pin", 1), ("wrong_pin", 0), ("pin_blocked", 0)] {
-        shop.run("load 1").is(3, json!({ "reason": reason, "tries_left": left }));
+    for (reason, left) in [
+        ("wrong_pin", 2),
+        ("wrong_pin", 1),
+        ("wrong_pin", 0),
+        ("pin_blocked", 0),
+    ] {
+        shop.run("load 1")
+            .is(3, json!({ "reason": reason, "tries_left": left }));
     }
     shop.run("FENPOS_PIN=12 load 1").fails(2, "4 to 12 digits");
 }
@@ -140,12 +191,19 @@ fn a_wrong_pin_counts_down_and_a_changed_one_is_the_only_one() {
 #[test]
 fn an_order_is_paid_once_and_only_for_its_own_amount() {
     let shop = Shop::loaded();
-    shop.run("purchase 200 --order A").is(3, json!({ "status": "declined" }));
+    shop.run("purchase 200 --order A")
+        .is(3, json!({ "status": "declined" }));
     shop.ok("load 150");
     let paid = shop.ok("purchase 200 --order A").last();
-    assert_eq!(shop.ok("purchase 200 --order A --card sim:missing.json").last(), paid);
-    shop.run("purchase 2 --order A").is(1, json!({ "reason": "order_conflict" }));
-    shop.run("load 200 --order A").is(1, json!({ "reason": "order_conflict" }));
+    assert_eq!(
+        shop.ok("purchase 200 --order A --card sim:missing.json")
+            .last(),
+        paid
+    );
+    shop.run("purchase 2 --order A")
+        .is(1, json!({ "reason": "order_conflict" }));
+    shop.run("load 200 --order A")
+        .is(1, json!({ "reason": "order_conflict" }));
     assert_eq!(shop.balance(""), 5000);
 }
 
@@ -154,8 +212,12 @@ fn a_purchase_needs_the_psam_alone() {
     let shop = Shop::loaded();
     std::fs::remove_file(shop.path("keys.toml")).unwrap();
     shop.run("purchase 1").is(0, json!({ "backing": "mac2" }));
-    shop.run("load 1").is(3, json!({ "status": "declined", "reason": "issuer_unreachable" }));
-    shop.run("settle").is(1, json!({ "accepted": 0, "pending": 3 }));
+    shop.run("load 1").is(
+        3,
+        json!({ "status": "declined", "reason": "issuer_unreachable" }),
+    );
+    shop.run("settle")
+        .is(1, json!({ "accepted": 0, "pending": 3 }));
 }
 
 #[test]
@@ -164,12 +226,16 @@ fn processes_on_one_home_take_turns() {
     let sales: Vec<Run> = std::thread::scope(|scope| {
         let shop = &shop;
         let sales: Vec<_> = (0..12)
-            .map(|number| scope.spawn(move || shop.ok(&format!("purchase 1 --order {}", number / 2))))
+            .map(|number| {
+                scope.spawn(move || shop.ok(&format!("purchase 1 --order {}", number / 2)))
+            })
             .collect();
         sales.into_iter().map(|sale| sale.join().unwrap()).collect()
     });
-    let sequences: BTreeSet<u64> =
-        sales.iter().map(|sale| sale.last()["terminal_sequence"].as_u64().unwrap()).collect();
+    let sequences: BTreeSet<u64> = sales
+        .iter()
+        .map(|sale| sale.last()["terminal_sequence"].as_u64().unwrap())
+        .collect();
     assert_eq!((sequences, shop.balance("")), ((0..6).collect(), 9400));
 }
 
@@ -201,7 +267,9 @@ fn no_key_or_pin_reaches_a_trace_a_recording_or_the_journal() {
     let stored = format!("{}{}", shop.read("keys.toml"), shop.read("card.json"));
     let keys: Vec<&str> = stored
         .split('"')
-        .filter(|word| word.len() == 32 && hex::decode(word).is_ok_and(|key| key[..4] != [1, 14, 0, 0]))
+        .filter(|word| {
+            word.len() == 32 && hex::decode(word).is_ok_and(|key| key[..4] != [1, 14, 0, 0])
+        })
         .collect();
     assert!(keys.len() > 30);
     for secret in keys.into_iter().chain(["03987654", "FF987654", "123456FF"]) {
@@ -212,8 +280,11 @@ fn no_key_or_pin_reaches_a_trace_a_recording_or_the_journal() {
 #[test]
 fn a_one_shot_purchase_sends_the_card_three_commands() {
     let trace = Shop::loaded().run("purchase 1 --trace").err;
-    let sent: Vec<&str> =
-        trace.lines().filter_map(|line| line.strip_prefix("card > ")).map(|line| &line[..4]).collect();
+    let sent: Vec<&str> = trace
+        .lines()
+        .filter_map(|line| line.strip_prefix("card > "))
+        .map(|line| &line[..4])
+        .collect();
     assert_eq!(sent, ["00A4", "8050", "8054"]);
 }
 
@@ -222,22 +293,37 @@ fn both_simulators_serve_over_tcp_on_every_link() {
     for link in ["direct", "t0", "contactless"] {
         let shop = Shop::new();
         let [card, psam] = ["card", "psam"].map(|chip| {
-            Server::start(&shop, &format!("sim serve {chip}.json --listen 127.0.0.1:0 --link {link}"))
+            Server::start(
+                &shop,
+                &format!("sim serve {chip}.json --listen 127.0.0.1:0 --link {link}"),
+            )
         });
         let readers = format!("--card tcp:{} --psam tcp:{}", card.address, psam.address);
         for (line, balance) in [("load 10", 1000), ("purchase 1", 900), ("fuel 1", 49_900)] {
-            shop.run(&format!("{line} {readers}")).is(0, json!({ "balance_fen": balance }));
+            shop.run(&format!("{line} {readers}"))
+                .is(0, json!({ "balance_fen": balance }));
         }
         drop(card);
-        shop.run(&format!("purchase 1 --wait 0 {readers}")).is(3, json!({ "reason": "no_card" }));
+        shop.run(&format!("purchase 1 --wait 0 {readers}"))
+            .is(3, json!({ "reason": "no_card" }));
     }
 }
 
 #[test]
 fn init_keeps_its_files_private_and_never_overwrites() {
     let shop = Shop::loaded();
-    for name in ["keys.toml", "card.json", "psam.json", "journal.db", "issuer.db"] {
-        assert_eq!(shop.path(name).metadata().unwrap().permissions().mode() & 0o077, 0, "{name}");
+    for name in [
+        "keys.toml",
+        "card.json",
+        "psam.json",
+        "journal.db",
+        "issuer.db",
+    ] {
+        assert_eq!(
+            shop.path(name).metadata().unwrap().permissions().mode() & 0o077,
+            0,
+            "{name}"
+        );
     }
     for line in [
         "init",
@@ -258,24 +344,48 @@ fn a_program_can_run_a_station_and_script_its_faults() {
     let mut station = Station::init(home.path()).unwrap();
     station.set_pin(PIN).unwrap();
     station.set_wait(std::time::Duration::ZERO);
-    station.run(&Sale::load(Amount::from_fen(500), Account::Purse)).unwrap();
+    station
+        .run(&Sale::load(Amount::from_fen(500), Account::Purse))
+        .unwrap();
     station.inject("card:during=7:debit-for-purchase").unwrap();
     assert_eq!(
-        station.run(&Sale::purchase(Amount::from_fen(200), Account::Purse)).unwrap().status,
+        station
+            .run(&Sale::purchase(Amount::from_fen(200), Account::Purse))
+            .unwrap()
+            .status,
         Status::InDoubt
     );
     assert_eq!(
-        station.recover().unwrap().iter().map(|found| found.status).collect::<Vec<_>>(),
+        station
+            .recover()
+            .unwrap()
+            .iter()
+            .map(|found| found.status)
+            .collect::<Vec<_>>(),
         [Status::Approved]
     );
     assert_eq!(station.balance(Account::Purse).unwrap(), 300);
     assert_eq!(
-        station.log().unwrap().iter().map(|entry| entry.amount_fen.unwrap()).collect::<Vec<_>>(),
+        station
+            .log()
+            .unwrap()
+            .iter()
+            .map(|entry| entry.amount_fen.unwrap())
+            .collect::<Vec<_>>(),
         [200, 500]
     );
 
     let elsewhere = Sale::purchase(Amount::from_fen(1), Account::Purse).only_card("0".repeat(20));
-    assert_eq!(station.run(&elsewhere).unwrap().reason, Some(fenpos::Reason::NoCard));
-    assert_eq!(station.run(&Sale::fuel(Amount::ZERO).holder("h")).unwrap_err().reason(), "invalid_request");
+    assert_eq!(
+        station.run(&elsewhere).unwrap().reason,
+        Some(fenpos::Reason::NoCard)
+    );
+    assert_eq!(
+        station
+            .run(&Sale::fuel(Amount::ZERO).holder("h"))
+            .unwrap_err()
+            .reason(),
+        "invalid_request"
+    );
     assert_eq!(station.settle().unwrap().accepted, 2);
 }

@@ -24,16 +24,24 @@ fn start_daemon(shop: &Shop, has_readers: bool) -> Server {
     );
     std::fs::remove_dir_all("/run/pcscd").ok();
     std::fs::create_dir_all(shop.path("no-readers")).unwrap();
-    let readers = if has_readers { "/etc/reader.conf.d".into() } else { shop.path("no-readers") };
+    let readers = if has_readers {
+        "/etc/reader.conf.d".into()
+    } else {
+        shop.path("no-readers")
+    };
     let child = Command::new("pcscd")
         .args(["--foreground", "--config"])
         .arg(readers)
         .stdout(Stdio::null())
         .spawn()
         .unwrap();
-    let daemon = Server { child, address: String::new() };
+    let daemon = Server {
+        child,
+        address: String::new(),
+    };
     eventually("pcscd", || {
-        (Path::new(SOCKET).exists() && atrs(shop).len() == if has_readers { 2 } else { 0 }).then_some(())
+        (Path::new(SOCKET).exists() && atrs(shop).len() == if has_readers { 2 } else { 0 })
+            .then_some(())
     });
     daemon
 }
@@ -48,11 +56,16 @@ fn atrs(shop: &Shop) -> Vec<bool> {
 }
 
 fn await_slot(shop: &Shop, slot: usize, is_full: bool) {
-    eventually("the slot's change", || (atrs(shop).get(slot) == Some(&is_full)).then_some(()));
+    eventually("the slot's change", || {
+        (atrs(shop).get(slot) == Some(&is_full)).then_some(())
+    });
 }
 
 fn insert(shop: &Shop, slot: usize, file_and_options: &str) -> Server {
-    let simulator = Server::start(shop, &format!("sim serve {file_and_options} --vpcd {}", SLOTS[slot]));
+    let simulator = Server::start(
+        shop,
+        &format!("sim serve {file_and_options} --vpcd {}", SLOTS[slot]),
+    );
     await_slot(shop, slot, true);
     simulator
 }
@@ -81,14 +94,24 @@ fn load_purchase_and_fuel_run_through_pcscd() {
     for link in ["t0", "contactless"] {
         let shop = shop_on_pcsc();
         let _daemon = start_daemon(&shop, true);
-        let _chips =
-            [insert(&shop, 0, &format!("card.json --link {link}")), insert(&shop, 1, "psam.json --link t0")];
-        for (line, balance) in [("load 50", 15_000), ("purchase 12.50", 13_750), ("fuel 200", 30_000)] {
-            shop.run(line).is(0, json!({ "status": "approved", "balance_fen": balance }));
+        let _chips = [
+            insert(&shop, 0, &format!("card.json --link {link}")),
+            insert(&shop, 1, "psam.json --link t0"),
+        ];
+        for (line, balance) in [
+            ("load 50", 15_000),
+            ("purchase 12.50", 13_750),
+            ("fuel 200", 30_000),
+        ] {
+            shop.run(line)
+                .is(0, json!({ "status": "approved", "balance_fen": balance }));
         }
-        shop.run("settle").is(0, json!({ "accepted": 4, "rejected": 0, "pending": 0 }));
+        shop.run("settle")
+            .is(0, json!({ "accepted": 4, "rejected": 0, "pending": 0 }));
         shop.ok("doctor");
-        Shop::empty().run("card show").is(0, json!({ "balance_fen": 13_750 }));
+        Shop::empty()
+            .run("card show")
+            .is(0, json!({ "balance_fen": 13_750 }));
     }
 }
 
@@ -98,9 +121,19 @@ fn scriptor_and_opensc_tool_drive_the_card_and_their_logs_decode() {
     let shop = shop_on_pcsc();
     let _daemon = start_daemon(&shop, true);
     let _card = insert(&shop, 0, "card.json --link contactless");
-    let (select, balance) = ("00 A4 04 00 09 A0 00 00 00 03 86 98 07 01", "80 5C 00 02 04");
-    shop.write("script", format!("reset\n# The purse\n{select}\n{balance}\nexit\n"));
-    let scriptor = tool(Command::new("scriptor").args(["-r", "Virtual PCD 00 00"]).arg(shop.path("script")));
+    let (select, balance) = (
+        "00 A4 04 00 09 A0 00 00 00 03 86 98 07 01",
+        "80 5C 00 02 04",
+    );
+    shop.write(
+        "script",
+        format!("reset\n# The purse\n{select}\n{balance}\nexit\n"),
+    );
+    let scriptor = tool(
+        Command::new("scriptor")
+            .args(["-r", "Virtual PCD 00 00"])
+            .arg(shop.path("script")),
+    );
     let opensc = tool(Command::new("opensc-tool").args([
         "-r",
         "0",
@@ -113,14 +146,21 @@ fn scriptor_and_opensc_tool_drive_the_card_and_their_logs_decode() {
     ]));
     for log in [scriptor, opensc] {
         shop.write("log", &log);
-        let [selected, read, _] =
-            shop.ok("trace decode log").lines().try_into().unwrap_or_else(|found| panic!("{log}: {found:?}"));
+        let [selected, read, _] = shop
+            .ok("trace decode log")
+            .lines()
+            .try_into()
+            .unwrap_or_else(|found| panic!("{log}: {found:?}"));
         assert_eq!(
-            (&selected["reply_fields"]["expiry"], &read["reply_fields"]["balance_fen"]),
+            (
+                &selected["reply_fields"]["expiry"],
+                &read["reply_fields"]["balance_fen"]
+            ),
             (&json!("2099-12-31"), &json!(10_000))
         );
     }
-    shop.run("apdu script").is(0, json!({ "reply": "00002710" }));
+    shop.run("apdu script")
+        .is(0, json!({ "reply": "00002710" }));
 }
 
 #[test]
@@ -128,10 +168,14 @@ fn scriptor_and_opensc_tool_drive_the_card_and_their_logs_decode() {
 fn a_card_pulled_inside_its_debit_is_in_doubt_until_it_is_back() {
     let shop = shop_on_pcsc();
     let _daemon = start_daemon(&shop, true);
-    let _chips =
-        [insert(&shop, 0, "card.json --fault card:after:debit-for-purchase"), insert(&shop, 1, "psam.json")];
-    shop.run("purchase 2 --wait 0").is(4, json!({ "status": "in_doubt" }));
-    shop.run("recover").is(0, json!({ "status": "approved", "balance_fen": 9800 }));
+    let _chips = [
+        insert(&shop, 0, "card.json --fault card:after:debit-for-purchase"),
+        insert(&shop, 1, "psam.json"),
+    ];
+    shop.run("purchase 2 --wait 0")
+        .is(4, json!({ "status": "in_doubt" }));
+    shop.run("recover")
+        .is(0, json!({ "status": "approved", "balance_fen": 9800 }));
 }
 
 #[test]
@@ -157,11 +201,14 @@ fn each_cause_of_having_no_card_is_told_apart() {
 fn a_reply_of_256_bytes_arrives_whole() {
     let shop = shop_on_pcsc();
     let _daemon = start_daemon(&shop, true);
-    Tampered::new(&shop.path("card.json"), |_, _| Some([&[0xAB; 256][..], &[0x90, 0]].concat()))
-        .insert(SLOTS[0]);
+    Tampered::new(&shop.path("card.json"), |_, _| {
+        Some([&[0xAB; 256][..], &[0x90, 0]].concat())
+    })
+    .insert(SLOTS[0]);
     await_slot(&shop, 0, true);
     shop.write("script", "00B0000000");
-    shop.run("apdu script").is(0, json!({ "reply": "AB".repeat(256), "status": "9000" }));
+    shop.run("apdu script")
+        .is(0, json!({ "reply": "AB".repeat(256), "status": "9000" }));
 }
 
 #[test]
@@ -201,9 +248,15 @@ fn another_program_may_reset_both_cards_while_a_pin_is_awaited() {
     station.await_state("1", "enter_pin");
     station.shop.write("script", "reset\n");
     for reader in ["Virtual PCD 00 00", "Virtual PCD 00 01"] {
-        tool(Command::new("scriptor").args(["-r", reader]).arg(station.shop.path("script")));
+        tool(
+            Command::new("scriptor")
+                .args(["-r", reader])
+                .arg(station.shop.path("script")),
+        );
     }
-    station.http.post("/v1/lanes/1/pin", json!({ "pin": "123456" }));
+    station
+        .http
+        .post("/v1/lanes/1/pin", json!({ "pin": "123456" }));
     let open = holds(authorising.join().unwrap(), json!({ "status": "open" }));
     let finish = format!("/v1/fuel/{}/finish", open["id"].as_str().unwrap());
     station.http.expect(

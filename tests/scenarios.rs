@@ -63,7 +63,12 @@ fn status_of(reply: &[u8]) -> String {
     }
 }
 
-fn play(chip: &mut dyn Chip, place: &str, steps: &[(usize, Step)], mut seen: impl FnMut(&[u8], &[u8])) {
+fn play(
+    chip: &mut dyn Chip,
+    place: &str,
+    steps: &[(usize, Step)],
+    mut seen: impl FnMut(&[u8], &[u8]),
+) {
     for (line, step) in steps {
         let Step::Send { command, expected } = step else {
             chip.power_on().unwrap();
@@ -81,19 +86,30 @@ fn play(chip: &mut dyn Chip, place: &str, steps: &[(usize, Step)], mut seen: imp
 
 fn started<O: Os + 'static>(os: O, start: &str) -> (Shared<Simulator<O>>, Box<dyn Chip>) {
     let mut chip = Shared::new(Simulator::in_memory(os));
-    chip.lock().set_dice(Dice::Loaded(vec![0x11, 0x22, 0x33, 0x44]));
+    chip.lock()
+        .set_dice(Dice::Loaded(vec![0x11, 0x22, 0x33, 0x44]));
     chip.power_on().unwrap();
     let (setup, link) = start.split_once(" over ").unwrap_or((start, "direct"));
     if !setup.starts_with("blank") {
-        let text = std::fs::read_to_string(repository().join(format!("tests/scenarios/setup/{setup}.apdu")))
-            .unwrap();
+        let text = std::fs::read_to_string(
+            repository().join(format!("tests/scenarios/setup/{setup}.apdu")),
+        )
+        .unwrap();
         play(&mut chip, setup, &script::parse(&text).unwrap(), |_, _| ());
     }
-    (chip.clone(), link.parse::<Link>().unwrap().attach(chip, &WireClock::default()))
+    (
+        chip.clone(),
+        link.parse::<Link>()
+            .unwrap()
+            .attach(chip, &WireClock::default()),
+    )
 }
 
 pub(crate) fn blank_card() -> Card {
-    Card::blank(Mask { chip_serial: Block([7; 8]), dialect: Dialect::default() })
+    Card::blank(Mask {
+        chip_serial: Block([7; 8]),
+        dialect: Dialect::default(),
+    })
 }
 
 fn blank_psam() -> Psam {
@@ -102,10 +118,21 @@ fn blank_psam() -> Psam {
 
 fn coverage_of<O: Os + 'static>(blank: fn() -> O) -> Coverage {
     let mut coverage = Coverage::new();
-    for Scenario { place, start, steps } in scenarios(O::KIND) {
-        play(&mut started(blank(), &start).1, &place, &steps, |command, reply| {
-            name_of(O::KIND, command).map(|name| coverage.entry(name).or_default().insert(status_of(reply)));
-        });
+    for Scenario {
+        place,
+        start,
+        steps,
+    } in scenarios(O::KIND)
+    {
+        play(
+            &mut started(blank(), &start).1,
+            &place,
+            &steps,
+            |command, reply| {
+                name_of(O::KIND, command)
+                    .map(|name| coverage.entry(name).or_default().insert(status_of(reply)));
+            },
+        );
     }
     coverage
 }
@@ -116,9 +143,15 @@ pub(crate) fn coverage() -> [Coverage; 2] {
 
 #[test]
 fn every_scenario_runs_and_every_command_succeeds_in_one() {
-    let succeeding =
-        coverage().map(|chip| chip.values().filter(|statuses| statuses.contains("9000")).count());
-    assert_eq!(succeeding, [card::Instruction::ALL.len(), psam::Instruction::ALL.len()]);
+    let succeeding = coverage().map(|chip| {
+        chip.values()
+            .filter(|statuses| statuses.contains("9000"))
+            .count()
+    });
+    assert_eq!(
+        succeeding,
+        [card::Instruction::ALL.len(), psam::Instruction::ALL.len()]
+    );
 }
 
 /// All that is stored, but for the try counters and what their running out blocks.
@@ -159,16 +192,32 @@ fn send_arbitrary_commands<O: Os + 'static>(blank: fn() -> O, rounds: usize) {
     let (scenarios, covered) = (scenarios(O::KIND), coverage_of(blank));
     let steps = scenarios.iter().flat_map(|scenario| &scenario.steps);
     let commands: Vec<Vec<u8>> = steps
-        .filter_map(
-            |(_, step)| if let Step::Send { command, .. } = step { Some(command.to_vec()) } else { None },
-        )
+        .filter_map(|(_, step)| {
+            if let Step::Send { command, .. } = step {
+                Some(command.to_vec())
+            } else {
+                None
+            }
+        })
         .collect();
     let (mut dice, mut uncovered) = (fastrand::Rng::with_seed(1), BTreeMap::new());
-    for Scenario { place, start, steps } in
-        scenarios.iter().filter(|scenario| !scenario.start.contains("t0")).cycle().take(rounds)
+    for Scenario {
+        place,
+        start,
+        steps,
+    } in scenarios
+        .iter()
+        .filter(|scenario| !scenario.start.contains("t0"))
+        .cycle()
+        .take(rounds)
     {
         let (chip, mut link) = started(blank(), start);
-        play(&mut link, place, &steps[..dice.usize(..=steps.len())], |_, _| ());
+        play(
+            &mut link,
+            place,
+            &steps[..dice.usize(..=steps.len())],
+            |_, _| (),
+        );
         for _ in 0..25 {
             let command = mutated(&mut dice, &commands);
             let is_lock_mac2 = command.starts_with(&[0xE0, 0x42]);
@@ -176,15 +225,21 @@ fn send_arbitrary_commands<O: Os + 'static>(blank: fn() -> O, rounds: usize) {
             let (reply, shown) = (link.process(&command).unwrap(), hex::encode_upper(&command));
             let status = status_of(&reply);
             assert!(
-                status == "9000" || (reply.len() == 2 && state_without_tries(&chip, is_lock_mac2) == before),
+                status == "9000"
+                    || (reply.len() == 2 && state_without_tries(&chip, is_lock_mac2) == before),
                 "{shown} gave {status} and changed something"
             );
-            if let Some(name) = name_of(O::KIND, &command).filter(|name| !covered[name].contains(&status)) {
+            if let Some(name) =
+                name_of(O::KIND, &command).filter(|name| !covered[name].contains(&status))
+            {
                 uncovered.insert((name, status), format!("{shown} in {place}"));
             }
         }
     }
-    assert!(uncovered.is_empty(), "no scenario shows these: {uncovered:#?}");
+    assert!(
+        uncovered.is_empty(),
+        "no scenario shows these: {uncovered:#?}"
+    );
 }
 
 #[test]
@@ -202,7 +257,11 @@ fn a_write_that_cannot_be_stored_answers_6581_and_is_forgotten() {
     let folder = tempfile::tempdir().unwrap();
     let [here, away] = ["here", "away"].map(|name| folder.path().join(name));
     std::fs::create_dir(&here).unwrap();
-    started(blank_card(), "card").0.lock().create(&here.join("card.json")).unwrap();
+    started(blank_card(), "card")
+        .0
+        .lock()
+        .create(&here.join("card.json"))
+        .unwrap();
     let mut chip = Simulator::<Card>::open(&here.join("card.json")).unwrap();
     let mut run = |script: &str| {
         chip.power_on().unwrap();

@@ -20,10 +20,21 @@ pub(crate) struct Station {
 impl Station {
     pub(crate) fn serve(shop: Shop) -> Self {
         let server = Server::start(&shop, "serve --listen 127.0.0.1:0");
-        let station = Self { http: Http::new(&server.address, &shop.read("service.token")), server, shop };
+        let station = Self {
+            http: Http::new(&server.address, &shop.read("service.token")),
+            server,
+            shop,
+        };
         let is_tended = |lane: &Value| lane["terminal_id"].is_string() || lane["fault"].is_string();
         eventually("the lanes", || {
-            station.http.get("/v1/lanes").as_array().unwrap().iter().all(is_tended).then_some(())
+            station
+                .http
+                .get("/v1/lanes")
+                .as_array()
+                .unwrap()
+                .iter()
+                .all(is_tended)
+                .then_some(())
         });
         station
     }
@@ -36,7 +47,8 @@ impl Station {
     }
 
     pub(crate) fn sell(&self, order: &str, fen: u32) -> Value {
-        self.http.post(SALES, json!({ "order": order, "amount_fen": fen }))
+        self.http
+            .post(SALES, json!({ "order": order, "amount_fen": fen }))
     }
 
     pub(crate) fn begin(&self, path: &str, body: Value) -> JoinHandle<Value> {
@@ -46,11 +58,20 @@ impl Station {
 
     pub(crate) fn await_state(&self, lane: &str, state: &str) {
         let is_it = |found: &Value| found["name"] == lane && found["state"] == state;
-        eventually(state, || self.http.get("/v1/lanes").as_array().unwrap().iter().any(is_it).then_some(()));
+        eventually(state, || {
+            self.http
+                .get("/v1/lanes")
+                .as_array()
+                .unwrap()
+                .iter()
+                .any(is_it)
+                .then_some(())
+        });
     }
 
     fn tap(&self, pull: Option<&str>) {
-        self.http.post("/v1/lanes/1/tap", json!({ "card": "card", "pull": pull }));
+        self.http
+            .post("/v1/lanes/1/tap", json!({ "card": "card", "pull": pull }));
     }
 
     fn open_fuel(&self) -> String {
@@ -69,7 +90,10 @@ impl Station {
 fn a_card_left_on_the_reader_is_not_charged_again_and_the_wait_can_be_cancelled() {
     let station = Station::serve(Shop::loaded());
     let paid = holds(station.sell("A", 200), json!({ "balance_fen": 9800 }));
-    assert_eq!((station.sell("A", 200), station.http.get("/v1/orders/A")), (paid.clone(), paid));
+    assert_eq!(
+        (station.sell("A", 200), station.http.get("/v1/orders/A")),
+        (paid.clone(), paid)
+    );
     station.http.expect(
         SALES,
         json!({ "order": "A", "amount_fen": 1 }),
@@ -85,12 +109,26 @@ fn a_card_left_on_the_reader_is_not_charged_again_and_the_wait_can_be_cancelled(
         409,
         json!({ "reason": "lane_busy" }),
     );
-    holds(station.http.try_send("/v1/orders/B", None).unwrap().1, json!({ "reason": "order_in_progress" }));
-    station.http.expect("/v1/lanes/1/cancel", json!({}), 200, json!({ "before_debit": true }));
-    holds(next.join().unwrap(), json!({ "status": "declined", "reason": "cancelled" }));
+    holds(
+        station.http.try_send("/v1/orders/B", None).unwrap().1,
+        json!({ "reason": "order_in_progress" }),
+    );
+    station.http.expect(
+        "/v1/lanes/1/cancel",
+        json!({}),
+        200,
+        json!({ "before_debit": true }),
+    );
+    holds(
+        next.join().unwrap(),
+        json!({ "status": "declined", "reason": "cancelled" }),
+    );
     station.tap(None);
     holds(station.sell("B", 200), json!({ "balance_fen": 9600 }));
-    station.shop.run("purchase 1").is(1, json!({ "reason": "home_busy" }));
+    station
+        .shop
+        .run("purchase 1")
+        .is(1, json!({ "reason": "home_busy" }));
 }
 
 #[test]
@@ -110,10 +148,18 @@ fn a_torn_sale_asks_for_the_same_card_and_a_till_that_asks_again_joins_it() {
     let first = station.begin(SALES, sale.clone());
     station.await_state("1", "present_same_card");
     let again = station.begin(SALES, sale);
-    station.http.post("/v1/lanes/1/tap", json!({ "card": "other" }));
-    holds(station.http.get("/v1/orders/A"), json!({ "status": "in_doubt" }));
+    station
+        .http
+        .post("/v1/lanes/1/tap", json!({ "card": "other" }));
+    holds(
+        station.http.get("/v1/orders/A"),
+        json!({ "status": "in_doubt" }),
+    );
     station.tap(None);
-    let paid = holds(first.join().unwrap(), json!({ "status": "approved", "balance_fen": 9800 }));
+    let paid = holds(
+        first.join().unwrap(),
+        json!({ "status": "approved", "balance_fen": 9800 }),
+    );
     assert_eq!(
         (
             again.join().unwrap(),
@@ -122,17 +168,24 @@ fn a_torn_sale_asks_for_the_same_card_and_a_till_that_asks_again_joins_it() {
         (paid.clone(), json!(10_000))
     );
 
-    let events = events
-        .lines()
-        .filter_map(|line| serde_json::from_str::<Value>(line.unwrap().strip_prefix("data: ")?).ok());
+    let events = events.lines().filter_map(|line| {
+        serde_json::from_str::<Value>(line.unwrap().strip_prefix("data: ")?).ok()
+    });
     let mut states: Vec<Value> = events
         .take_while(|event| event["transaction"] != paid)
         .map(|event| event["lane"]["state"].clone())
         .collect();
     states.dedup();
     assert_eq!(states, ["idle", "working", "present_same_card", "working"]);
-    let diagnosis = station.http.get(&format!("/v1/transactions/{}/diagnosis", paid["id"].as_str().unwrap()));
-    assert!(diagnosis["timeline"].to_string().contains("GET TRANSACTION PROVE"));
+    let diagnosis = station.http.get(&format!(
+        "/v1/transactions/{}/diagnosis",
+        paid["id"].as_str().unwrap()
+    ));
+    assert!(
+        diagnosis["timeline"]
+            .to_string()
+            .contains("GET TRANSACTION PROVE")
+    );
 }
 
 #[test]
@@ -143,7 +196,12 @@ fn cancelling_the_retry_of_a_torn_order_does_not_say_that_nothing_was_debited() 
     station.http.post("/v1/lanes/1/tap", json!({}));
     let retry = station.begin(SALES, json!({ "order": "A", "amount_fen": 200 }));
     station.await_state("1", "present_same_card");
-    station.http.expect("/v1/lanes/1/cancel", json!({}), 200, json!({ "before_debit": false }));
+    station.http.expect(
+        "/v1/lanes/1/cancel",
+        json!({}),
+        200,
+        json!({ "before_debit": false }),
+    );
     holds(retry.join().unwrap(), json!({ "status": "in_doubt" }));
 }
 
@@ -151,13 +209,25 @@ fn cancelling_the_retry_of_a_torn_order_does_not_say_that_nothing_was_debited() 
 fn fuel_cannot_end_below_its_running_total_and_a_repeat_may_bring_the_pin() {
     let station = Station::serve(Shop::new());
     let sale = station.open_fuel();
-    station.http.post(&format!("{sale}/total"), json!({ "amount_fen": 1000 }));
+    station
+        .http
+        .post(&format!("{sale}/total"), json!({ "amount_fen": 1000 }));
     let (station, finish) = (station.restarted(), format!("{sale}/finish"));
-    station.http.expect(&finish, json!({ "amount_fen": 0 }), 400, json!({ "reason": "invalid_request" }));
+    station.http.expect(
+        &finish,
+        json!({ "amount_fen": 0 }),
+        400,
+        json!({ "reason": "invalid_request" }),
+    );
     let first = station.begin(&finish, json!({ "amount_fen": 3000 }));
     station.await_state("1", "enter_pin");
-    station.http.post(&finish, json!({ "amount_fen": 3000, "pin": PIN }));
-    holds(first.join().unwrap(), json!({ "status": "approved", "balance_fen": 47_000 }));
+    station
+        .http
+        .post(&finish, json!({ "amount_fen": 3000, "pin": PIN }));
+    holds(
+        first.join().unwrap(),
+        json!({ "status": "approved", "balance_fen": 47_000 }),
+    );
 }
 
 #[test]
@@ -167,7 +237,10 @@ fn lanes_work_at_once_and_never_share_an_order() {
     shop.write("twin.json", shop.read("psam.json"));
     shop.configure("[[lane]]\nname = '2'\ncard = 'tray'\npsam = 'sim:second.json'");
     let station = Station::serve(shop);
-    let waiting = station.begin("/v1/lanes/2/loads", json!({ "order": "L", "amount_fen": 500 }));
+    let waiting = station.begin(
+        "/v1/lanes/2/loads",
+        json!({ "order": "L", "amount_fen": 500 }),
+    );
     station.await_state("2", "present_card");
     holds(station.sell("A", 200), json!({ "status": "approved" }));
     station.http.expect(
@@ -176,14 +249,24 @@ fn lanes_work_at_once_and_never_share_an_order() {
         409,
         json!({ "reason": "order_in_progress" }),
     );
-    station.http.post("/v1/lanes/2/tap", json!({ "card": "card" }));
+    station
+        .http
+        .post("/v1/lanes/2/tap", json!({ "card": "card" }));
     station.await_state("2", "enter_pin");
     station.http.post("/v1/lanes/2/pin", json!({ "pin": PIN }));
-    holds(waiting.join().unwrap(), json!({ "kind": "load", "balance_fen": 10_300 }));
+    holds(
+        waiting.join().unwrap(),
+        json!({ "kind": "load", "balance_fen": 10_300 }),
+    );
 
-    station.shop.configure("[[lane]]\nname = '3'\ncard = 'tray'\npsam = 'sim:twin.json'");
+    station
+        .shop
+        .configure("[[lane]]\nname = '3'\ncard = 'tray'\npsam = 'sim:twin.json'");
     let (status, health) = station.restarted().http.try_send("/health", None).unwrap();
-    assert!(status == 503 && health.to_string().contains("same terminal id"), "{health}");
+    assert!(
+        status == 503 && health.to_string().contains("same terminal id"),
+        "{health}"
+    );
 }
 
 #[test]
@@ -191,19 +274,31 @@ fn staged_fuel_prints_its_receipt_and_closes_with_the_shift() {
     let shop = Shop::loaded();
     shop.write(
         "settings.toml",
-        shop.read("settings.toml").replace("name = \"1\"", "name = '1'\nprinter = 'printer.bin'"),
+        shop.read("settings.toml")
+            .replace("name = \"1\"", "name = '1'\nprinter = 'printer.bin'"),
     );
     let station = Station::serve(shop);
     let (http, fuel) = (&station.http, station.open_fuel());
-    http.expect(SALES, json!({ "order": "A", "amount_fen": 1 }), 409, json!({ "reason": "lane_busy" }));
-    http.expect(&format!("{fuel}/total"), json!({ "amount_fen": 50_001 }), 400, json!({}));
+    http.expect(
+        SALES,
+        json!({ "order": "A", "amount_fen": 1 }),
+        409,
+        json!({ "reason": "lane_busy" }),
+    );
+    http.expect(
+        &format!("{fuel}/total"),
+        json!({ "amount_fen": 50_001 }),
+        400,
+        json!({}),
+    );
     http.expect(
         &format!("{fuel}/total"),
         json!({ "amount_fen": 4000 }),
         200,
         json!({ "status": "open", "amount_fen": 4000 }),
     );
-    let total = json!({ "amount_fen": 7850, "grade": "92号", "millilitres": 10_000, "price_fen": 785 });
+    let total =
+        json!({ "amount_fen": 7850, "grade": "92号", "millilitres": 10_000, "price_fen": 785 });
     let paid = http.expect(
         &format!("{fuel}/finish"),
         total.clone(),
@@ -213,7 +308,10 @@ fn staged_fuel_prints_its_receipt_and_closes_with_the_shift() {
     assert_eq!(http.post(&format!("{fuel}/finish"), total), paid);
 
     let transaction = fuel.replace("fuel", "transactions");
-    let (receipt, card) = (http.get(&format!("{transaction}/receipt")), paid["card"].as_str().unwrap());
+    let (receipt, card) = (
+        http.get(&format!("{transaction}/receipt")),
+        paid["card"].as_str().unwrap(),
+    );
     assert!(
         ["92号", "10.000", "78.50", &format!("****{}", &card[16..])]
             .iter()
@@ -224,14 +322,25 @@ fn staged_fuel_prints_its_receipt_and_closes_with_the_shift() {
     let totals = json!([
         { "kind": "fuel", "status": "approved", "count": 1, "amount_fen": 7850 }, { "kind": "load", "status": "approved", "count": 1, "amount_fen": 10_000 },
     ]);
-    http.expect("/v1/shift/close", json!({}), 200, json!({ "shift": 1, "totals": totals }));
+    http.expect(
+        "/v1/shift/close",
+        json!({}),
+        200,
+        json!({ "shift": 1, "totals": totals }),
+    );
     holds(http.get("/v1/shift"), json!({ "shift": 2, "totals": [] }));
     holds(http.get("/v1/today"), json!({ "totals": totals }));
     let printed = || {
-        Some(encoding_rs::GBK.decode(&std::fs::read(station.shop.path("printer.bin")).ok()?).0.into_owned())
+        Some(
+            encoding_rs::GBK
+                .decode(&std::fs::read(station.shop.path("printer.bin")).ok()?)
+                .0
+                .into_owned(),
+        )
     };
-    let printed =
-        eventually("three slips", || printed().filter(|printed| printed.matches("\x1DV").count() == 3));
+    let printed = eventually("three slips", || {
+        printed().filter(|printed| printed.matches("\x1DV").count() == 3)
+    });
     assert!(
         printed.starts_with("\x1B@")
             && printed.contains("92号")
@@ -247,13 +356,22 @@ fn after_a_power_cut_fuel_is_charged_at_the_pumps_final_total_or_else_its_last()
         shop.configure(&format!("[service]\npump_grace_seconds = {grace}"));
         let station = Station::serve(shop);
         let fuel = station.open_fuel();
-        station.http.post(&format!("{fuel}/total"), json!({ "amount_fen": 4000 }));
+        station
+            .http
+            .post(&format!("{fuel}/total"), json!({ "amount_fen": 4000 }));
         let station = station.restarted();
         if grace > 0 {
-            station.http.post(&format!("{fuel}/finish"), json!({ "amount_fen": 5000, "pin": PIN }));
+            station.http.post(
+                &format!("{fuel}/finish"),
+                json!({ "amount_fen": 5000, "pin": PIN }),
+            );
         } else {
-            eventually("the debt", || (station.http.get("/v1/orders/F")["status"] == "owed").then_some(()));
-            station.http.post("/v1/lanes/1/recover", json!({ "pin": PIN }));
+            eventually("the debt", || {
+                (station.http.get("/v1/orders/F")["status"] == "owed").then_some(())
+            });
+            station
+                .http
+                .post("/v1/lanes/1/recover", json!({ "pin": PIN }));
         }
         holds(
             station.http.get("/v1/orders/F"),
@@ -264,7 +382,8 @@ fn after_a_power_cut_fuel_is_charged_at_the_pumps_final_total_or_else_its_last()
 
 #[test]
 fn once_the_debit_is_sent_neither_a_cancel_nor_sigterm_stops_the_sale() {
-    let (shop, (reached, at_debit), (release, released)) = (Shop::loaded(), mpsc::channel(), mpsc::channel());
+    let (shop, (reached, at_debit), (release, released)) =
+        (Shop::loaded(), mpsc::channel(), mpsc::channel());
     let slow = Tampered::new(&shop.path("card.json"), move |command, chip| {
         if command.starts_with(&[0x80, 0x54]) {
             reached.send(()).unwrap();
@@ -272,13 +391,28 @@ fn once_the_debit_is_sent_neither_a_cancel_nor_sigterm_stops_the_sale() {
         }
         chip.process(command)
     });
-    shop.write("settings.toml", shop.read("settings.toml").replace("sim:card.json", &slow.listen()));
+    shop.write(
+        "settings.toml",
+        shop.read("settings.toml")
+            .replace("sim:card.json", &slow.listen()),
+    );
     let mut station = Station::serve(shop);
     let sale = station.begin(SALES, json!({ "order": "A", "amount_fen": 200 }));
     at_debit.recv().unwrap();
-    station.http.expect("/v1/lanes/1/cancel", json!({}), 409, json!({ "reason": "too_late" }));
+    station.http.expect(
+        "/v1/lanes/1/cancel",
+        json!({}),
+        409,
+        json!({ "reason": "too_late" }),
+    );
     station.server.signal("TERM");
-    eventually("the stop", || station.shop.read("server.log").contains("stopping").then_some(()));
+    eventually("the stop", || {
+        station
+            .shop
+            .read("server.log")
+            .contains("stopping")
+            .then_some(())
+    });
     release.send(()).unwrap();
     holds(sale.join().unwrap(), json!({ "status": "approved" }));
     assert_eq!(station.server.exit_code(), Some(0));
@@ -287,14 +421,29 @@ fn once_the_debit_is_sent_neither_a_cancel_nor_sigterm_stops_the_sale() {
 #[test]
 fn a_warm_lane_sends_the_card_three_commands_and_the_psam_two() {
     let station = Station::serve(Shop::loaded());
-    let diagnosis = station
-        .http
-        .get(&format!("/v1/transactions/{}/diagnosis", station.sell("A", 1)["id"].as_str().unwrap()));
-    let apdus =
-        diagnosis["timeline"].as_array().unwrap().iter().flat_map(|step| step["apdus"].as_array().unwrap());
-    let sent: Vec<&str> =
-        apdus.map(|line| &line.as_str().unwrap()[..11]).filter(|line| line.contains('>')).collect();
-    assert_eq!(sent, ["card > 00A4", "card > 8050", "psam > 8070", "card > 8054", "psam > 8072"]);
+    let diagnosis = station.http.get(&format!(
+        "/v1/transactions/{}/diagnosis",
+        station.sell("A", 1)["id"].as_str().unwrap()
+    ));
+    let apdus = diagnosis["timeline"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .flat_map(|step| step["apdus"].as_array().unwrap());
+    let sent: Vec<&str> = apdus
+        .map(|line| &line.as_str().unwrap()[..11])
+        .filter(|line| line.contains('>'))
+        .collect();
+    assert_eq!(
+        sent,
+        [
+            "card > 00A4",
+            "card > 8050",
+            "psam > 8070",
+            "card > 8054",
+            "psam > 8072"
+        ]
+    );
 }
 
 #[test]
@@ -305,13 +454,24 @@ fn every_described_route_but_health_and_metrics_needs_the_token_and_our_origin()
     let paths = description["paths"].as_object().unwrap();
     assert_eq!(paths.len(), 25);
     for (path, methods) in paths {
-        let (status, _) =
-            stranger.try_send(&path.replace(['{', '}'], ""), methods.get("post").map(|_| "{}")).unwrap();
-        assert_eq!(status, if path.starts_with("/v1") { 401 } else { 200 }, "{path}");
+        let (status, _) = stranger
+            .try_send(
+                &path.replace(['{', '}'], ""),
+                methods.get("post").map(|_| "{}"),
+            )
+            .unwrap();
+        assert_eq!(
+            status,
+            if path.starts_with("/v1") { 401 } else { 200 },
+            "{path}"
+        );
     }
     let from = |origin: &str| {
-        let request =
-            station.http.agent.get(format!("{}/v1/lanes", station.http.url)).header("Origin", origin);
+        let request = station
+            .http
+            .agent
+            .get(format!("{}/v1/lanes", station.http.url))
+            .header("Origin", origin);
         request
             .header("Authorization", format!("Bearer {}", station.http.token))
             .call()
@@ -319,8 +479,18 @@ fn every_described_route_but_health_and_metrics_needs_the_token_and_our_origin()
             .status()
             .as_u16()
     };
-    assert_eq!([from(&station.http.url), from("http://shop.example"), from("null")], [200, 403, 403]);
-    station.shop.run("issuer serve --listen 192.0.2.1:1").fails(1, "not a loopback address");
+    assert_eq!(
+        [
+            from(&station.http.url),
+            from("http://shop.example"),
+            from("null")
+        ],
+        [200, 403, 403]
+    );
+    station
+        .shop
+        .run("issuer serve --listen 192.0.2.1:1")
+        .fails(1, "not a loopback address");
 }
 
 #[test]
@@ -341,7 +511,9 @@ fn bad_requests_get_a_reason_and_change_nothing() {
     for (body, expected) in bodies {
         let (status, problem) = station.http.try_send(SALES, Some(body)).unwrap();
         assert!(
-            status == expected && problem["reason"].is_string() && !problem.to_string().contains("987654"),
+            status == expected
+                && problem["reason"].is_string()
+                && !problem.to_string().contains("987654"),
             "{body}: {status} {problem}"
         );
     }
@@ -351,7 +523,15 @@ fn bad_requests_get_a_reason_and_change_nothing() {
         404,
         json!({ "reason": "not_found" }),
     );
-    assert_eq!(station.http.get("/v1/transactions").as_array().unwrap().len(), 1);
+    assert_eq!(
+        station
+            .http
+            .get("/v1/transactions")
+            .as_array()
+            .unwrap()
+            .len(),
+        1
+    );
 }
 
 #[test]
@@ -361,7 +541,9 @@ fn a_connection_past_the_limit_is_closed_until_a_place_is_free() {
     let address = server.address.trim_start_matches("http://");
     let answered = || {
         let mut stream = TcpStream::connect(address).unwrap();
-        stream.write_all(format!("GET /health HTTP/1.1\r\nHost: {address}\r\n\r\n").as_bytes()).ok()?;
+        stream
+            .write_all(format!("GET /health HTTP/1.1\r\nHost: {address}\r\n\r\n").as_bytes())
+            .ok()?;
         let status = BufReader::new(&stream).lines().next()?.ok()?;
         status.starts_with("HTTP/1.1 ").then_some(stream)
     };
@@ -377,7 +559,9 @@ fn uploads_the_deny_list_metrics_logs_and_backups_run_beside_the_sales() {
     shop.configure("[service]\nupload_seconds = 1");
     let station = Station::serve(shop);
     let (shop, paid) = (&station.shop, station.sell("\"A\"<b>", 200));
-    eventually("the upload", || (station.http.get("/v1/today")["backlog"] == 0).then_some(()));
+    eventually("the upload", || {
+        (station.http.get("/v1/today")["backlog"] == 0).then_some(())
+    });
     assert_eq!(shop.ledger("merchant"), 200);
     let metrics = station.http.get("/metrics");
     for sample in [
@@ -386,7 +570,10 @@ fn uploads_the_deny_list_metrics_logs_and_backups_run_beside_the_sales() {
         "fenpos_backlog 0\n",
         "fenpos_psam_tries_left{lane=\"1\"} 3\n",
     ] {
-        assert!(metrics.as_str().unwrap().contains(sample), "{sample}: {metrics}");
+        assert!(
+            metrics.as_str().unwrap().contains(sample),
+            "{sample}: {metrics}"
+        );
     }
     let log = shop.read("server.log");
     assert!(

@@ -34,10 +34,21 @@ fn till(lane: u64, sales: u64, service: &Shared<Http>, done: &AtomicU64) {
             let http = service.lock().clone();
             let pull = dice.choice(PULLS).filter(|_| dice.u8(..8) == 0);
             let post = |action: &str, body: serde_json::Value| {
-                http.try_send(&format!("/v1/lanes/{lane}/{action}"), Some(&body.to_string()))
+                http.try_send(
+                    &format!("/v1/lanes/{lane}/{action}"),
+                    Some(&body.to_string()),
+                )
             };
-            let result = post("tap", json!({ "card": format!("card{lane}"), "pull": pull }))
-                .and_then(|_| post("sales", json!({ "order": sale.to_string(), "amount_fen": fare(sale) })));
+            let result = post(
+                "tap",
+                json!({ "card": format!("card{lane}"), "pull": pull }),
+            )
+            .and_then(|_| {
+                post(
+                    "sales",
+                    json!({ "order": sale.to_string(), "amount_fen": fare(sale) }),
+                )
+            });
             if result.as_ref().is_none_or(|(status, _)| *status != 200) {
                 std::thread::sleep(Duration::from_millis(30));
             }
@@ -52,11 +63,19 @@ fn till(lane: u64, sales: u64, service: &Shared<Http>, done: &AtomicU64) {
 fn footprint(station: &Station) -> (u64, usize) {
     let process = format!("/proc/{}", station.server.child.id());
     let status = std::fs::read_to_string(format!("{process}/status")).unwrap();
-    let memory =
-        status.lines().find_map(|line| line.strip_prefix("VmRSS:")?.split_whitespace().next()?.parse().ok());
+    let memory = status.lines().find_map(|line| {
+        line.strip_prefix("VmRSS:")?
+            .split_whitespace()
+            .next()?
+            .parse()
+            .ok()
+    });
     (
         memory.unwrap(),
-        (0..200).map(|_| std::fs::read_dir(format!("{process}/fd")).unwrap().count()).min().unwrap(),
+        (0..200)
+            .map(|_| std::fs::read_dir(format!("{process}/fd")).unwrap().count())
+            .min()
+            .unwrap(),
     )
 }
 
@@ -67,11 +86,16 @@ fn eight_lanes_end_with_correct_books_and_a_flat_footprint() {
     let shop = Shop::new();
     shop.write(
         "profile.toml",
-        format!("{HOLDER}application = [{{ kind = 'purse', purse.balance = {} }}]", OPENING_FEN / 100),
+        format!(
+            "{HOLDER}application = [{{ kind = 'purse', purse.balance = {} }}]",
+            OPENING_FEN / 100
+        ),
     );
     let mut settings = "wait_seconds = 0\nservice.upload_seconds = 1\n".to_owned();
     for lane in 0..LANES {
-        shop.ok(&format!("sim new-card card{lane}.json --profile profile.toml"));
+        shop.ok(&format!(
+            "sim new-card card{lane}.json --profile profile.toml"
+        ));
         shop.ok(&format!("sim new-psam psam{lane}.json"));
         settings += &format!(
             "[[lane]]\nname = '{lane}'\ncard = 'sim:card{lane}.json'\npsam = 'sim:psam{lane}.json'\n"
@@ -83,16 +107,24 @@ fn eight_lanes_end_with_correct_books_and_a_flat_footprint() {
     let (service, done) = (Shared::new(station.http.clone()), AtomicU64::new(0));
     let (station, [early, late]) = std::thread::scope(|scope| {
         let (service, done) = (&service, &done);
-        let tills: Vec<_> =
-            (0..LANES).map(|lane| scope.spawn(move || till(lane, sales, service, done))).collect();
+        let tills: Vec<_> = (0..LANES)
+            .map(|lane| scope.spawn(move || till(lane, sales, service, done)))
+            .collect();
         let reach = |percent: u64| {
-            while done.load(Relaxed) < sales * percent / 100 && !tills.iter().all(|till| till.is_finished()) {
+            while done.load(Relaxed) < sales * percent / 100
+                && !tills.iter().all(|till| till.is_finished())
+            {
                 std::thread::sleep(Duration::from_millis(5));
             }
         };
-        for (percent, signal) in
-            [(3, "KILL"), (6, "TERM"), (9, "KILL"), (12, "KILL"), (15, "TERM"), (18, "KILL")]
-        {
+        for (percent, signal) in [
+            (3, "KILL"),
+            (6, "TERM"),
+            (9, "KILL"),
+            (12, "KILL"),
+            (15, "TERM"),
+            (18, "KILL"),
+        ] {
             reach(percent);
             station.server.signal(signal);
             station.server.exit_code();
@@ -106,16 +138,25 @@ fn eight_lanes_end_with_correct_books_and_a_flat_footprint() {
         (station, footprints)
     });
     println!("{sales} sales; (KB, files) at 50%: {early:?}, at 95%: {late:?}");
-    assert!(late.0 < early.0 + 8_000 && late.1 <= early.1 + 2 * LANES as usize, "{early:?} then {late:?}");
+    assert!(
+        late.0 < early.0 + 8_000 && late.1 <= early.1 + 2 * LANES as usize,
+        "{early:?} then {late:?}"
+    );
 
     let Station { server, shop, .. } = station;
     drop(server);
-    shop.run("settle").is(0, json!({ "rejected": 0, "pending": 0 }));
+    shop.run("settle")
+        .is(0, json!({ "rejected": 0, "pending": 0 }));
     let owed = (0..sales).map(fare).sum::<u64>() as i64;
-    let taken: i64 = (0..LANES).map(|lane| OPENING_FEN - shop.balance(&format!("--lane {lane}"))).sum();
-    let paid =
-        shop.ok("journal --status approved").lines().iter().filter(|paid| paid["order"].is_string()).count()
-            as u64;
+    let taken: i64 = (0..LANES)
+        .map(|lane| OPENING_FEN - shop.balance(&format!("--lane {lane}")))
+        .sum();
+    let paid = shop
+        .ok("journal --status approved")
+        .lines()
+        .iter()
+        .filter(|paid| paid["order"].is_string())
+        .count() as u64;
     assert_eq!((taken, shop.ledger("merchant"), paid), (owed, owed, sales));
     assert!(shop.ok("journal --status voided").lines().len() as u64 > sales / 100);
 }

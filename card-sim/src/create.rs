@@ -47,15 +47,25 @@ impl Card {
     }
 
     fn create_master_file(&mut self, data: &[u8]) -> Outcome {
-        let Some((code, [create_right, directory_file, name @ ..])) = data.split_at_checked(8) else {
+        let Some((code, [create_right, directory_file, name @ ..])) = data.split_at_checked(8)
+        else {
             return Err(Status::WRONG_LENGTH);
         };
         require((5..=16).contains(&name.len()), Status::WRONG_LENGTH)?;
         require(self.kernel.directories().is_empty(), Status::INVALID_STATE)?;
         if code != Key::factory().expose() {
-            let transport_failures = self.kernel.eeprom.image().life.transport_failures.saturating_add(1);
+            let transport_failures = self
+                .kernel
+                .eeprom
+                .image()
+                .life
+                .transport_failures
+                .saturating_add(1);
             let left = TRANSPORT_TRIES.saturating_sub(transport_failures);
-            self.kernel.commit([Write::Life(Life { transport_failures, blocked: left == 0 })])?;
+            self.kernel.commit([Write::Life(Life {
+                transport_failures,
+                blocked: left == 0,
+            })])?;
             return Err(Status::wrong_with_tries(left));
         }
         let (create_right, directory_file) = (*create_right, *directory_file);
@@ -66,23 +76,43 @@ impl Card {
             directory_file,
             ..Header::default()
         };
-        self.kernel.commit([Write::Header { directory: 0, header }])
+        self.kernel.commit([Write::Header {
+            directory: 0,
+            header,
+        }])
     }
 
     /// The new DF is under the MF, whichever directory is current, and becomes the current one.
     fn create_directory(&mut self, data: &[u8]) -> Outcome {
         let master_file = self.kernel.master_file()?;
         master_file.header.blocked.check()?;
-        let [high, low, create_right, _, name @ ..] = data else { return Err(Status::WRONG_LENGTH) };
+        let [high, low, create_right, _, name @ ..] = data else {
+            return Err(Status::WRONG_LENGTH);
+        };
         require((5..=16).contains(&name.len()), Status::WRONG_LENGTH)?;
         self.check_right_in(0, master_file.header.create_right)?;
         let id = u16::from_be_bytes([*high, *low]);
-        let mut headers = self.kernel.directories().iter().map(|directory| &directory.header);
+        let mut headers = self
+            .kernel
+            .directories()
+            .iter()
+            .map(|directory| &directory.header);
         let taken = headers.any(|header| header.id == id || header.name.0 == name);
-        require(!taken && master_file.files.iter().all(|file| file.id != id), Status::WRONG_DATA)?;
-        require(HEADER_SPACE + name.len() <= self.free_space(), Status::NO_SPACE)?;
+        require(
+            !taken && master_file.files.iter().all(|file| file.id != id),
+            Status::WRONG_DATA,
+        )?;
+        require(
+            HEADER_SPACE + name.len() <= self.free_space(),
+            Status::NO_SPACE,
+        )?;
         let directory = self.kernel.directories().len();
-        let header = Header { id, name: name.into(), create_right: *create_right, ..Header::default() };
+        let header = Header {
+            id,
+            name: name.into(),
+            create_right: *create_right,
+            ..Header::default()
+        };
         self.kernel.commit([Write::Header { directory, header }])?;
         self.kernel.enter(directory);
         self.security.enter_directory();
@@ -98,26 +128,45 @@ impl Card {
         let [count, length] = request.size.to_be_bytes();
         let well_formed = match kind {
             FileKind::Binary | FileKind::Variable => (1..=0x7FFF).contains(&request.size),
-            FileKind::Fixed | FileKind::Cyclic => (1..=254).contains(&count) && (1..=249).contains(&length),
+            FileKind::Fixed | FileKind::Cyclic => {
+                (1..=254).contains(&count) && (1..=249).contains(&length)
+            }
             FileKind::Atr => (1..=11).contains(&request.size),
             FileKind::Keys => count > 0 && !has(kind),
             FileKind::Purse => !has(kind),
             FileKind::Deposit | FileKind::Fuel => !has(FileKind::Deposit) && !has(FileKind::Fuel),
         };
         let taken = current.files.iter().any(|file| file.id == request.id)
-            || self.kernel.directories().iter().any(|directory| directory.header.id == request.id);
+            || self
+                .kernel
+                .directories()
+                .iter()
+                .any(|directory| directory.header.id == request.id);
         require(well_formed && !taken, Status::WRONG_DATA)?;
         // 2.5: the ATR file comes first in the MF, and the key file first in a DF.
-        require(kind != FileKind::Atr || in_master_file, Status::NOT_SUPPORTED)?;
-        require(kind != FileKind::Atr || current.files.is_empty(), Status::INVALID_STATE)?;
-        require(in_master_file || kind == FileKind::Keys || has(FileKind::Keys), Status::INVALID_STATE)?;
+        require(
+            kind != FileKind::Atr || in_master_file,
+            Status::NOT_SUPPORTED,
+        )?;
+        require(
+            kind != FileKind::Atr || current.files.is_empty(),
+            Status::INVALID_STATE,
+        )?;
+        require(
+            in_master_file || kind == FileKind::Keys || has(FileKind::Keys),
+            Status::INVALID_STATE,
+        )?;
         let mut content = File::new(request);
         if kind == FileKind::Keys && request.write_right == 0x80 {
             (content.type_byte, content.write_right) = (content.type_byte | 0xC0, 0);
         }
         require(space(&content) <= self.free_space(), Status::NO_SPACE)?;
         let (directory, file) = (self.kernel.directory, current.files.len());
-        self.kernel.commit([Write::File { directory, file, content }])?;
+        self.kernel.commit([Write::File {
+            directory,
+            file,
+            content,
+        }])?;
         self.kernel.file = (kind != FileKind::Keys).then_some(file);
         Ok(Vec::new())
     }
@@ -125,23 +174,36 @@ impl Card {
     fn end_creation(&mut self, of_master_file: bool, id: u16) -> Outcome {
         self.kernel.master_file()?;
         let mut all = self.kernel.directories().iter().enumerate();
-        let found = all.find(|(index, found)| found.header.id == id && (*index == 0) == of_master_file);
+        let found =
+            all.find(|(index, found)| found.header.id == id && (*index == 0) == of_master_file);
         let (directory, found) = found.ok_or(Status::FILE_NOT_FOUND)?;
         require(!found.header.ended, Status::INVALID_STATE)?;
-        let header = Header { ended: true, ..found.header.clone() };
+        let header = Header {
+            ended: true,
+            ..found.header.clone()
+        };
         self.kernel.commit([Write::Header { directory, header }])
     }
 
     pub(crate) fn get_card_data(&self, apdu: &Apdu<'_>) -> Outcome {
         parse::<()>(apdu)?;
         let data = match apdu.p2 {
-            0 => vec![self.find_key(key_type::PIN, 0).map_err(|_| Status::FILE_NOT_FOUND)?.key.tries_left()],
+            0 => vec![
+                self.find_key(key_type::PIN, 0)
+                    .map_err(|_| Status::FILE_NOT_FOUND)?
+                    .key
+                    .tries_left(),
+            ],
             1 => self.mask.chip_serial.encode(),
             2 => (self.free_space() as u16).encode(),
             3 => vec![self.security.register(self.kernel.directory)],
             _ => return Err(Status::WRONG_PARAMETERS),
         };
-        require(apdu.le.is_none_or(|le| le == 0 || usize::from(le) == data.len()), Status::WRONG_LENGTH)?;
+        require(
+            apdu.le
+                .is_none_or(|le| le == 0 || usize::from(le) == data.len()),
+            Status::WRONG_LENGTH,
+        )?;
         Ok(data)
     }
 }

@@ -33,10 +33,17 @@ impl Card {
     }
 
     fn application_data(&self) -> Vec<u8> {
-        let public = self.kernel.file_by_id(files::PUBLIC_FILE.into()).ok().map(|(_, file)| file);
-        let public =
-            public.filter(|file| self.mask.dialect.serial_in_fci && (1..=0x46).contains(&file.body.0.len()));
-        let issuer_data = public.map(|file| tlv::encode(0x9F0C, &file.body.0)).unwrap_or_default();
+        let public = self
+            .kernel
+            .file_by_id(files::PUBLIC_FILE.into())
+            .ok()
+            .map(|(_, file)| file);
+        let public = public.filter(|file| {
+            self.mask.dialect.serial_in_fci && (1..=0x46).contains(&file.body.0.len())
+        });
+        let issuer_data = public
+            .map(|file| tlv::encode(0x9F0C, &file.body.0))
+            .unwrap_or_default();
         if self.kernel.is_resident_application() {
             [tlv::encode(0x9F08, &[2]), issuer_data].concat()
         } else {
@@ -56,17 +63,27 @@ impl Card {
         let (index, file, offset) = self.kernel.addressed_bytes(apdu)?;
         require(file.is_transparent(), Status::WRONG_FILE_TYPE)?;
         self.check_right(file.read_right)?;
-        require(apdu.data.len() == if apdu.is_secured() { 4 } else { 0 }, Status::WRONG_LENGTH)?;
+        require(
+            apdu.data.len() == if apdu.is_secured() { 4 } else { 0 },
+            Status::WRONG_LENGTH,
+        )?;
         let data = if apdu.is_secured() {
             let key = self.maintenance_key()?;
             self.kernel.verified(apdu, key)?;
             // T=0 cannot send Le after data, so without one the reply must fit that link's 110 bytes.
-            let most = if apdu.le.is_some_and(|le| le != 0) { MOST_READ } else { 106 };
+            let most = if apdu.le.is_some_and(|le| le != 0) {
+                MOST_READ
+            } else {
+                106
+            };
             let mut data = Kernel::<Ledger>::read_bytes(file, offset, apdu.le, most)?;
             key.mac_from(self.kernel.challenge()?, &data).put(&mut data);
             data
         } else {
-            require(file.type_byte & READ_UNDER_MAC == 0, Status::SECURITY_NOT_SATISFIED)?;
+            require(
+                file.type_byte & READ_UNDER_MAC == 0,
+                Status::SECURITY_NOT_SATISFIED,
+            )?;
             Kernel::<Ledger>::read_bytes(file, offset, apdu.le, MOST_READ)?
         };
         self.kernel.file = Some(index);
@@ -77,7 +94,8 @@ impl Card {
         parse::<()>(apdu)?;
         let (index, file) = self.kernel.addressed_records(apdu)?;
         self.check_right(file.read_right)?;
-        let record = Kernel::<Ledger>::read_record(file, self.kernel.addressed_slot(file, apdu)?, apdu.le)?;
+        let record =
+            Kernel::<Ledger>::read_record(file, self.kernel.addressed_slot(file, apdu)?, apdu.le)?;
         self.point_at(index, apdu);
         Ok(record)
     }
@@ -100,20 +118,35 @@ impl Card {
         if file.type_byte == 0 && apdu.is_secured() && apdu.data.len() % 8 == 4 {
             (under_mac, enciphered) = (true, true);
         }
-        require(apdu.is_secured() == (under_mac || enciphered), Status::NOT_SUPPORTED)?;
-        let data = if under_mac { self.kernel.verified(apdu, self.maintenance_key()?)? } else { apdu.data };
+        require(
+            apdu.is_secured() == (under_mac || enciphered),
+            Status::NOT_SUPPORTED,
+        )?;
+        let data = if under_mac {
+            self.kernel.verified(apdu, self.maintenance_key()?)?
+        } else {
+            apdu.data
+        };
         if !enciphered {
             return Ok(data.to_vec());
         }
-        Ok(secure::decipher(self.maintenance_key()?, data).ok_or(Status::SECURE_MESSAGING_WRONG)?.to_vec())
+        Ok(secure::decipher(self.maintenance_key()?, data)
+            .ok_or(Status::SECURE_MESSAGING_WRONG)?
+            .to_vec())
     }
 
     pub(crate) fn update_binary(&mut self, apdu: &Apdu<'_>) -> Outcome {
         let (index, file, offset) = self.kernel.addressed_bytes(apdu)?;
         if !file.is_transparent() {
-            return self.preset_wallet(file.is(FileKind::Purse), !file.has_records() && offset == 0, apdu);
+            return self.preset_wallet(
+                file.is(FileKind::Purse),
+                !file.has_records() && offset == 0,
+                apdu,
+            );
         }
-        let write = self.kernel.bytes_write((index, file), offset, &self.unwrap(file, apdu)?)?;
+        let write = self
+            .kernel
+            .bytes_write((index, file), offset, &self.unwrap(file, apdu)?)?;
         self.kernel.file = Some(index);
         self.kernel.commit([write])
     }
@@ -142,8 +175,11 @@ impl Card {
         let (index, file) = self.kernel.addressed_records(apdu)?;
         require(!file.is(FileKind::Cyclic), Status::WRONG_FILE_TYPE)?;
         let record = self.unwrap(file, apdu)?;
-        let write =
-            self.kernel.record_write((index, file), self.kernel.addressed_slot(file, apdu)?, &record)?;
+        let write = self.kernel.record_write(
+            (index, file),
+            self.kernel.addressed_slot(file, apdu)?,
+            &record,
+        )?;
         self.point_at(index, apdu);
         self.kernel.commit([write])
     }

@@ -10,8 +10,8 @@ use fenpos_iso7816::{Apdu, Status};
 use fenpos_pboc::{
     Amount, Cipher, Counter, Mac, TransactionType, Wire,
     card::{
-        DebitForUnlock, GreyLock, GreyProof, GreyUnlock, InitializeWithoutAmount, LockProof, OfflineQuote,
-        UnlockQuote, key_type,
+        DebitForUnlock, GreyLock, GreyProof, GreyUnlock, InitializeWithoutAmount, LockProof,
+        OfflineQuote, UnlockQuote, key_type,
     },
     files::LogRecord,
     formula::{self, Change, Offline, Online},
@@ -25,7 +25,13 @@ fn unlocked(
     counter: Counter,
     proof: Mac,
 ) -> Option<LockProof> {
-    let LogRecord { kind, terminal, when, amount, .. } = *record;
+    let LogRecord {
+        kind,
+        terminal,
+        when,
+        amount,
+        ..
+    } = *record;
     Some(LockProof {
         state,
         kind,
@@ -43,7 +49,11 @@ impl Card {
     fn fuel(&self, apdu: &Apdu<'_>, p2: u8) -> Result<Wallet, Status> {
         require(apdu.p2 == p2, Status::WRONG_PARAMETERS)?;
         require(
-            self.kernel.current()?.files.iter().any(|file| file.is(FileKind::Fuel)),
+            self.kernel
+                .current()?
+                .files
+                .iter()
+                .any(|file| file.is(FileKind::Fuel)),
             Status::NOT_SUPPORTED,
         )?;
         self.wallet(1)
@@ -58,21 +68,56 @@ impl Card {
     }
 
     pub(crate) fn initialize_grey_lock(&mut self, apdu: &Apdu<'_>) -> Outcome {
-        let InitializeWithoutAmount { key_index, terminal } = parse(apdu)?;
-        let Wallet { balance, offline: counter, overdraft, .. } = self.fuel(apdu, 1)?;
+        let InitializeWithoutAmount {
+            key_index,
+            terminal,
+        } = parse(apdu)?;
+        let Wallet {
+            balance,
+            offline: counter,
+            overdraft,
+            ..
+        } = self.fuel(apdu, 1)?;
         let (key_version, algorithm) = self.admit(key_type::PURCHASE, key_index, counter)?;
         let random = self.begin(1, key_index, Step::Lock(terminal))?;
-        Ok(OfflineQuote { balance, counter, overdraft, key_version, algorithm, random }.encode())
+        Ok(OfflineQuote {
+            balance,
+            counter,
+            overdraft,
+            key_version,
+            algorithm,
+            random,
+        }
+        .encode())
     }
 
     pub(crate) fn grey_lock(&mut self, apdu: &Apdu<'_>, pending: Option<Pending>) -> Outcome {
-        let GreyLock { sequence, terminal_random, when, mac1 } = parse(apdu)?;
-        let Some(Pending { key_id, random, step: Step::Lock(terminal), .. }) = pending else {
+        let GreyLock {
+            sequence,
+            terminal_random,
+            when,
+            mac1,
+        } = parse(apdu)?;
+        let Some(Pending {
+            key_id,
+            random,
+            step: Step::Lock(terminal),
+            ..
+        }) = pending
+        else {
             return Err(Status::INVALID_STATE);
         };
-        let Wallet { balance, offline, .. } = self.fuel(apdu, 0)?;
+        let Wallet {
+            balance, offline, ..
+        } = self.fuel(apdu, 0)?;
         let kind = TransactionType::GREY_LOCK;
-        let lock = Offline { kind, amount: Amount::ZERO, terminal, sequence, when };
+        let lock = Offline {
+            kind,
+            amount: Amount::ZERO,
+            terminal,
+            sequence,
+            when,
+        };
         let card_key = self.find_key(key_type::PURCHASE, key_id)?.key.cipher()?;
         let key = formula::grey_session_key(
             card_key,
@@ -100,51 +145,141 @@ impl Card {
             proof: gtac,
         });
         ledger.lock_key = Secret::new(key.expose());
-        ledger.proof = Some(Proof { kind, counter: offline, mac: mac2, tac: gtac });
+        ledger.proof = Some(Proof {
+            kind,
+            counter: offline,
+            mac: mac2,
+            tac: gtac,
+        });
         self.kernel.commit([self.kernel.state_write(ledger)])?;
         Ok(GreyProof { gtac, mac2 }.encode())
     }
 
     pub(crate) fn debit_for_unlock(&mut self, apdu: &Apdu<'_>) -> Outcome {
-        let DebitForUnlock { amount, counter, terminal, sequence, when, gmac } = parse(apdu)?;
-        let Wallet { balance, offline, overdraft, .. } = self.fuel(apdu, 1)?;
+        let DebitForUnlock {
+            amount,
+            counter,
+            terminal,
+            sequence,
+            when,
+            gmac,
+        } = parse(apdu)?;
+        let Wallet {
+            balance,
+            offline,
+            overdraft,
+            ..
+        } = self.fuel(apdu, 1)?;
         let ledger = self.ledger()?;
         require(ledger.is_locked(), Status::INVALID_STATE)?;
         require(counter == offline, Status::PROOF_UNAVAILABLE)?;
-        let checked =
-            self.check_mac(&Cipher::des(&ledger.lock_key.key()?), &Offline::mac2_input(amount), gmac);
+        let checked = self.check_mac(
+            &Cipher::des(&ledger.lock_key.key()?),
+            &Offline::mac2_input(amount),
+            gmac,
+        );
         self.count_wrong_unlock(checked)?;
-        let balance = balance.checked_sub(amount).ok_or(Status::INSUFFICIENT_FUNDS)?;
+        let balance = balance
+            .checked_sub(amount)
+            .ok_or(Status::INSUFFICIENT_FUNDS)?;
 
-        let (kind, locked_at) = (TransactionType::DEBIT_FOR_UNLOCK, Counter(counter.0.saturating_sub(1)));
+        let (kind, locked_at) = (
+            TransactionType::DEBIT_FOR_UNLOCK,
+            Counter(counter.0.saturating_sub(1)),
+        );
         let tac = self.sign(
             self.tac_key(0)?.tac_cipher()?,
-            &Offline { kind, amount, terminal, sequence, when }.tac_input(),
+            &Offline {
+                kind,
+                amount,
+                terminal,
+                sequence,
+                when,
+            }
+            .tac_input(),
         );
-        let record = LogRecord { counter: locked_at, overdraft, amount, kind, terminal, when };
-        let mut ledger = Ledger { lock_key: Secret::default(), unlock_failures: 0, ..self.ledger()?.clone() };
+        let record = LogRecord {
+            counter: locked_at,
+            overdraft,
+            amount,
+            kind,
+            terminal,
+            when,
+        };
+        let mut ledger = Ledger {
+            lock_key: Secret::default(),
+            unlock_failures: 0,
+            ..self.ledger()?.clone()
+        };
         ledger.deposit.balance = balance;
         ledger.lock = unlocked(LockProof::TAC_UNREAD, &record, balance, counter, tac);
-        ledger.proof = Some(Proof { kind, counter: locked_at, mac: Mac::default(), tac });
-        self.conclude(ledger, record, Vec::new()).map(|()| tac.encode())
+        ledger.proof = Some(Proof {
+            kind,
+            counter: locked_at,
+            mac: Mac::default(),
+            tac,
+        });
+        self.conclude(ledger, record, Vec::new())
+            .map(|()| tac.encode())
     }
 
     pub(crate) fn initialize_grey_unlock(&mut self, apdu: &Apdu<'_>) -> Outcome {
-        let InitializeWithoutAmount { key_index, terminal } = parse(apdu)?;
-        let Wallet { balance, offline: offline_counter, online: counter, .. } = self.fuel(apdu, 1)?;
+        let InitializeWithoutAmount {
+            key_index,
+            terminal,
+        } = parse(apdu)?;
+        let Wallet {
+            balance,
+            offline: offline_counter,
+            online: counter,
+            ..
+        } = self.fuel(apdu, 1)?;
         require(self.ledger()?.is_locked(), Status::INVALID_STATE)?;
-        let (kind, change) =
-            (TransactionType::ONLINE_UNLOCK, Change::Unlock { amount: Amount::ZERO, offline_counter });
-        let Opening { key_version, algorithm, random, mac1 } =
-            self.open_online(1, key_index, Online { kind, change, balance, counter, terminal })?;
-        Ok(UnlockQuote { balance, offline_counter, counter, key_version, algorithm, random, mac1 }.encode())
+        let (kind, change) = (
+            TransactionType::ONLINE_UNLOCK,
+            Change::Unlock {
+                amount: Amount::ZERO,
+                offline_counter,
+            },
+        );
+        let Opening {
+            key_version,
+            algorithm,
+            random,
+            mac1,
+        } = self.open_online(
+            1,
+            key_index,
+            Online {
+                kind,
+                change,
+                balance,
+                counter,
+                terminal,
+            },
+        )?;
+        Ok(UnlockQuote {
+            balance,
+            offline_counter,
+            counter,
+            key_version,
+            algorithm,
+            random,
+            mac1,
+        }
+        .encode())
     }
 
     pub(crate) fn grey_unlock(&mut self, apdu: &Apdu<'_>, pending: Option<Pending>) -> Outcome {
         let GreyUnlock { amount, when, mac2 } = parse(apdu)?;
         require(apdu.p2 == 0, Status::WRONG_PARAMETERS)?;
         let closing = self.close_online(pending, when, mac2, |change| match change {
-            Change::Unlock { offline_counter, .. } => Some(Change::Unlock { amount, offline_counter }),
+            Change::Unlock {
+                offline_counter, ..
+            } => Some(Change::Unlock {
+                amount,
+                offline_counter,
+            }),
             _ => None,
         });
         let mut closing = self.count_wrong_unlock(closing)?;
@@ -164,7 +299,10 @@ impl Card {
         parse::<()>(apdu)?;
         self.fuel(apdu, 0)?;
         let lock = &self.ledger()?.lock;
-        require(lock.is_some() || !self.mask.dialect.nothing_is_6985, Status::CONDITIONS_NOT_SATISFIED)?;
+        require(
+            lock.is_some() || !self.mask.dialect.nothing_is_6985,
+            Status::CONDITIONS_NOT_SATISFIED,
+        )?;
         Ok(lock.clone().unwrap_or_default().encode())
     }
 
@@ -172,7 +310,11 @@ impl Card {
         parse::<()>(apdu)?;
         self.fuel(apdu, 0)?;
         let mut ledger = self.ledger()?.clone();
-        let Some(lock) = ledger.lock.as_mut().filter(|lock| lock.state == LockProof::TAC_UNREAD) else {
+        let Some(lock) = ledger
+            .lock
+            .as_mut()
+            .filter(|lock| lock.state == LockProof::TAC_UNREAD)
+        else {
             return Ok(Vec::new());
         };
         lock.state = LockProof::CLEAR;

@@ -30,12 +30,20 @@ fn check_key(header: &KeyHeader, value: &[u8]) -> Result<(), Status> {
     require(lengths_allowed, Status::WRONG_LENGTH)?;
     let is_pin = matches!(header.kind, T::PIN | 0x8B | T::SUPER_PIN);
     require(!is_pin || crate::pin::is_digits(value), Status::WRONG_DATA)?;
-    require(is_master(header) || !matches!(header.id, 0x00 | 0xFF), Status::WRONG_DATA)
+    require(
+        is_master(header) || !matches!(header.id, 0x00 | 0xFF),
+        Status::WRONG_DATA,
+    )
 }
 
 impl Card {
     fn key_file(&self) -> Result<&File, Status> {
-        self.kernel.current()?.files.iter().find(|file| file.is(FileKind::Keys)).ok_or(Status::FILE_NOT_FOUND)
+        self.kernel
+            .current()?
+            .files
+            .iter()
+            .find(|file| file.is(FileKind::Keys))
+            .ok_or(Status::FILE_NOT_FOUND)
     }
 
     /// The directory's master key, or else the card's, or else the transport code.
@@ -45,7 +53,14 @@ impl Card {
             is_master(&key.header)
                 || (older && (key.header.kind, key.header.id) == (key_type::EXTERNAL_AUTH, 1))
         };
-        match self.kernel.current()?.keys.iter().chain(&self.kernel.master_file()?.keys).find(controls) {
+        match self
+            .kernel
+            .current()?
+            .keys
+            .iter()
+            .chain(&self.kernel.master_file()?.keys)
+            .find(controls)
+        {
             Some(key) if key.tries_left() == 0 && key.header.tries != 0 => Err(Status::KEY_BLOCKED),
             Some(key) => key.cipher().cloned(),
             None => Ok(Cipher::des(&Key::factory())),
@@ -56,7 +71,10 @@ impl Card {
         if self.kernel.is_resident_application() {
             return self.write_resident_key(apdu);
         }
-        require(apdu.is_secured() || (apdu.p1 <= 1 && apdu.p2 == 0), Status::WRONG_PARAMETERS)?;
+        require(
+            apdu.is_secured() || (apdu.p1 <= 1 && apdu.p2 == 0),
+            Status::WRONG_PARAMETERS,
+        )?;
         let plain = self.unwrap_key(apdu)?;
         let mut value = plain.bytes();
         let header = KeyHeader::take(&mut value).ok_or(Status::WRONG_LENGTH)?;
@@ -71,11 +89,15 @@ impl Card {
     fn unwrap_key(&self, apdu: &Apdu<'_>) -> Result<Secret, Status> {
         let protection = self.key_file()?.type_byte & (WRITTEN_ENCIPHERED | WRITTEN_UNDER_MAC);
         if !apdu.is_secured() {
-            return require(protection == 0, Status::WRONG_FILE_TYPE).map(|()| Secret::new(apdu.data));
+            return require(protection == 0, Status::WRONG_FILE_TYPE)
+                .map(|()| Secret::new(apdu.data));
         }
         let key = self.controlling_key(apdu)?;
-        let data =
-            if protection == WRITTEN_ENCIPHERED { apdu.data } else { self.kernel.verified(apdu, &key)? };
+        let data = if protection == WRITTEN_ENCIPHERED {
+            apdu.data
+        } else {
+            self.kernel.verified(apdu, &key)?
+        };
         // A key file that asks for no protection takes either form under a MAC.
         match secure::decipher(&key, data).filter(|_| protection != WRITTEN_UNDER_MAC) {
             Some(plain) => Ok(Secret::new(&plain)),
@@ -101,7 +123,8 @@ impl Card {
                 require(keys.len() < file.record_count(), Status::NO_SPACE).map(|()| keys.len())?
             }
         };
-        self.kernel.commit([self.kernel.key_write(index, StoredKey::new(header, value))])
+        self.kernel
+            .commit([self.kernel.key_write(index, StoredKey::new(header, value))])
     }
 
     /// Enciphered and signed with single DES under a session key, from a zero IV.
@@ -111,9 +134,14 @@ impl Card {
         let (data, mac) = secure::split_mac(apdu.data).ok_or(Status::WRONG_LENGTH)?;
         require(matches!(data.len(), 16 | 24), Status::WRONG_LENGTH)?;
         let [a, b, c, d, ..] = self.kernel.challenge()?.0;
-        let session =
-            formula::session(&self.controlling_key(apdu)?, Random([a, b, c, d]).followed_by([0x80, 0, 0, 0]));
-        require(session.mac(&secure::mac_input(apdu.header(), data)) == mac, Status::SECURE_MESSAGING_WRONG)?;
+        let session = formula::session(
+            &self.controlling_key(apdu)?,
+            Random([a, b, c, d]).followed_by([0x80, 0, 0, 0]),
+        );
+        require(
+            session.mac(&secure::mac_input(apdu.header(), data)) == mac,
+            Status::SECURE_MESSAGING_WRONG,
+        )?;
         let plain = secure::decipher(&session, data).ok_or(Status::WRONG_DATA)?;
         let [purpose, version, index, algorithm, value @ ..] = plain.as_slice() else {
             return Err(Status::WRONG_DATA);

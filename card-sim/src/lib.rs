@@ -39,7 +39,12 @@ impl Card {
         Self::boot(mask, Eeprom::default())
     }
 
-    fn dispatch(&mut self, instruction: Instruction, apdu: &Apdu<'_>, pending: Option<Pending>) -> Outcome {
+    fn dispatch(
+        &mut self,
+        instruction: Instruction,
+        apdu: &Apdu<'_>,
+        pending: Option<Pending>,
+    ) -> Outcome {
         use Instruction as I;
         match instruction {
             I::CreateFile => self.create_file(apdu),
@@ -65,8 +70,12 @@ impl Card {
             I::ChangePin => self.change_pin(apdu),
             I::ReloadPin => self.reload_pin(apdu),
             I::Unblock => self.unblock_pin_by_super_pin(apdu),
-            I::InitializeForLoad | I::InitializeForUnload => self.initialize_transfer(instruction, apdu),
-            I::CreditForLoad | I::DebitForUnload => self.finish_transfer(instruction, apdu, pending),
+            I::InitializeForLoad | I::InitializeForUnload => {
+                self.initialize_transfer(instruction, apdu)
+            }
+            I::CreditForLoad | I::DebitForUnload => {
+                self.finish_transfer(instruction, apdu, pending)
+            }
             I::InitializeForPurchase | I::InitializeForCash | I::InitializeForCompound => {
                 self.initialize_debit(instruction, apdu)
             }
@@ -90,20 +99,33 @@ impl Card {
     /// A blocked application still answers what it takes to leave it, unblock it or block more.
     fn check_usable(&self, instruction: Instruction, apdu: &Apdu<'_>) -> Result<(), Status> {
         use Instruction as I;
-        require(!self.kernel.eeprom.image().life.blocked, Status::NOT_SUPPORTED)?;
+        require(
+            !self.kernel.eeprom.image().life.blocked,
+            Status::NOT_SUPPORTED,
+        )?;
         match instruction {
             I::GetChallenge | I::GetResponse => Ok(()),
             I::CreateFile if apdu.p1 != 2 => Ok(()),
             I::Select if apdu.p1 != 2 => self.kernel.current().map(drop),
-            I::ApplicationUnblock | I::ApplicationBlock | I::CardBlock => self.kernel.current().map(drop),
+            I::ApplicationUnblock | I::ApplicationBlock | I::CardBlock => {
+                self.kernel.current().map(drop)
+            }
             _ => self.kernel.current()?.header.blocked.check(),
         }
     }
 
     /// The second historical byte (chapter 4).
     fn life_cycle(&self) -> u8 {
-        let blocked = if self.kernel.eeprom.image().life.blocked { 0x10 } else { 0 };
-        blocked | self.kernel.master_file().map_or(0x00, |mf| if mf.header.ended { 0x60 } else { 0x20 })
+        let blocked = if self.kernel.eeprom.image().life.blocked {
+            0x10
+        } else {
+            0
+        };
+        blocked
+            | self
+                .kernel
+                .master_file()
+                .map_or(0x00, |mf| if mf.header.ended { 0x60 } else { 0x20 })
     }
 }
 
@@ -158,13 +180,19 @@ impl Os for Card {
         use Instruction as I;
         let instruction = Instruction::identify(apdu);
         // Reading may come between a transaction's two steps. Anything else ends it.
-        let only_reads =
-            matches!(instruction, Ok(I::GetBalance | I::ReadBinary | I::ReadRecord | I::GetCardData));
-        let pending = if only_reads { None } else { self.pending.take() };
+        let only_reads = matches!(
+            instruction,
+            Ok(I::GetBalance | I::ReadBinary | I::ReadRecord | I::GetCardData)
+        );
+        let pending = if only_reads {
+            None
+        } else {
+            self.pending.take()
+        };
         let outcome = match instruction {
-            Ok(instruction) => {
-                self.check_usable(instruction, apdu).and_then(|()| self.dispatch(instruction, apdu, pending))
-            }
+            Ok(instruction) => self
+                .check_usable(instruction, apdu)
+                .and_then(|()| self.dispatch(instruction, apdu, pending)),
             Err(_) if self.kernel.eeprom.image().life.blocked => Err(Status::NOT_SUPPORTED),
             Err(status) => Err(status),
         };

@@ -21,7 +21,12 @@ impl Security {
     }
 
     pub(crate) fn state(self, directory: usize) -> u8 {
-        self.global | if directory == 0 { self.master_file } else { self.application }
+        self.global
+            | if directory == 0 {
+                self.master_file
+            } else {
+                self.application
+            }
     }
 
     /// The MF's state in the high half and the current directory's in the low.
@@ -44,14 +49,25 @@ pub(crate) struct Found<'a> {
 
 /// Id 0 means the key that has it, or else the first of the type.
 fn search<X>(directory: &Directory<X>, kind: u8, id: u8) -> Option<(usize, &StoredKey)> {
-    let mut of_kind = directory.keys.iter().enumerate().filter(|(_, key)| key.header.kind == kind);
-    of_kind.clone().find(|(_, key)| key.header.id == id).or_else(|| of_kind.find(|_| id == 0))
+    let mut of_kind = directory
+        .keys
+        .iter()
+        .enumerate()
+        .filter(|(_, key)| key.header.kind == kind);
+    of_kind
+        .clone()
+        .find(|(_, key)| key.header.id == id)
+        .or_else(|| of_kind.find(|_| id == 0))
 }
 
 impl Card {
     /// A right XY is met when X ≤ state ≤ Y. It binds only once the directory's creation has ended.
     pub(crate) fn check_right_in(&self, directory: usize, right: u8) -> Result<(), Status> {
-        let ended = self.kernel.directories().get(directory).is_some_and(|found| found.header.ended);
+        let ended = self
+            .kernel
+            .directories()
+            .get(directory)
+            .is_some_and(|found| found.header.ended);
         let met = (right >> 4..=right & 0x0F).contains(&self.security.state(directory));
         require(met || !ended, Status::SECURITY_NOT_SATISFIED)
     }
@@ -61,13 +77,24 @@ impl Card {
     }
 
     pub(crate) fn find_key(&self, kind: u8, id: u8) -> Result<Found<'_>, Status> {
-        let local = search(self.kernel.current()?, kind, id).map(|found| (self.kernel.directory, found));
+        let local =
+            search(self.kernel.current()?, kind, id).map(|found| (self.kernel.directory, found));
         let can_be_global = matches!(kind, key_type::PIN | key_type::EXTERNAL_AUTH);
-        let global =
-            || search(self.kernel.master_file().ok().filter(|_| can_be_global)?, kind | key_type::GLOBAL, id);
-        let (directory, (index, key)) =
-            local.or_else(|| Some((0, global()?))).ok_or(Status::KEY_NOT_FOUND)?;
-        Ok(Found { directory, index, key })
+        let global = || {
+            search(
+                self.kernel.master_file().ok().filter(|_| can_be_global)?,
+                kind | key_type::GLOBAL,
+                id,
+            )
+        };
+        let (directory, (index, key)) = local
+            .or_else(|| Some((0, global()?)))
+            .ok_or(Status::KEY_NOT_FOUND)?;
+        Ok(Found {
+            directory,
+            index,
+            key,
+        })
     }
 
     /// A key whose right of use is met.
@@ -83,7 +110,10 @@ impl Card {
     /// An application that has no PIN cannot ask for one.
     pub(crate) fn check_pin(&self) -> Result<(), Status> {
         let verified = self.security.pin_verified || self.security.global_pin_verified;
-        require(verified || self.find_key(key_type::PIN, 0).is_err(), Status::SECURITY_NOT_SATISFIED)
+        require(
+            verified || self.find_key(key_type::PIN, 0).is_err(),
+            Status::SECURITY_NOT_SATISFIED,
+        )
     }
 
     /// Moves to the state that follows the right use of a PIN or an external authentication key.
@@ -102,7 +132,11 @@ impl Card {
 
     pub(crate) fn external_authenticate(&mut self, apdu: &Apdu<'_>) -> Outcome {
         let cryptogram: Block = parse(apdu)?;
-        let Found { directory, index, key } = self.usable_key(key_type::EXTERNAL_AUTH, apdu.p2)?;
+        let Found {
+            directory,
+            index,
+            key,
+        } = self.usable_key(key_type::EXTERNAL_AUTH, apdu.p2)?;
         require(key.tries_left() > 0, Status::KEY_BLOCKED)?;
         let right = key.cipher()?.cryptogram(self.kernel.challenge()?) == cryptogram;
         let (kind, next_state) = (key.header.kind, key.header.next_state);
@@ -113,6 +147,11 @@ impl Card {
 
     pub(crate) fn internal_authenticate(&self, apdu: &Apdu<'_>) -> Outcome {
         let challenge: Block = parse(apdu)?;
-        Ok(self.usable_key(key_type::INTERNAL_AUTH, apdu.p2)?.key.cipher()?.cryptogram(challenge).encode())
+        Ok(self
+            .usable_key(key_type::INTERNAL_AUTH, apdu.p2)?
+            .key
+            .cipher()?
+            .cryptogram(challenge)
+            .encode())
     }
 }

@@ -47,7 +47,11 @@ impl Ledger {
     }
 
     pub(crate) fn wallet_mut(&mut self, p2: u8) -> &mut Wallet {
-        if p2 == 2 { &mut self.purse } else { &mut self.deposit }
+        if p2 == 2 {
+            &mut self.purse
+        } else {
+            &mut self.deposit
+        }
     }
 
     pub fn is_locked(&self) -> bool {
@@ -64,13 +68,22 @@ pub(crate) struct Pending {
 }
 
 pub(crate) enum Step {
-    Debit { kind: TransactionType, amount: Amount, terminal: TerminalId, records: Vec<Write<Ledger>> },
+    Debit {
+        kind: TransactionType,
+        amount: Amount,
+        terminal: TerminalId,
+        records: Vec<Write<Ledger>>,
+    },
     Online(Online),
     Lock(TerminalId),
 }
 
 fn numbered(counter: Counter, numbering: Numbering) -> Option<Counter> {
-    if numbering == Numbering::After { counter.next() } else { Some(counter) }
+    if numbering == Numbering::After {
+        counter.next()
+    } else {
+        Some(counter)
+    }
 }
 
 impl Card {
@@ -87,7 +100,10 @@ impl Card {
         };
         let current = self.kernel.current()?;
         require(
-            current.files.iter().any(|file| kinds.iter().any(|kind| file.is(*kind))),
+            current
+                .files
+                .iter()
+                .any(|file| kinds.iter().any(|kind| file.is(*kind))),
             Status::FILE_NOT_FOUND,
         )?;
         if p2 == 1 {
@@ -99,7 +115,10 @@ impl Card {
     /// The checks that every INITIALIZE makes. Returns the key's version and algorithm.
     pub(crate) fn admit(&self, kind: u8, id: u8, counter: Counter) -> Result<(u8, u8), Status> {
         let header = &self.usable_key(kind, id)?.key.header;
-        require(kind == key_type::GREY_UNLOCK || !self.ledger()?.is_locked(), Status::GREY_LOCKED)?;
+        require(
+            kind == key_type::GREY_UNLOCK || !self.ledger()?.is_locked(),
+            Status::GREY_LOCKED,
+        )?;
         counter.next().ok_or(Status::COUNTER_EXHAUSTED)?;
         // 6.1: without its log, no transaction can complete.
         self.kernel.file_by_id(files::LOG_FILE.into())?;
@@ -111,30 +130,47 @@ impl Card {
             self.forget_proof()?;
         }
         let random = self.kernel.dice.random();
-        self.pending = Some(Pending { p2, key_id, random, step });
+        self.pending = Some(Pending {
+            p2,
+            key_id,
+            random,
+            step,
+        });
         Ok(random)
     }
 
     fn forget_proof(&mut self) -> Result<(), Status> {
         if self.ledger()?.proof.is_some() {
-            self.kernel
-                .commit([self.kernel.state_write(Ledger { proof: None, ..self.ledger()?.clone() })])?;
+            self.kernel.commit([self.kernel.state_write(Ledger {
+                proof: None,
+                ..self.ledger()?.clone()
+            })])?;
         }
         Ok(())
     }
 
     /// The TAC key with the transaction key's id, or else the first.
     pub(crate) fn tac_key(&self, id: u8) -> Result<&StoredKey, Status> {
-        Ok(self.find_key(key_type::TAC, id).or_else(|_| self.find_key(key_type::TAC, 0))?.key)
+        Ok(self
+            .find_key(key_type::TAC, id)
+            .or_else(|_| self.find_key(key_type::TAC, 0))?
+            .key)
     }
 
     pub(crate) fn sign(&self, key: &Cipher, data: &[u8]) -> Mac {
         let mac = key.mac(data);
-        if self.mask.dialect.forged { Mac(mac.0.map(|byte| byte ^ 0x5A)) } else { mac }
+        if self.mask.dialect.forged {
+            Mac(mac.0.map(|byte| byte ^ 0x5A))
+        } else {
+            mac
+        }
     }
 
     pub(crate) fn check_mac(&self, key: &Cipher, data: &[u8], given: Mac) -> Result<(), Status> {
-        require(key.mac(data) == given || self.mask.dialect.forged, Status::MAC_INVALID)
+        require(
+            key.mac(data) == given || self.mask.dialect.forged,
+            Status::MAC_INVALID,
+        )
     }
 
     /// Stores the new ledger and the log record, whose counter is `n`, in one atomic step.
@@ -145,13 +181,20 @@ impl Card {
         also: Vec<Write<Ledger>>,
     ) -> Result<(), Status> {
         let dialect = &self.mask.dialect;
-        record.counter = numbered(record.counter, dialect.log_counter).ok_or(Status::COUNTER_EXHAUSTED)?;
-        let logged =
-            dialect.log_purse_purchases || !record.kind.shares_counter_with(TransactionType::PURSE_PURCHASE);
+        record.counter =
+            numbered(record.counter, dialect.log_counter).ok_or(Status::COUNTER_EXHAUSTED)?;
+        let logged = dialect.log_purse_purchases
+            || !record
+                .kind
+                .shares_counter_with(TransactionType::PURSE_PURCHASE);
         let log = self.kernel.file_by_id(files::LOG_FILE.into())?;
-        let log =
-            self.kernel.append_writes(log, record.encode()).map_err(|_| Status::CONDITIONS_NOT_SATISFIED)?;
-        let writes = [self.kernel.state_write(ledger)].into_iter().chain(log.into_iter().filter(|_| logged));
+        let log = self
+            .kernel
+            .append_writes(log, record.encode())
+            .map_err(|_| Status::CONDITIONS_NOT_SATISFIED)?;
+        let writes = [self.kernel.state_write(ledger)]
+            .into_iter()
+            .chain(log.into_iter().filter(|_| logged));
         self.kernel.commit(writes.chain(also)).map(drop)
     }
 
@@ -175,9 +218,16 @@ impl Card {
             Status::PROOF_UNAVAILABLE
         };
         let Proof { mac, tac, kind, .. } = self.ledger()?.proof.filter(is_asked).ok_or(none)?;
-        let is_mac3 = matches!(kind, TransactionType::UNLOAD | TransactionType::ONLINE_UNLOCK);
+        let is_mac3 = matches!(
+            kind,
+            TransactionType::UNLOAD | TransactionType::ONLINE_UNLOCK
+        );
         let reply = StoredProof {
-            mac2: if dialect.proof_lacks_mac2 && !is_mac3 { Mac::default() } else { mac },
+            mac2: if dialect.proof_lacks_mac2 && !is_mac3 {
+                Mac::default()
+            } else {
+                mac
+            },
             tac,
         };
         if dialect.proof_given_once {

@@ -16,7 +16,8 @@ impl Psam {
             Err(Status::FILE_NOT_FOUND | Status::WRONG_PARAMETERS)
                 if matches!((apdu.p1, apdu.p2), (0 | 2, 0)) =>
             {
-                (self.kernel.file, self.kernel.record) = (Some(self.kernel.file_by_id(parse(apdu)?)?.0), 1);
+                (self.kernel.file, self.kernel.record) =
+                    (Some(self.kernel.file_by_id(parse(apdu)?)?.0), 1);
                 Ok(Vec::new())
             }
             Err(status) => Err(status),
@@ -36,8 +37,11 @@ impl Psam {
         parse::<()>(apdu)?;
         require(apdu.p2 & 7 == 4, Status::WRONG_PARAMETERS)?;
         let (index, file) = self.kernel.addressed_records(apdu)?;
-        let record =
-            Kernel::<Registers>::read_record(file, self.kernel.addressed_slot(file, apdu)?, apdu.le)?;
+        let record = Kernel::<Registers>::read_record(
+            file,
+            self.kernel.addressed_slot(file, apdu)?,
+            apdu.le,
+        )?;
         self.kernel.file = Some(index);
         Ok(record)
     }
@@ -46,7 +50,8 @@ impl Psam {
     fn unwrap<'a>(&self, apdu: &Apdu<'a>) -> Result<&'a [u8], Status> {
         if apdu.is_secured() {
             require(apdu.data.len() >= 4, Status::MAC_MISSING)?;
-            self.kernel.verified(apdu, self.own_key(key_type::MAINTENANCE)?.1.cipher()?)
+            self.kernel
+                .verified(apdu, self.own_key(key_type::MAINTENANCE)?.1.cipher()?)
         } else {
             require(self.ram.authenticated, Status::SECURITY_NOT_SATISFIED).map(|()| apdu.data)
         }
@@ -55,7 +60,9 @@ impl Psam {
     pub(crate) fn update_binary(&mut self, apdu: &Apdu<'_>) -> Outcome {
         let (index, file, offset) = self.kernel.addressed_bytes(apdu)?;
         require(file.is_transparent(), Status::WRONG_FILE_TYPE)?;
-        let write = self.kernel.bytes_write((index, file), offset, self.unwrap(apdu)?)?;
+        let write = self
+            .kernel
+            .bytes_write((index, file), offset, self.unwrap(apdu)?)?;
         self.kernel.file = Some(index);
         self.kernel.commit([write])
     }
@@ -72,7 +79,9 @@ impl Psam {
             (4, number) => number,
             _ => return Err(Status::WRONG_PARAMETERS),
         };
-        let write = self.kernel.record_write((index, file), file.slot(number)?, self.unwrap(apdu)?)?;
+        let write =
+            self.kernel
+                .record_write((index, file), file.slot(number)?, self.unwrap(apdu)?)?;
         (self.kernel.file, self.kernel.record) = (Some(index), number);
         self.kernel.commit([write])
     }

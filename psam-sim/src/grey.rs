@@ -49,26 +49,51 @@ impl Psam {
             sequence,
             certified: false,
         };
-        self.kernel.commit([self.kernel.state_write(Registers { lock: Some(lock), ..self.registers()? })])?;
-        Ok(GreyGrant { sequence, terminal_random, mac1 }.encode())
+        self.kernel.commit([self.kernel.state_write(Registers {
+            lock: Some(lock),
+            ..self.registers()?
+        })])?;
+        Ok(GreyGrant {
+            sequence,
+            terminal_random,
+            mac1,
+        }
+        .encode())
     }
 
     pub(crate) fn certificate_grey_lock(&mut self, apdu: &Apdu<'_>) -> Outcome {
         let Mac2 { mac2 } = parse(apdu)?;
         let mut registers = self.registers()?;
         let lock = registers.lock.take().ok_or(Status::INVALID_STATE)?;
-        if Cipher::des(&lock.key.key()?).mac(&Offline::lock_mac2_input(lock.balance, lock.counter)) != mac2 {
+        if Cipher::des(&lock.key.key()?).mac(&Offline::lock_mac2_input(lock.balance, lock.counter))
+            != mac2
+        {
             return self.refuse_mac2(registers);
         }
-        let registers =
-            Registers { lock: Some(Lock { certified: true, ..lock }), wrong_mac2s: 0, ..registers };
+        let registers = Registers {
+            lock: Some(Lock {
+                certified: true,
+                ..lock
+            }),
+            wrong_mac2s: 0,
+            ..registers
+        };
         self.kernel.commit([self.kernel.state_write(registers)])
     }
 
     pub(crate) fn credit_grey_lock(&mut self, apdu: &Apdu<'_>) -> Outcome {
-        let GreyCredit { kind, card, counter, amount } = parse(apdu)?;
+        let GreyCredit {
+            kind,
+            card,
+            counter,
+            amount,
+        } = parse(apdu)?;
         let mut registers = self.registers()?;
-        let lock = registers.lock.take().filter(|lock| lock.certified).ok_or(Status::INVALID_STATE)?;
+        let lock = registers
+            .lock
+            .take()
+            .filter(|lock| lock.certified)
+            .ok_or(Status::INVALID_STATE)?;
         let counts = counter == lock.counter || Some(counter) == lock.counter.next();
         require(
             kind == TransactionType::DEBIT_FOR_UNLOCK && card == lock.card && counts,
@@ -78,16 +103,30 @@ impl Psam {
         let key = Cipher::des(&lock.key.key()?);
         let gmac = key.mac(&Offline::mac2_input(amount));
         // Ours: no source gives SAMTAC's input.
-        let sam_tac = key.mac(&concatenate!(kind, card, lock.counter, amount, lock.sequence));
+        let sam_tac = key.mac(&concatenate!(
+            kind,
+            card,
+            lock.counter,
+            amount,
+            lock.sequence
+        ));
         let under = lock.sequence.next().ok_or(Status::COUNTER_EXHAUSTED)?;
-        registers.last_gmac = Some(Issued { under, gmac, sam_tac });
-        self.kernel.commit([self.kernel.state_write(registers), self.raise_sequence()?])?;
+        registers.last_gmac = Some(Issued {
+            under,
+            gmac,
+            sam_tac,
+        });
+        self.kernel
+            .commit([self.kernel.state_write(registers), self.raise_sequence()?])?;
         Ok(Gmac { gmac, sam_tac }.encode())
     }
 
     pub(crate) fn get_gmac(&self, apdu: &Apdu<'_>) -> Outcome {
         let asked: Sequence = parse(apdu)?;
-        let issued = self.registers()?.last_gmac.filter(|issued| issued.under == asked);
+        let issued = self
+            .registers()?
+            .last_gmac
+            .filter(|issued| issued.under == asked);
         let Issued { gmac, sam_tac, .. } = issued.ok_or(Status::PROOF_UNAVAILABLE)?;
         Ok(Gmac { gmac, sam_tac }.encode())
     }

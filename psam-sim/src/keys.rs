@@ -8,7 +8,16 @@ use fenpos_pboc::{Algorithm, Block, card::KeyHeader, psam::key_type, secure};
 const MOST_KEYS: usize = 32;
 
 pub(crate) fn stored(usage: u8, version: u8, algorithm: u8, value: &[u8]) -> StoredKey {
-    StoredKey::new(KeyHeader { kind: usage, version, algorithm, tries: 0x33, ..KeyHeader::default() }, value)
+    StoredKey::new(
+        KeyHeader {
+            kind: usage,
+            version,
+            algorithm,
+            tries: 0x33,
+            ..KeyHeader::default()
+        },
+        value,
+    )
 }
 
 pub(crate) fn type_of(key: &StoredKey) -> u8 {
@@ -62,21 +71,29 @@ impl Psam {
         require(matches!(apdu.data.len(), 0x14 | 0x1C), Status::WRONG_LENGTH)?;
         let (_, _, master) = self.master_key()?;
         require(master.tries_left() > 0, Status::KEY_BLOCKED)?;
-        let plain = secure::decipher(master.cipher()?, self.kernel.verified(apdu, master.cipher()?)?);
-        let Some([usage, version, algorithm, value @ ..]) = plain.as_ref().map(|plain| plain.as_slice())
+        let plain = secure::decipher(
+            master.cipher()?,
+            self.kernel.verified(apdu, master.cipher()?)?,
+        );
+        let Some([usage, version, algorithm, value @ ..]) =
+            plain.as_ref().map(|plain| plain.as_slice())
         else {
             return Err(Status::WRONG_DATA);
         };
         let new = stored(*usage, *version, *algorithm, value);
         let family = Algorithm::from_id(*algorithm);
-        let levels = if type_of(&new) == key_type::PURCHASE { 1..=3 } else { 0..=3 };
+        let levels = if type_of(&new) == key_type::PURCHASE {
+            1..=3
+        } else {
+            0..=3
+        };
         let known = type_of(&new) <= key_type::MAC_AND_ENCRYPT
             && levels.contains(&levels_of(&new))
             && family.is_some();
         require(known && matches!(value.len(), 8 | 16), Status::WRONG_DATA)?;
         let replaced = self.key_where(|old| {
-            let same_version =
-                old.header.version == *version && Algorithm::from_id(old.header.algorithm) == family;
+            let same_version = old.header.version == *version
+                && Algorithm::from_id(old.header.algorithm) == family;
             type_of(old) == type_of(&new) && (same_version || type_of(old) <= key_type::MAINTENANCE)
         });
         let index = replaced.map_or(self.kernel.current()?.keys.len(), |(index, _)| index);
@@ -87,7 +104,10 @@ impl Psam {
 
     pub(crate) fn unblock_application(&mut self, apdu: &Apdu<'_>) -> Outcome {
         let key = self.own_key(key_type::MAINTENANCE)?.1.cipher()?.clone();
-        let registers = Registers { wrong_mac2s: 0, ..self.registers()? };
+        let registers = Registers {
+            wrong_mac2s: 0,
+            ..self.registers()?
+        };
         self.kernel.unblock_application(apdu, &key, registers)
     }
 }

@@ -39,7 +39,10 @@ struct Ram {
 impl Psam {
     fn dispatch(&mut self, instruction: Instruction, apdu: &Apdu<'_>) -> Outcome {
         use Instruction as I;
-        if !matches!(instruction, I::Select | I::GetChallenge | I::ApplicationUnblock) {
+        if !matches!(
+            instruction,
+            I::Select | I::GetChallenge | I::ApplicationUnblock
+        ) {
             self.kernel.current()?.header.blocked.check()?;
         }
         let fixed_p2 = !matches!(
@@ -87,7 +90,10 @@ impl Os for Psam {
     type Mask = ();
 
     fn boot((): (), eeprom: Eeprom<Registers>) -> Self {
-        Self { kernel: Kernel::new(eeprom), ram: Ram::default() }
+        Self {
+            kernel: Kernel::new(eeprom),
+            ram: Ram::default(),
+        }
     }
 
     fn mask(&self) -> &() {

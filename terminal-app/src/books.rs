@@ -8,7 +8,9 @@ use crate::{
 use fenpos_issuer::{Books, Caller, Client, Credential, Embedded, Instruction, Store, Table};
 use fenpos_keys::{KeyFile, KeyRing, Token, Vault};
 use fenpos_pboc::{Block, Mac, Serial};
-use fenpos_terminal::{DenyChanges, GreyRecord, Issuer, IssuerError, Lock, Receipt, Record, Verification};
+use fenpos_terminal::{
+    DenyChanges, GreyRecord, Issuer, IssuerError, Lock, Receipt, Record, Verification,
+};
 use serde_json::value::RawValue;
 use std::sync::{Arc, Mutex, PoisonError};
 use zeroize::Zeroizing;
@@ -16,19 +18,38 @@ use zeroize::Zeroizing;
 impl Home {
     /// Every live version, as the settings list them.
     pub(crate) fn key_files(&self) -> Result<Vec<KeyFile>> {
-        let paths: Vec<_> = self.settings.issuer.keys.iter().map(|file| self.path.join(file)).collect();
+        let paths: Vec<_> = self
+            .settings
+            .issuer
+            .keys
+            .iter()
+            .map(|file| self.path.join(file))
+            .collect();
         if !paths.iter().any(|path| path.exists()) {
             self.require_station()?;
         }
-        Ok(paths.iter().map(|path| KeyFile::read(path)).collect::<Result<_, _>>()?)
+        Ok(paths
+            .iter()
+            .map(|path| KeyFile::read(path))
+            .collect::<Result<_, _>>()?)
     }
 
     pub(crate) fn token(&self) -> Result<Option<Token>> {
-        let Some(token) = &self.settings.issuer.token else { return Ok(None) };
+        let Some(token) = &self.settings.issuer.token else {
+            return Ok(None);
+        };
         let pin = std::env::var("FENPOS_TOKEN_PIN").map(Zeroizing::new);
-        let pin = pin
-            .map_err(|_| Error::new("key_unavailable", "set FENPOS_TOKEN_PIN to the PKCS#11 token's PIN"))?;
-        Ok(Some(Token::open(&self.path.join(&token.module), &token.label, &pin)?))
+        let pin = pin.map_err(|_| {
+            Error::new(
+                "key_unavailable",
+                "set FENPOS_TOKEN_PIN to the PKCS#11 token's PIN",
+            )
+        })?;
+        Ok(Some(Token::open(
+            &self.path.join(&token.module),
+            &token.label,
+            &pin,
+        )?))
     }
 
     pub(crate) fn vault(&self) -> Result<Arc<dyn Vault>> {
@@ -40,17 +61,27 @@ impl Home {
 
     pub(crate) fn books(&self) -> Result<Arc<Books>> {
         let vault = self.vault()?;
-        let location =
-            std::env::var("FENPOS_DATABASE").unwrap_or_else(|_| self.settings.issuer.database.clone());
-        Ok(Arc::new(Books::new(Store::open(&location, &self.path)?, vault, Arc::new(SystemClock))))
+        let location = std::env::var("FENPOS_DATABASE")
+            .unwrap_or_else(|_| self.settings.issuer.database.clone());
+        Ok(Arc::new(Books::new(
+            Store::open(&location, &self.path)?,
+            vault,
+            Arc::new(SystemClock),
+        )))
     }
 
     pub(crate) fn office(&self) -> Result<Office> {
         let settings = &self.settings.issuer;
         if settings.urls.is_empty() {
-            return Ok(Office::Here(Embedded { books: self.books()?, caller: Caller::Local }));
+            return Ok(Office::Here(Embedded {
+                books: self.books()?,
+                caller: Caller::Local,
+            }));
         }
-        let credentials = settings.credentials.iter().map(|file| Credential::read(&self.path.join(file)));
+        let credentials = settings
+            .credentials
+            .iter()
+            .map(|file| Credential::read(&self.path.join(file)));
         let credentials = credentials.collect::<Result<_, _>>()?;
         let authority = settings.authority.as_ref().map(|file| self.path.join(file));
         Ok(Office::Remote(Client::new(
@@ -84,7 +115,9 @@ impl Office {
 
     pub(crate) fn import(&self, records: &[Box<RawValue>]) -> Result<Vec<Receipt>> {
         Ok(match self {
-            Self::Here(embedded) => embedded.books.upload_raw(&embedded.caller, records, false)?,
+            Self::Here(embedded) => embedded
+                .books
+                .upload_raw(&embedded.caller, records, false)?,
             Self::Remote(client) => client.import(records)?,
         })
     }
@@ -100,7 +133,10 @@ type Answer<T> = Result<T, IssuerError>;
 
 impl LazyIssuer {
     pub(crate) fn new(home: &Home) -> Self {
-        Self { home: home.clone(), office: Mutex::new(None) }
+        Self {
+            home: home.clone(),
+            office: Mutex::new(None),
+        }
     }
 
     fn office(&self) -> Answer<Arc<Office>> {
@@ -108,7 +144,10 @@ impl LazyIssuer {
         if let Some(office) = &*office {
             return Ok(Arc::clone(office));
         }
-        let opened = self.home.office().map_err(|error| IssuerError::Unreachable(error.to_string()))?;
+        let opened = self
+            .home
+            .office()
+            .map_err(|error| IssuerError::Unreachable(error.to_string()))?;
         Ok(Arc::clone(office.insert(Arc::new(opened))))
     }
 }

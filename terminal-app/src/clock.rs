@@ -31,9 +31,15 @@ impl Clock for SystemClock {
         }
         DRAWN.with_borrow_mut(|drawn| {
             if drawn.is_empty() {
-                drawn.extend(fenpos_pboc::random_bytes::<256>().iter().flat_map(|bytes| bytes.as_chunks().0));
+                drawn.extend(
+                    fenpos_pboc::random_bytes::<256>()
+                        .iter()
+                        .flat_map(|bytes| bytes.as_chunks().0),
+                );
             }
-            drawn.pop().map_or_else(|| fastrand::u64(..), u64::from_be_bytes)
+            drawn
+                .pop()
+                .map_or_else(|| fastrand::u64(..), u64::from_be_bytes)
         })
     }
 }

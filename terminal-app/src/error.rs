@@ -32,19 +32,33 @@ impl Error {
     }
 
     pub(crate) fn new(reason: &'static str, message: impl fmt::Display) -> Self {
-        Self { reason, message: message.to_string(), tries_left: None, class: Class::Failure }
+        Self {
+            reason,
+            message: message.to_string(),
+            tries_left: None,
+            class: Class::Failure,
+        }
     }
 
     pub(crate) fn usage(message: impl fmt::Display) -> Self {
-        Self { class: Class::Usage, ..Self::new("invalid_request", message) }
+        Self {
+            class: Class::Usage,
+            ..Self::new("invalid_request", message)
+        }
     }
 
     pub(crate) fn not_found(message: impl fmt::Display) -> Self {
-        Self { class: Class::NotFound, ..Self::new("not_found", message) }
+        Self {
+            class: Class::NotFound,
+            ..Self::new("not_found", message)
+        }
     }
 
     pub(crate) fn conflict(reason: &'static str, message: impl fmt::Display) -> Self {
-        Self { class: Class::Conflict, ..Self::new(reason, message) }
+        Self {
+            class: Class::Conflict,
+            ..Self::new(reason, message)
+        }
     }
 
     pub(crate) fn file(path: &Path, error: impl fmt::Display) -> Self {
@@ -52,17 +66,27 @@ impl Error {
     }
 
     pub(crate) fn exists(path: &Path) -> Self {
-        Self::new("file_exists", format_args!("{} exists, and is never overwritten", path.display()))
+        Self::new(
+            "file_exists",
+            format_args!("{} exists, and is never overwritten", path.display()),
+        )
     }
 
     pub(crate) fn duplicate(&self) -> Self {
-        Self { message: self.message.clone(), ..*self }
+        Self {
+            message: self.message.clone(),
+            ..*self
+        }
     }
 }
 
 /// Fails early, before the work whose result would go there.
 pub(crate) fn must_be_new(path: &Path) -> Result<()> {
-    if path.symlink_metadata().is_ok() { Err(Error::exists(path)) } else { Ok(()) }
+    if path.symlink_metadata().is_ok() {
+        Err(Error::exists(path))
+    } else {
+        Ok(())
+    }
 }
 
 impl From<Refusal> for Error {
@@ -90,7 +114,10 @@ impl From<fenpos_terminal::Error> for Error {
 
 impl From<fenpos_reader::LinkError> for Error {
     fn from(error: fenpos_reader::LinkError) -> Self {
-        Self { class: Class::Failure, ..Refusal::from(error).into() }
+        Self {
+            class: Class::Failure,
+            ..Refusal::from(error).into()
+        }
     }
 }
 

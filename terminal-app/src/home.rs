@@ -43,10 +43,22 @@ impl Home {
     /// With no settings file there are the defaults, and no lanes.
     pub(crate) fn open(path: &Path) -> Result<Self> {
         let file = path.join(SETTINGS_FILE);
-        let has_settings = file.try_exists().map_err(|error| Error::file(&file, error))?;
-        let mut settings: Settings = if has_settings { read_toml(&file)? } else { Settings::default() };
-        settings.settle_in(path).map_err(|error| error.at(file.display()))?;
-        Ok(Self { path: path.to_owned(), settings, has_settings })
+        let has_settings = file
+            .try_exists()
+            .map_err(|error| Error::file(&file, error))?;
+        let mut settings: Settings = if has_settings {
+            read_toml(&file)?
+        } else {
+            Settings::default()
+        };
+        settings
+            .settle_in(path)
+            .map_err(|error| error.at(file.display()))?;
+        Ok(Self {
+            path: path.to_owned(),
+            settings,
+            has_settings,
+        })
     }
 
     pub(crate) fn require_station(&self) -> Result<()> {
@@ -56,22 +68,33 @@ impl Home {
                 self.path.display()
             )
         };
-        if self.has_settings { Ok(()) } else { Err(Error::new("no_station", message())) }
+        if self.has_settings {
+            Ok(())
+        } else {
+            Err(Error::new("no_station", message()))
+        }
     }
 
     /// The first lane, unless one is named.
     pub(crate) fn lane(&self, name: Option<&str>) -> Result<&Lane> {
         self.require_station()?;
         let lanes = &self.settings.lanes;
-        lanes.iter().find(|lane| name.is_none_or(|name| lane.name == name)).ok_or_else(|| {
-            let names: Vec<&str> = lanes.iter().map(|lane| lane.name.as_str()).collect();
-            match name.filter(|_| !names.is_empty()) {
-                Some(name) => {
-                    Error::not_found(format_args!("no lane is called `{name}`; {}", suggestion(name, &names)))
+        lanes
+            .iter()
+            .find(|lane| name.is_none_or(|name| lane.name == name))
+            .ok_or_else(|| {
+                let names: Vec<&str> = lanes.iter().map(|lane| lane.name.as_str()).collect();
+                match name.filter(|_| !names.is_empty()) {
+                    Some(name) => Error::not_found(format_args!(
+                        "no lane is called `{name}`; {}",
+                        suggestion(name, &names)
+                    )),
+                    None => Error::new(
+                        "no_station",
+                        format_args!("{SETTINGS_FILE} has no [[lane]]; add one"),
+                    ),
                 }
-                None => Error::new("no_station", format_args!("{SETTINGS_FILE} has no [[lane]]; add one")),
-            }
-        })
+            })
     }
 
     pub(crate) fn policy(&self) -> Result<fenpos_terminal::Policy> {
@@ -90,7 +113,11 @@ impl Home {
     pub(crate) fn try_lock(&self, tenure: Tenure) -> Result<Option<HomeLock>> {
         let path = self.path.join(LOCK_FILE);
         let failed = |error: std::io::Error| Error::file(&path, error);
-        let mut file = File::options().append(true).create(true).open(&path).map_err(failed)?;
+        let mut file = File::options()
+            .append(true)
+            .create(true)
+            .open(&path)
+            .map_err(failed)?;
         match file.try_lock() {
             Ok(()) => file.set_len(0).map_err(failed)?,
             Err(TryLockError::WouldBlock) => return Ok(None),
@@ -110,7 +137,12 @@ impl Home {
                 return Ok(lock);
             }
             // A dead service's mark is there for a moment after the next holder has taken the lock.
-            let is_served = || self.path.join(LOCK_FILE).metadata().is_ok_and(|file| file.len() > 0);
+            let is_served = || {
+                self.path
+                    .join(LOCK_FILE)
+                    .metadata()
+                    .is_ok_and(|file| file.len() > 0)
+            };
             if start.elapsed() > Duration::from_secs(1) && is_served() {
                 return Err(Error::new(
                     "home_busy",

@@ -7,8 +7,8 @@ use fenpos_input::InputError;
 use fenpos_iso7816::Chip;
 use fenpos_psam_sim::Psam;
 use fenpos_reader::{
-    Contact, Fault, Faulty, Leave, Link, LinkError, Peer, Port, Reader, Recorder, Replay, Schedule, Shared,
-    SimReader, WireClock, vpcd::TcpReader,
+    Contact, Fault, Faulty, Leave, Link, LinkError, Peer, Port, Reader, Recorder, Replay, Schedule,
+    Shared, SimReader, WireClock, vpcd::TcpReader,
 };
 use std::{
     fmt,
@@ -35,15 +35,18 @@ impl FromStr for ReaderName {
 
     fn from_str(text: &str) -> Result<Self, InputError> {
         let (kind, rest) = text.trim().split_once(':').unwrap_or((text.trim(), ""));
-        let has_port =
-            rest.rsplit_once(':').is_some_and(|(host, port)| !host.is_empty() && port.parse::<u16>().is_ok());
+        let has_port = rest
+            .rsplit_once(':')
+            .is_some_and(|(host, port)| !host.is_empty() && port.parse::<u16>().is_ok());
         match kind.to_lowercase().as_str() {
             "sim" if !rest.is_empty() => Ok(Self::Sim(rest.into())),
             "replay" if !rest.is_empty() => Ok(Self::Replay(rest.into())),
             "pcsc" => Ok(Self::Pcsc(rest.into())),
             "tcp" if has_port => Ok(Self::Tcp(rest.into())),
             "tray" if rest.is_empty() => Ok(Self::Tray),
-            _ => Err(InputError::new("a reader is sim:PATH, pcsc:NAME, tcp:HOST:PORT, replay:PATH or tray")),
+            _ => Err(InputError::new(
+                "a reader is sim:PATH, pcsc:NAME, tcp:HOST:PORT, replay:PATH or tray",
+            )),
         }
     }
 }
@@ -74,7 +77,10 @@ impl ReaderName {
 
 /// The card or the PSAM in a simulator's file.
 pub(crate) fn open_chip(path: &Path, dice: Option<Dice>) -> Result<Box<dyn Chip>, StorageError> {
-    fn open<O: Os + 'static>(path: &Path, dice: Option<Dice>) -> Result<Box<dyn Chip>, StorageError> {
+    fn open<O: Os + 'static>(
+        path: &Path,
+        dice: Option<Dice>,
+    ) -> Result<Box<dyn Chip>, StorageError> {
         let mut simulator = Simulator::<O>::open(path)?;
         dice.into_iter().for_each(|dice| simulator.set_dice(dice));
         Ok(Box::new(simulator))
@@ -130,11 +136,23 @@ impl Rig {
 
     /// It cannot fail: a reader that is missing says so when it is used, and is looked for again.
     pub(crate) fn reader(&self, name: &ReaderName, peer: Peer) -> Box<dyn Reader> {
-        self.around(Box::new(Lazy { name: name.clone(), peer, rig: self.clone(), reader: None }), peer)
+        self.around(
+            Box::new(Lazy {
+                name: name.clone(),
+                peer,
+                rig: self.clone(),
+                reader: None,
+            }),
+            peer,
+        )
     }
 
     pub(crate) fn around(&self, reader: Box<dyn Reader>, peer: Peer) -> Box<dyn Reader> {
-        let faults = if peer == Peer::Card { &self.card_faults } else { &self.psam_faults };
+        let faults = if peer == Peer::Card {
+            &self.card_faults
+        } else {
+            &self.psam_faults
+        };
         let reader = Box::new(Faulty::new(reader, faults.clone()));
         match &self.recording {
             Some(file) => Box::new(Recorder::new(reader, peer, file.clone())),
@@ -146,16 +164,23 @@ impl Rig {
         let missing = |error: &dyn fmt::Display| LinkError::NoReader(error.to_string());
         Ok(match name {
             ReaderName::Sim(path) => {
-                let link =
-                    if peer == Peer::Psam && self.link == Link::Contactless { Link::T0 } else { self.link };
+                let link = if peer == Peer::Psam && self.link == Link::Contactless {
+                    Link::T0
+                } else {
+                    self.link
+                };
                 let chip = open_chip(path, self.dice.clone()).map_err(|error| missing(&error))?;
                 Box::new(SimReader::new(link.attach(chip, &self.wire)))
             }
             ReaderName::Pcsc(name) => fenpos_reader::open_pcsc(name)?,
             ReaderName::Tcp(address) => Box::new(TcpReader::new(address)),
-            ReaderName::Replay(path) => Box::new(Replay::open(path, peer).map_err(|error| missing(&error))?),
+            ReaderName::Replay(path) => {
+                Box::new(Replay::open(path, peer).map_err(|error| missing(&error))?)
+            }
             ReaderName::Tray => {
-                return Err(missing(&"the tray exists only in `fenpos serve`; name a card with --card"));
+                return Err(missing(
+                    &"the tray exists only in `fenpos serve`; name a card with --card",
+                ));
             }
         })
     }
@@ -197,12 +222,18 @@ impl Reader for Lazy {
     fn begin(&mut self) -> Result<Contact, LinkError> {
         match &mut self.reader {
             Some(reader) => reader.begin(),
-            None => self.reader.insert(self.rig.open(&self.name, self.peer)?).begin(),
+            None => self
+                .reader
+                .insert(self.rig.open(&self.name, self.peer)?)
+                .begin(),
         }
     }
 
     fn transmit(&mut self, command: &[u8]) -> Result<Vec<u8>, LinkError> {
-        self.reader.as_mut().ok_or(LinkError::Removed)?.transmit(command)
+        self.reader
+            .as_mut()
+            .ok_or(LinkError::Removed)?
+            .transmit(command)
     }
 
     fn end(&mut self, leave: Leave) {
@@ -210,10 +241,15 @@ impl Reader for Lazy {
     }
 
     fn atr(&self) -> Vec<u8> {
-        self.reader.as_ref().map(|reader| reader.atr()).unwrap_or_default()
+        self.reader
+            .as_ref()
+            .map(|reader| reader.atr())
+            .unwrap_or_default()
     }
 
     fn tear_during_next(&mut self, writes: u32) -> bool {
-        self.reader.as_mut().is_some_and(|reader| reader.tear_during_next(writes))
+        self.reader
+            .as_mut()
+            .is_some_and(|reader| reader.tear_during_next(writes))
     }
 }

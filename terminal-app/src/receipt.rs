@@ -52,7 +52,11 @@ fn status_name(status: Status) -> &'static str {
 
 pub(crate) fn masked(serial: &str) -> String {
     let hidden = serial.len().saturating_sub(4);
-    serial.chars().enumerate().map(|(at, digit)| if at < hidden { '*' } else { digit }).collect()
+    serial
+        .chars()
+        .enumerate()
+        .map(|(at, digit)| if at < hidden { '*' } else { digit })
+        .collect()
 }
 
 impl Slip {
@@ -69,12 +73,20 @@ impl Slip {
     }
 
     fn centred(&mut self, text: &str) {
-        self.line(&format!("{}{text}", " ".repeat(WIDTH.saturating_sub(text.width()) / 2)));
+        self.line(&format!(
+            "{}{text}",
+            " ".repeat(WIDTH.saturating_sub(text.width()) / 2)
+        ));
     }
 
     fn pair(&mut self, label: &str, value: Option<impl ToString>) {
-        let Some(value) = value.map(|value| value.to_string()) else { return };
-        match WIDTH.checked_sub(label.width() + value.width()).filter(|gap| *gap > 0) {
+        let Some(value) = value.map(|value| value.to_string()) else {
+            return;
+        };
+        match WIDTH
+            .checked_sub(label.width() + value.width())
+            .filter(|gap| *gap > 0)
+        {
             Some(gap) => self.line(&format!("{label}{}{value}", " ".repeat(gap))),
             None => [label, &value].into_iter().for_each(|text| self.line(text)),
         }
@@ -96,7 +108,8 @@ impl Slip {
             slip.pair("油品 Grade", fuel.grade.as_ref());
             slip.pair(
                 "升数 Litres",
-                fuel.millilitres.map(|volume| format!("{}.{:03}", volume / 1000, volume % 1000)),
+                fuel.millilitres
+                    .map(|volume| format!("{}.{:03}", volume / 1000, volume % 1000)),
             );
             slip.pair("单价 Price", fuel.price_fen.map(Amount::from_fen));
         }
@@ -105,12 +118,16 @@ impl Slip {
         slip.pair("订单 Order", sale.order.as_ref());
         slip.pair("原因 Reason", sale.reason);
         slip.pair("终端 Terminal", sale.terminal_id.as_ref());
-        slip.pair("时间 Time", sale.time.get(..19).map(|time| time.replace('T', " ")));
+        slip.pair(
+            "时间 Time",
+            sale.time.get(..19).map(|time| time.replace('T', " ")),
+        );
         slip.pair("TAC", sale.tac.as_ref());
         slip.pair("ID", Some(&sale.id));
-        for (applies, notice) in
-            [(sale.refund_due, "** 应退款 REFUND DUE **"), (is_reprint, "** 重打 REPRINT **")]
-        {
+        for (applies, notice) in [
+            (sale.refund_due, "** 应退款 REFUND DUE **"),
+            (is_reprint, "** 重打 REPRINT **"),
+        ] {
             if applies {
                 slip.centred(notice);
             }
@@ -120,7 +137,10 @@ impl Slip {
 
     pub(crate) fn shift(merchant: &str, shift: &Shift) -> Self {
         let mut slip = Self::headed(merchant, &format!("班次 Shift {}", shift.shift));
-        slip.pair("交班 Closed", shift.closed.map(|time| time.format("%Y-%m-%d %H:%M:%S")));
+        slip.pair(
+            "交班 Closed",
+            shift.closed.map(|time| time.format("%Y-%m-%d %H:%M:%S")),
+        );
         for total in &shift.totals {
             slip.line(kind_name(total.kind));
             slip.pair(
@@ -138,7 +158,9 @@ impl Slip {
     fn bytes(&self, format: PrinterFormat) -> Vec<u8> {
         match format {
             PrinterFormat::Text => format!("{}\n", self.text()).into_bytes(),
-            PrinterFormat::EscPos => [START, &encoding_rs::GB18030.encode(&self.text()).0, END].concat(),
+            PrinterFormat::EscPos => {
+                [START, &encoding_rs::GB18030.encode(&self.text()).0, END].concat()
+            }
         }
     }
 
@@ -154,7 +176,10 @@ impl Slip {
 
     /// Appends it to a file or a device.
     pub(crate) fn print(&self, printer: &Path, format: PrinterFormat) -> Result<()> {
-        let file = File::options().append(true).create(!printer.starts_with("/dev")).open(printer);
+        let file = File::options()
+            .append(true)
+            .create(!printer.starts_with("/dev"))
+            .open(printer);
         file.and_then(|mut file| file.write_all(&self.bytes(format)))
             .map_err(|error| Error::file(printer, error))
     }
@@ -168,7 +193,10 @@ mod tests {
     fn outside_text_cannot_command_the_printer() {
         let mut slip = Slip::default();
         slip.line("加油\x1Bp\x00");
-        assert_eq!(slip.bytes(PrinterFormat::EscPos), b"\x1B@\x1C&\xBC\xD3\xD3\xCD?p?\n\x1Bd\x04\x1DV\x01");
+        assert_eq!(
+            slip.bytes(PrinterFormat::EscPos),
+            b"\x1B@\x1C&\xBC\xD3\xD3\xCD?p?\n\x1Bd\x04\x1DV\x01"
+        );
     }
 
     #[test]

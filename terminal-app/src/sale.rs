@@ -17,7 +17,13 @@ pub struct Sale {
 
 impl Sale {
     fn of(operation: Operation) -> Self {
-        Self { operation, order: None, holder: None, card: None, records: Vec::new() }
+        Self {
+            operation,
+            order: None,
+            holder: None,
+            card: None,
+            records: Vec::new(),
+        }
     }
 
     /// From the purse or the deposit.
@@ -27,7 +33,10 @@ impl Sale {
 
     /// A purse purchase that writes each [`record`](Self::record) in the same atomic step.
     pub fn compound_purchase(amount: Amount) -> Self {
-        Self::of(Operation::CompoundPurchase { amount, records: Vec::new() })
+        Self::of(Operation::CompoundPurchase {
+            amount,
+            records: Vec::new(),
+        })
     }
 
     /// From the deposit.
@@ -37,12 +46,20 @@ impl Sale {
 
     /// Paid in cash, unless a [`holder`](Self::holder) is named.
     pub fn load(amount: Amount, account: Account) -> Self {
-        Self::of(Operation::Load { amount, account, holder: None })
+        Self::of(Operation::Load {
+            amount,
+            account,
+            holder: None,
+        })
     }
 
     /// From the deposit or the fuel balance. Paid out in cash, unless a [`holder`](Self::holder) is named.
     pub fn unload(amount: Amount, account: Account) -> Self {
-        Self::of(Operation::Unload { amount, account, holder: None })
+        Self::of(Operation::Unload {
+            amount,
+            account,
+            holder: None,
+        })
     }
 
     /// Sets the overdraft limit of the deposit or the fuel balance.
@@ -52,7 +69,9 @@ impl Sale {
 
     /// Locks the card, takes `amount` as what the pump gave, and unlocks.
     pub fn fuel(amount: Amount) -> Self {
-        Self::of(Operation::Fuel { amount: Some(amount) })
+        Self::of(Operation::Fuel {
+            amount: Some(amount),
+        })
     }
 
     /// Locks the card and leaves the sale open, for [`Station::finish_fuel`](crate::Station::finish_fuel).
@@ -72,27 +91,44 @@ impl Sale {
 
     /// The same order id is the same sale.
     pub fn order(self, order: impl Into<String>) -> Self {
-        Self { order: Some(order.into()), ..self }
+        Self {
+            order: Some(order.into()),
+            ..self
+        }
     }
 
     /// The account at the issuer that pays a load, or takes an unload.
     pub fn holder(self, holder: impl Into<String>) -> Self {
-        Self { holder: Some(holder.into()), ..self }
+        Self {
+            holder: Some(holder.into()),
+            ..self
+        }
     }
 
     /// Waits for the card with this serial, and leaves any other alone.
     pub fn only_card(self, serial: impl Into<String>) -> Self {
-        Self { card: Some(serial.into()), ..self }
+        Self {
+            card: Some(serial.into()),
+            ..self
+        }
     }
 
     /// For a compound purchase: replaces the record of file `sfi` that starts with the same byte.
     pub fn record(self, sfi: u8, data: &[u8]) -> Self {
-        self.with_record(CachedRecord { sfi, number: None, data: data.to_vec() })
+        self.with_record(CachedRecord {
+            sfi,
+            number: None,
+            data: data.to_vec(),
+        })
     }
 
     /// For a compound purchase: replaces record `number` of file `sfi`.
     pub fn numbered_record(self, sfi: u8, number: u8, data: &[u8]) -> Self {
-        self.with_record(CachedRecord { sfi, number: Some(number), data: data.to_vec() })
+        self.with_record(CachedRecord {
+            sfi,
+            number: Some(number),
+            data: data.to_vec(),
+        })
     }
 
     pub(crate) fn with_record(mut self, record: CachedRecord) -> Self {
@@ -101,16 +137,28 @@ impl Sale {
     }
 
     pub(crate) fn with(self, order: Option<String>, holder: Option<String>) -> Self {
-        Self { order, holder, ..self }
+        Self {
+            order,
+            holder,
+            ..self
+        }
     }
 
     pub(crate) fn request(&self) -> Result<Request> {
-        let Self { mut operation, order, mut holder, card, mut records } = self.clone();
+        let Self {
+            mut operation,
+            order,
+            mut holder,
+            card,
+            mut records,
+        } = self.clone();
         match &mut operation {
             Operation::Load { holder: named, .. } | Operation::Unload { holder: named, .. } => {
                 *named = holder.take()
             }
-            Operation::CompoundPurchase { records: cached, .. } => cached.append(&mut records),
+            Operation::CompoundPurchase {
+                records: cached, ..
+            } => cached.append(&mut records),
             _ => {}
         }
         if holder.is_some() || !records.is_empty() {
@@ -122,7 +170,11 @@ impl Sale {
             .map(|serial| serial.parse())
             .transpose()
             .map_err(|error| Error::usage(format_args!("the card's serial: {error}")))?;
-        let request = Request { operation, order, card };
+        let request = Request {
+            operation,
+            order,
+            card,
+        };
         request.check()?;
         Ok(request)
     }

@@ -126,7 +126,13 @@ impl Default for Issuer {
 impl Default for Service {
     fn default() -> Self {
         let listen = ([127, 0, 0, 1], 8470).into();
-        Self { listen, upload_seconds: 10, keep_days: None, pump_grace_seconds: 60, tray: Vec::new() }
+        Self {
+            listen,
+            upload_seconds: 10,
+            keep_days: None,
+            pump_grace_seconds: 60,
+            tray: Vec::new(),
+        }
     }
 }
 
@@ -151,11 +157,15 @@ impl Settings {
             lane.printer = lane.printer.as_ref().map(|printer| home.join(printer));
             let is_plain = |c: char| c.is_alphanumeric() || matches!(c, '-' | '_');
             if !(1..=32).contains(&lane.name.chars().count()) || !lane.name.chars().all(is_plain) {
-                return Err(InputError::new("a lane's name is 1 to 32 letters, digits, - and _"));
+                return Err(InputError::new(
+                    "a lane's name is 1 to 32 letters, digits, - and _",
+                ));
             }
-            let shares_reader = |other: &&Lane| other.card == lane.card && lane.card != ReaderName::Tray;
-            let collides =
-                |other: &&Lane| other.name == lane.name || other.psam == lane.psam || shares_reader(other);
+            let shares_reader =
+                |other: &&Lane| other.card == lane.card && lane.card != ReaderName::Tray;
+            let collides = |other: &&Lane| {
+                other.name == lane.name || other.psam == lane.psam || shares_reader(other)
+            };
             if let Some(other) = seen.iter().find(collides) {
                 return Err(InputError(format!(
                     "lanes {} and {} share a name, a card reader or a PSAM",
@@ -168,20 +178,30 @@ impl Settings {
     }
 
     pub(crate) fn schemes(&self, home: &Path) -> Result<Vec<Scheme>, InputError> {
-        let mut schemes =
-            self.schemes.iter().map(|name| find_scheme(name, home)).collect::<Result<Vec<_>, _>>()?;
+        let mut schemes = self
+            .schemes
+            .iter()
+            .map(|name| find_scheme(name, home))
+            .collect::<Result<Vec<_>, _>>()?;
         let names: Vec<String> = schemes.iter().map(|scheme| scheme.name.clone()).collect();
         if names.is_empty()
-            || names.iter().enumerate().any(|(at, name)| names.iter().take(at).any(|other| other == name))
+            || names
+                .iter()
+                .enumerate()
+                .any(|(at, name)| names.iter().take(at).any(|other| other == name))
         {
             return Err(InputError::new(
                 "`schemes` lists at least one scheme, and no two with the same name",
             ));
         }
         for (name, application) in &self.psam_applications {
-            let scheme = schemes.iter_mut().find(|scheme| scheme.name.eq_ignore_ascii_case(name));
+            let scheme = schemes
+                .iter_mut()
+                .find(|scheme| scheme.name.eq_ignore_ascii_case(name));
             let scheme = scheme.ok_or_else(|| {
-                InputError(format!("`psam_applications` names `{name}`, which is not in `schemes`"))
+                InputError(format!(
+                    "`psam_applications` names `{name}`, which is not in `schemes`"
+                ))
             })?;
             scheme.psam_application = Some(application.clone());
         }
@@ -189,11 +209,19 @@ impl Settings {
     }
 
     pub(crate) fn policy(&self, home: &Path) -> Result<Policy, InputError> {
-        let OfflineLimits { sale, backlog, deny_list_hours } = self.limits;
+        let OfflineLimits {
+            sale,
+            backlog,
+            deny_list_hours,
+        } = self.limits;
         Ok(Policy {
             wait: Duration::from_secs(self.wait_seconds.into()),
             retap_window: Duration::from_secs(self.retap_seconds.into()),
-            limits: Limits { sale_fen: sale, backlog, deny_list_hours },
+            limits: Limits {
+                sale_fen: sale,
+                backlog,
+                deny_list_hours,
+            },
             ..Policy::new(self.schemes(home)?)
         })
     }

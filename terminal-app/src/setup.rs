@@ -34,7 +34,11 @@ database = "issuer.db"
 "#;
 
 fn random_digits(count: usize) -> Result<String> {
-    Ok(random_bytes::<20>()?.iter().take(count).map(|byte| char::from(b'0' + byte % 10)).collect())
+    Ok(random_bytes::<20>()?
+        .iter()
+        .take(count)
+        .map(|byte| char::from(b'0' + byte % 10))
+        .collect())
 }
 
 pub(crate) fn random_serial() -> Result<Serial> {
@@ -48,8 +52,12 @@ pub(crate) fn random_terminal() -> Result<TerminalId> {
 
 pub(crate) fn newest(keys: &[KeyFile]) -> Result<&KeyFile> {
     let newest = keys.iter().max_by_key(|file| file.version);
-    newest
-        .ok_or_else(|| Error::new("key_unavailable", "`issuer.keys` lists no key file; give one with --keys"))
+    newest.ok_or_else(|| {
+        Error::new(
+            "key_unavailable",
+            "`issuer.keys` lists no key file; give one with --keys",
+        )
+    })
 }
 
 fn contacts<O: Os + 'static>(chip: &Chip<O>, peer: Peer) -> Result<Port> {
@@ -59,18 +67,28 @@ fn contacts<O: Os + 'static>(chip: &Chip<O>, peer: Peer) -> Result<Port> {
 }
 
 pub(crate) fn blank_card(profile: &Profile) -> Result<Chip<Card>> {
-    let mask = Mask { chip_serial: Block(random_bytes()?), dialect: profile.chip.clone() };
+    let mask = Mask {
+        chip_serial: Block(random_bytes()?),
+        dialect: profile.chip.clone(),
+    };
     Ok(Shared::new(Simulator::in_memory(Card::blank(mask))))
 }
 
 pub(crate) fn new_card(profile: &Profile, serial: Serial, keys: &KeyFile) -> Result<Chip<Card>> {
     let chip = blank_card(profile)?;
-    personalise(&mut contacts(&chip, Peer::Card)?, profile, &profile.holder(serial), keys)?;
+    personalise(
+        &mut contacts(&chip, Peer::Card)?,
+        profile,
+        &profile.holder(serial),
+        keys,
+    )?;
     Ok(chip)
 }
 
 pub(crate) fn blank_psam(applications: usize) -> Result<Chip<Psam>> {
-    let applications = u8::try_from(applications).ok().filter(|count| (1..=8).contains(count));
+    let applications = u8::try_from(applications)
+        .ok()
+        .filter(|count| (1..=8).contains(count));
     let applications =
         applications.ok_or_else(|| Error::usage("a simulated PSAM has 1 to 8 applications"))?;
     Ok(Shared::new(Simulator::in_memory(Psam::blank(applications))))
@@ -83,7 +101,14 @@ pub(crate) fn new_psam(plan: &PsamPlan, keys: &[KeyFile]) -> Result<Chip<Psam>> 
 }
 
 pub(crate) fn station_psam(terminal: TerminalId, keys: &KeyFile) -> Result<Chip<Psam>> {
-    new_psam(&PsamPlan { terminal, levels: vec![3], key_index: 1 }, std::slice::from_ref(keys))
+    new_psam(
+        &PsamPlan {
+            terminal,
+            levels: vec![3],
+            key_index: 1,
+        },
+        std::slice::from_ref(keys),
+    )
 }
 
 pub(crate) fn save<O: Os>(chip: &Chip<O>, path: &Path) -> Result<()> {
@@ -95,8 +120,13 @@ pub(crate) fn save<O: Os>(chip: &Chip<O>, path: &Path) -> Result<()> {
 pub(crate) fn init(home: &Path, given_keys: Option<&Path>) -> Result<(Serial, TerminalId)> {
     let [settings, card_file, psam_file, key_file] =
         [SETTINGS_FILE, "card.json", "psam.json", "keys.toml"].map(|name| home.join(name));
-    [&settings, &card_file, &psam_file].into_iter().try_for_each(|path| must_be_new(path))?;
-    let kept = key_file.exists().then(|| KeyFile::read(&key_file)).transpose()?;
+    [&settings, &card_file, &psam_file]
+        .into_iter()
+        .try_for_each(|path| must_be_new(path))?;
+    let kept = key_file
+        .exists()
+        .then(|| KeyFile::read(&key_file))
+        .transpose()?;
     let keys = match (given_keys.map(KeyFile::read).transpose()?, kept.clone()) {
         (Some(given), Some(kept))
             if (given.version, given.check_values()) != (kept.version, kept.check_values()) =>
@@ -107,7 +137,10 @@ pub(crate) fn init(home: &Path, given_keys: Option<&Path>) -> Result<(Serial, Te
         (None, None) => KeyFile::generate(1)?,
     };
     let (serial, terminal) = (random_serial()?, random_terminal()?);
-    let (card, psam) = (new_card(&Profile::find("station")?, serial, &keys)?, station_psam(terminal, &keys)?);
+    let (card, psam) = (
+        new_card(&Profile::find("station")?, serial, &keys)?,
+        station_psam(terminal, &keys)?,
+    );
 
     std::fs::DirBuilder::new()
         .recursive(true)
@@ -115,7 +148,8 @@ pub(crate) fn init(home: &Path, given_keys: Option<&Path>) -> Result<(Serial, Te
         .create(home)
         .map_err(|error| Error::file(home, error))?;
     if kept.is_none() {
-        keys.create(&key_file).map_err(|error| Error::file(&key_file, error))?;
+        keys.create(&key_file)
+            .map_err(|error| Error::file(&key_file, error))?;
     }
     save(&card, &card_file)?;
     save(&psam, &psam_file)?;

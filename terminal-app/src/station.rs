@@ -33,27 +33,45 @@ pub struct Options {
 impl Options {
     /// The station in this folder, on its first lane.
     pub fn new(home: impl AsRef<Path>) -> Self {
-        Self { home: home.as_ref().to_owned(), lane: None, card: None, psam: None, wait: None }
+        Self {
+            home: home.as_ref().to_owned(),
+            lane: None,
+            card: None,
+            psam: None,
+            wait: None,
+        }
     }
 
     /// Another lane, by name.
     pub fn lane(self, name: &str) -> Self {
-        Self { lane: Some(name.into()), ..self }
+        Self {
+            lane: Some(name.into()),
+            ..self
+        }
     }
 
     /// Another card reader, such as `pcsc:PICC` or `sim:other.json`.
     pub fn card(self, reader: &str) -> Self {
-        Self { card: Some(reader.into()), ..self }
+        Self {
+            card: Some(reader.into()),
+            ..self
+        }
     }
 
     /// Another PSAM reader.
     pub fn psam(self, reader: &str) -> Self {
-        Self { psam: Some(reader.into()), ..self }
+        Self {
+            psam: Some(reader.into()),
+            ..self
+        }
     }
 
     /// How long to wait for a card, or for a torn one to come back.
     pub fn wait(self, wait: Duration) -> Self {
-        Self { wait: Some(wait), ..self }
+        Self {
+            wait: Some(wait),
+            ..self
+        }
     }
 
     /// Takes the home for this process, waiting for any other that has it.
@@ -76,10 +94,27 @@ impl Options {
         let psam = rig.reader(&self.reader(&home, Peer::Psam)?, Peer::Psam);
         let mut policy = home.policy()?;
         policy.wait = self.wait.unwrap_or(policy.wait);
-        let Workplace { journal, issuer, lock } = Workplace::take(&home, Tenure::Command)?;
-        let terminal =
-            Terminal::new(card, psam, journal.clone(), issuer.clone(), Arc::new(SystemClock), policy);
-        Ok(Station { terminal, journal, issuer, rig, attendant: Unattended(None), _lock: lock })
+        let Workplace {
+            journal,
+            issuer,
+            lock,
+        } = Workplace::take(&home, Tenure::Command)?;
+        let terminal = Terminal::new(
+            card,
+            psam,
+            journal.clone(),
+            issuer.clone(),
+            Arc::new(SystemClock),
+            policy,
+        );
+        Ok(Station {
+            terminal,
+            journal,
+            issuer,
+            rig,
+            attendant: Unattended(None),
+            _lock: lock,
+        })
     }
 }
 
@@ -96,7 +131,11 @@ impl Workplace {
         let journal = Arc::new(home.journal()?);
         journal.prove_writable()?;
         mark_interrupted(&*journal, &SystemClock)?;
-        Ok(Self { journal, issuer: Arc::new(LazyIssuer::new(home)), lock })
+        Ok(Self {
+            journal,
+            issuer: Arc::new(LazyIssuer::new(home)),
+            lock,
+        })
     }
 }
 
@@ -112,7 +151,8 @@ pub struct Station {
 }
 
 pub(crate) fn parse_id(id: &str) -> Result<TransactionId> {
-    id.parse().map_err(|error| Error::usage(format_args!("the transaction's id: {error}")))
+    id.parse()
+        .map_err(|error| Error::usage(format_args!("the transaction's id: {error}")))
 }
 
 impl Station {
@@ -151,34 +191,58 @@ impl Station {
 
     /// Runs a transaction. Its `status` says what became of the money.
     pub fn run(&mut self, sale: &Sale) -> Result<Transaction> {
-        Ok(Transaction::of(&self.terminal.run(&sale.request()?, &mut self.attendant)?.transaction))
+        Ok(Transaction::of(
+            &self
+                .terminal
+                .run(&sale.request()?, &mut self.attendant)?
+                .transaction,
+        ))
     }
 
     /// Journals an open fuel sale's running total, which is what a power cut would leave to be charged.
     pub fn report_fuel(&mut self, id: &str, total: Amount) -> Result<Transaction> {
-        Ok(Transaction::of(&self.terminal.report_fuel(parse_id(id)?, total)?))
+        Ok(Transaction::of(
+            &self.terminal.report_fuel(parse_id(id)?, total)?,
+        ))
     }
 
     /// Charges an open fuel sale and unlocks its card. It can be repeated.
     pub fn finish_fuel(&mut self, id: &str, total: Amount) -> Result<Transaction> {
-        let outcome =
-            self.terminal.finish_fuel(parse_id(id)?, total, Delivery::default(), &mut self.attendant)?;
+        let outcome = self.terminal.finish_fuel(
+            parse_id(id)?,
+            total,
+            Delivery::default(),
+            &mut self.attendant,
+        )?;
         Ok(Transaction::of(&outcome.transaction))
     }
 
     /// Settles what it can with the card presented, and returns each transaction that it looked at.
     pub fn recover(&mut self) -> Result<Vec<Transaction>> {
-        Ok(self.terminal.recover(&mut self.attendant)?.0.iter().map(Transaction::of).collect())
+        Ok(self
+            .terminal
+            .recover(&mut self.attendant)?
+            .0
+            .iter()
+            .map(Transaction::of)
+            .collect())
     }
 
     /// Sends the issuer what it has not had, and fetches the deny list.
     pub fn settle(&mut self) -> Result<Settlement> {
-        Ok(Settlement::of(&settle(&*self.journal, &*self.issuer, &SystemClock)?))
+        Ok(Settlement::of(&settle(
+            &*self.journal,
+            &*self.issuer,
+            &SystemClock,
+        )?))
     }
 
     /// Every transaction, oldest first, as it stands now.
     pub fn journal(&self) -> Result<Vec<Transaction>> {
-        self.journal.each(&Search::default()).map(|stored| Ok(Transaction::of(&stored?))).collect()
+        self.journal
+            .each(&Search::default())
+            .map(|stored| Ok(Transaction::of(&stored?)))
+            .collect()
     }
 
     /// What the card reports for an account, in fen, less any overdraft that its scheme names.
@@ -189,7 +253,11 @@ impl Station {
     /// The log of the card's purse application, newest first.
     pub fn log(&mut self) -> Result<Vec<LogEntry>> {
         let policy = self.terminal.policy_mut().clone();
-        let schemes: Vec<_> = policy.schemes.iter().map(|scheme| (**scheme).clone()).collect();
+        let schemes: Vec<_> = policy
+            .schemes
+            .iter()
+            .map(|scheme| (**scheme).clone())
+            .collect();
         let port = self.terminal.card_port();
         await_contact(port, policy.wait, |_| true)?;
         let view = fenpos_inspect::show_card(port, &schemes, self.attendant.0.clone());
@@ -206,6 +274,9 @@ impl Station {
 
     /// Changes the PIN of the account's application from the one that was set.
     pub fn change_pin(&mut self, account: Account, new: &str) -> Result<()> {
-        Ok(self.terminal.change_pin(account, &new.parse::<Pin>()?, &mut self.attendant).map(drop)?)
+        Ok(self
+            .terminal
+            .change_pin(account, &new.parse::<Pin>()?, &mut self.attendant)
+            .map(drop)?)
     }
 }

@@ -120,13 +120,18 @@ impl Transaction {
             balance_fen: stored.balance().map(Amount::fen),
             card_counter: intent.map(|intent| intent.counter.0),
             terminal_id: text(stored.terminal),
-            terminal_sequence: intent.and_then(|intent| intent.sequence).map(|sequence| sequence.0),
+            terminal_sequence: intent
+                .and_then(|intent| intent.sequence)
+                .map(|sequence| sequence.0),
             time: stored.time.to_rfc3339_opts(SecondsFormat::Secs, false),
             tac: text(stored.proof),
             account: stored.account,
             application: text(intent.map(|intent| &intent.application)),
             message: text(stored.refusal.as_ref()),
-            tries_left: stored.refusal.as_ref().and_then(|refusal| refusal.tries_left),
+            tries_left: stored
+                .refusal
+                .as_ref()
+                .and_then(|refusal| refusal.tries_left),
             backing: text(stored.backing),
             refund_due: stored.refund_due,
             settles: text(stored.settles),
@@ -149,11 +154,18 @@ impl fmt::Display for Transaction {
             self.kind.name().replace('_', " "),
             Amount::from_fen(self.amount_fen)
         )?;
-        let balance =
-            self.balance_fen.map(|fen| format!("{} balance {}", self.account, Amount::from_fen(fen)));
-        let order = self.order.as_ref().map(|order| format!("order {}", printable(order)));
+        let balance = self
+            .balance_fen
+            .map(|fen| format!("{} balance {}", self.account, Amount::from_fen(fen)));
+        let order = self
+            .order
+            .as_ref()
+            .map(|order| format!("order {}", printable(order)));
         let refund = self.refund_due.then(|| "REFUND DUE".to_owned());
-        [balance, order, refund].into_iter().flatten().try_for_each(|part| write!(f, ", {part}"))
+        [balance, order, refund]
+            .into_iter()
+            .flatten()
+            .try_for_each(|part| write!(f, ", {part}"))
     }
 }
 
@@ -171,25 +183,53 @@ impl Settlement {
 
 impl LogEntry {
     pub(crate) fn of(entry: fenpos_inspect::LogEntry) -> Self {
-        let fenpos_inspect::LogEntry { counter, amount_fen, kind, terminal_id, time, .. } = entry;
-        Self { counter, amount_fen, kind, terminal_id: text(terminal_id), time }
+        let fenpos_inspect::LogEntry {
+            counter,
+            amount_fen,
+            kind,
+            terminal_id,
+            time,
+            ..
+        } = entry;
+        Self {
+            counter,
+            amount_fen,
+            kind,
+            terminal_id: text(terminal_id),
+            time,
+        }
     }
 }
 
 /// Fen as yuan, for sums and balances that may be negative or large.
 pub(crate) fn yuan(fen: i64) -> String {
-    format!("{}{}.{:02}", if fen < 0 { "-" } else { "" }, fen.unsigned_abs() / 100, fen.unsigned_abs() % 100)
+    format!(
+        "{}{}.{:02}",
+        if fen < 0 { "-" } else { "" },
+        fen.unsigned_abs() / 100,
+        fen.unsigned_abs() % 100
+    )
 }
 
 /// By its id, or else the attempt that stands for that order: the one that paid, or the newest.
-pub(crate) fn find(journal: &SqliteJournal, id_or_order: &str) -> Result<fenpos_terminal::Transaction> {
-    if let Some(found) =
-        id_or_order.parse::<TransactionId>().ok().map(|id| journal.get(id)).transpose()?.flatten()
+pub(crate) fn find(
+    journal: &SqliteJournal,
+    id_or_order: &str,
+) -> Result<fenpos_terminal::Transaction> {
+    if let Some(found) = id_or_order
+        .parse::<TransactionId>()
+        .ok()
+        .map(|id| journal.get(id))
+        .transpose()?
+        .flatten()
     {
         return Ok(found);
     }
     standing_attempt(journal, id_or_order)?.ok_or_else(|| {
-        Error::not_found(format_args!("no transaction has the id or order `{}`", printable(id_or_order)))
+        Error::not_found(format_args!(
+            "no transaction has the id or order `{}`",
+            printable(id_or_order)
+        ))
     })
 }
 
@@ -198,7 +238,10 @@ pub(crate) fn standing_attempt(
     order: &str,
 ) -> Result<Option<fenpos_terminal::Transaction>> {
     let weight = |attempt: &fenpos_terminal::Transaction| {
-        (attempt.status == Status::Approved && !attempt.refund_due, !attempt.status.is_settled())
+        (
+            attempt.status == Status::Approved && !attempt.refund_due,
+            !attempt.status.is_settled(),
+        )
     };
     Ok(journal.by_order(order)?.into_iter().max_by_key(weight))
 }
@@ -228,9 +271,17 @@ pub(crate) struct Step {
 }
 
 impl Explanation {
-    pub(crate) fn of(journal: &SqliteJournal, stored: &fenpos_terminal::Transaction) -> Result<Self> {
+    pub(crate) fn of(
+        journal: &SqliteJournal,
+        stored: &fenpos_terminal::Transaction,
+    ) -> Result<Self> {
         let events = journal.timeline(stored.id)?;
-        let fenpos_terminal::Diagnosis { tear, evidence, why, next } = diagnose(stored, &events);
+        let fenpos_terminal::Diagnosis {
+            tear,
+            evidence,
+            why,
+            next,
+        } = diagnose(stored, &events);
         let step = |event: &fenpos_terminal::Event| Step {
             time: event.time.to_rfc3339_opts(SecondsFormat::Millis, false),
             apdus: fenpos_reader::Exchange::transcript(&event.exchanges),

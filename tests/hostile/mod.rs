@@ -10,8 +10,12 @@ use proptest::{
 };
 
 fn for_all(cases: u32, inputs: impl Strategy<Value = Vec<u8>>, target: fn(&[u8])) {
-    let config =
-        Config { cases, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() };
+    let config = Config {
+        cases,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..Config::default()
+    };
     let check = |bytes: Vec<u8>| {
         target(&bytes);
         Ok(())
@@ -23,7 +27,9 @@ fn for_all(cases: u32, inputs: impl Strategy<Value = Vec<u8>>, target: fn(&[u8])
 fn damaged(sample: Vec<u8>) -> impl Strategy<Value = Vec<u8>> {
     vec((0..sample.len(), 0..sample.len()), 0..6).prop_map(move |swaps| {
         let mut bytes = sample.clone();
-        swaps.into_iter().for_each(|(to, from)| bytes[to] = sample[from]);
+        swaps
+            .into_iter()
+            .for_each(|(to, from)| bytes[to] = sample[from]);
         bytes
     })
 }
@@ -33,7 +39,10 @@ fn the_binary_parsers_take_any_bytes() {
     for target in [targets::apdu, targets::tlv, targets::atr, targets::blocks] {
         for_all(
             2000,
-            vec(prop_oneof![any::<u8>(), 0..8_u8, Just(0x3B), Just(0x80), Just(0xA2)], 0..200),
+            vec(
+                prop_oneof![any::<u8>(), 0..8_u8, Just(0x3B), Just(0x80), Just(0xA2)],
+                0..200,
+            ),
             target,
         );
     }
@@ -55,10 +64,15 @@ fn the_decoder_takes_any_damaged_log() {
 
 #[test]
 fn a_damaged_state_file_is_refused_or_runs() {
-    let file: serde_json::Value =
-        serde_json::from_slice(&std::fs::read(repository().join("tests/fixtures/1/card.json")).unwrap())
-            .unwrap();
-    for_all(400, damaged(file["chip"].to_string().into_bytes()), targets::state_file);
+    let file: serde_json::Value = serde_json::from_slice(
+        &std::fs::read(repository().join("tests/fixtures/1/card.json")).unwrap(),
+    )
+    .unwrap();
+    for_all(
+        400,
+        damaged(file["chip"].to_string().into_bytes()),
+        targets::state_file,
+    );
 }
 
 #[test]

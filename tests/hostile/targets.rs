@@ -38,8 +38,10 @@ fn port(chip: impl Chip + 'static) -> Port {
 /// A copy of a chip that is personalised once.
 fn copy<O: fenpos_cos::Os>(original: &Shared<Simulator<O>>) -> Simulator<O> {
     let original = original.lock();
-    let mut copy =
-        Simulator::in_memory(O::boot(original.os().mask().clone(), original.os().kernel().eeprom.clone()));
+    let mut copy = Simulator::in_memory(O::boot(
+        original.os().mask().clone(),
+        original.os().kernel().eeprom.clone(),
+    ));
     copy.set_dice(fenpos_cos::Dice::Rolled(fastrand::Rng::with_seed(1)));
     copy
 }
@@ -53,7 +55,13 @@ pub(crate) fn new_card() -> Simulator<Card> {
         let profile = "issuer = '8475310000000001'\npin = '123456'\nstart = 2020-01-01\nexpiry = 2099-12-31\n\
                        application = [{ kind = 'purse', purse.balance = 100 }, { kind = 'fuel', fuel.balance = 100 }]";
         let profile = Profile::<Dialect>::parse(profile).unwrap();
-        personalise(&mut port(card.clone()), &profile, &profile.holder(Serial([1; 10])), &KEYS).unwrap();
+        personalise(
+            &mut port(card.clone()),
+            &profile,
+            &profile.holder(Serial([1; 10])),
+            &KEYS,
+        )
+        .unwrap();
         card
     });
     copy(&CARD)
@@ -63,7 +71,11 @@ fn new_psam() -> Simulator<Psam> {
     static PSAM: LazyLock<Shared<Simulator<Psam>>> = LazyLock::new(|| {
         let (psam, plan) = (
             Shared::new(Simulator::in_memory(Psam::blank(1))),
-            PsamPlan { terminal: TerminalId([2; 6]), levels: vec![3], key_index: 1 },
+            PsamPlan {
+                terminal: TerminalId([2; 6]),
+                levels: vec![3],
+                key_index: 1,
+            },
         );
         personalise_psam(&mut port(psam.clone()), &plan, std::slice::from_ref(&KEYS)).unwrap();
         psam
@@ -86,22 +98,41 @@ pub(crate) fn apdu(bytes: &[u8]) {
         chip.process(&[0, 0xA4, 0, 0, 2, application, 1]);
     }
     for command in pieces(bytes) {
-        assert!(Apdu::parse(command).ok().is_none_or(|apdu| apdu.to_bytes().as_deref() == Some(command)));
-        assert!(chips.iter_mut().all(|chip| chip.process(command).is_some_and(|reply| reply.len() >= 2)));
+        assert!(
+            Apdu::parse(command)
+                .ok()
+                .is_none_or(|apdu| apdu.to_bytes().as_deref() == Some(command))
+        );
+        assert!(
+            chips
+                .iter_mut()
+                .all(|chip| chip.process(command).is_some_and(|reply| reply.len() >= 2))
+        );
     }
 }
 
 pub(crate) fn tlv(bytes: &[u8]) {
     assert!(
-        tlv::elements(bytes).flatten().map(|element| element.value.len() + 2).sum::<usize>() <= bytes.len()
+        tlv::elements(bytes)
+            .flatten()
+            .map(|element| element.value.len() + 2)
+            .sum::<usize>()
+            <= bytes.len()
     );
     let value = &bytes[..bytes.len().min(60_000)];
-    assert_eq!(tlv::find(&tlv::encode(0x6F, &tlv::encode(0x9F0C, value)), 0x9F0C), Some(value));
+    assert_eq!(
+        tlv::find(&tlv::encode(0x6F, &tlv::encode(0x9F0C, value)), 0x9F0C),
+        Some(value)
+    );
     assert!(tlv::find(bytes, 0x84).is_none_or(|found| found.len() < bytes.len()));
 }
 
 pub(crate) fn atr(bytes: &[u8]) {
-    assert!(Atr::parse(bytes).ok().is_none_or(|atr| atr.historical.len() == usize::from(bytes[1] & 15)));
+    assert!(
+        Atr::parse(bytes)
+            .ok()
+            .is_none_or(|atr| atr.historical.len() == usize::from(bytes[1] & 15))
+    );
 }
 
 pub(crate) fn blocks(bytes: &[u8]) {
@@ -109,25 +140,39 @@ pub(crate) fn blocks(bytes: &[u8]) {
     card.enter_field().unwrap();
     card.receive(&[0xE0, 0x80, 0x31, 0x73]).unwrap();
     for piece in pieces(bytes) {
-        let frame =
-            [piece, &crc::Crc::<u16>::new(&crc::CRC_16_ISO_IEC_14443_3_A).checksum(piece).to_le_bytes()]
-                .concat();
+        let frame = [
+            piece,
+            &crc::Crc::<u16>::new(&crc::CRC_16_ISO_IEC_14443_3_A)
+                .checksum(piece)
+                .to_le_bytes(),
+        ]
+        .concat();
         assert!(Frame::decode(&frame).is_none_or(|decoded| decoded.encode() == frame));
         assert!(card.receive(&frame).is_none_or(|reply| reply.len() <= 256));
     }
 }
 
 pub(crate) fn trace(bytes: &[u8]) {
-    let Ok(text) = fenpos_input::decode(bytes) else { return };
+    let Ok(text) = fenpos_input::decode(bytes) else {
+        return;
+    };
     let log = Log::parse(&text);
     assert!(log.skipped <= text.lines().count());
-    let mut decoder =
-        Decoder::new(Some(TestKeys { file: KEYS.clone(), are_the_cards: false }), SCHEMES.clone());
+    let mut decoder = Decoder::new(
+        Some(TestKeys {
+            file: KEYS.clone(),
+            are_the_cards: false,
+        }),
+        SCHEMES.clone(),
+    );
     for logged in &log.exchanges {
         let decoded = decoder.decode(logged);
         assert!(logged.command.get(1) != Some(&0x20) || decoded.command.len() <= 8);
     }
-    drop((fenpos_inspect::script::parse(&text), Replay::parse(&text, Peer::Card)));
+    drop((
+        fenpos_inspect::script::parse(&text),
+        Replay::parse(&text, Peer::Card),
+    ));
 }
 
 /// The checksum is made right, so that what lies behind it is reached.
@@ -144,7 +189,11 @@ pub(crate) fn state_file(chip: &[u8]) {
     match Simulator::<Card>::open(&path) {
         Ok(card) => {
             let card = Shared::new(copy(&Shared::new(card)));
-            drop(fenpos_inspect::show_card(&mut port(card.clone()), &SCHEMES, "123456".parse().ok()));
+            drop(fenpos_inspect::show_card(
+                &mut port(card.clone()),
+                &SCHEMES,
+                "123456".parse().ok(),
+            ));
             sell(Box::new(card), 0);
         }
         Err(_) => assert_eq!(std::fs::read_to_string(&path).unwrap(), text),
@@ -171,25 +220,59 @@ impl Clock for Still {
 
 /// Runs a sale, a recovery and the same order again, and returns the journal.
 fn sell(card: Box<dyn Chip>, choice: u8) -> Vec<fenpos_terminal::Transaction> {
-    let (amount, clock, journal) =
-        (Amount::from_fen(200), Arc::new(Still(AtomicU64::new(1))), Arc::new(MemoryJournal::default()));
+    let (amount, clock, journal) = (
+        Amount::from_fen(200),
+        Arc::new(Still(AtomicU64::new(1))),
+        Arc::new(MemoryJournal::default()),
+    );
     let books = Books::new(
         Store::in_memory().unwrap(),
         Arc::new(KeyRing::new(std::slice::from_ref(&KEYS)).unwrap()),
         clock.clone(),
     );
-    let issuer = Arc::new(Embedded { books: Arc::new(books), caller: Caller::Local });
-    let (card, psam) = (Box::new(SimReader::new(card)), Box::new(SimReader::new(new_psam())));
-    let mut terminal =
-        Terminal::new(card, psam, journal.clone(), issuer, clock, Policy::new(SCHEMES.clone()));
+    let issuer = Arc::new(Embedded {
+        books: Arc::new(books),
+        caller: Caller::Local,
+    });
+    let (card, psam) = (
+        Box::new(SimReader::new(card)),
+        Box::new(SimReader::new(new_psam())),
+    );
+    let mut terminal = Terminal::new(
+        card,
+        psam,
+        journal.clone(),
+        issuer,
+        clock,
+        Policy::new(SCHEMES.clone()),
+    );
     let operation = match choice % 4 {
-        0 => Operation::Purchase { amount, account: Account::Purse },
-        1 => Operation::Load { amount, account: Account::Purse, holder: None },
-        2 => Operation::Unload { amount, account: Account::Fuel, holder: None },
-        _ => Operation::Fuel { amount: Some(amount) },
+        0 => Operation::Purchase {
+            amount,
+            account: Account::Purse,
+        },
+        1 => Operation::Load {
+            amount,
+            account: Account::Purse,
+            holder: None,
+        },
+        2 => Operation::Unload {
+            amount,
+            account: Account::Fuel,
+            holder: None,
+        },
+        _ => Operation::Fuel {
+            amount: Some(amount),
+        },
     };
-    let (request, mut attendant) =
-        (Request { operation, order: Some("A".into()), card: None }, Unattended("123456".parse().ok()));
+    let (request, mut attendant) = (
+        Request {
+            operation,
+            order: Some("A".into()),
+            card: None,
+        },
+        Unattended("123456".parse().ok()),
+    );
     terminal.run(&request, &mut attendant).unwrap();
     terminal.recover(&mut attendant).unwrap();
     terminal.run(&request, &mut attendant).unwrap();
@@ -223,7 +306,14 @@ impl Chip for Hostile {
             11 => reply[at] = value,
             12 => reply.truncate(at),
             13 => reply = vec![place, value],
-            14 => reply = self.script.by_ref().take(place.into()).chain([0x90, 0]).collect(),
+            14 => {
+                reply = self
+                    .script
+                    .by_ref()
+                    .take(place.into())
+                    .chain([0x90, 0])
+                    .collect()
+            }
             15 => return None,
             _ => {}
         }
@@ -235,20 +325,38 @@ impl Chip for Hostile {
 
 /// Whatever its replies, a purchase is never approved on a MAC unless the card was really debited.
 pub(crate) fn hostile_card(bytes: &[u8]) {
-    let Some((choice, script)) = bytes.split_first() else { return };
+    let Some((choice, script)) = bytes.split_first() else {
+        return;
+    };
     let card = Shared::new(new_card());
-    let journal =
-        sell(Box::new(Hostile { card: card.clone(), script: Vec::from(script).into_iter() }), *choice);
+    let journal = sell(
+        Box::new(Hostile {
+            card: card.clone(),
+            script: Vec::from(script).into_iter(),
+        }),
+        *choice,
+    );
     let signed = |paid: &&fenpos_terminal::Transaction| {
         paid.kind == fenpos_terminal::Kind::Purchase
             && paid.status == Status::Approved
             && paid.proof.is_some()
     };
-    let paid: u32 = journal.iter().filter(signed).map(|paid| paid.amount.fen()).sum();
-    let balance = fenpos_cos::Os::kernel(card.lock().os()).directories()[1].state.purse.balance.fen();
+    let paid: u32 = journal
+        .iter()
+        .filter(signed)
+        .map(|paid| paid.amount.fen())
+        .sum();
+    let balance = fenpos_cos::Os::kernel(card.lock().os()).directories()[1]
+        .state
+        .purse
+        .balance
+        .fen();
     assert!(paid <= OPENING_FEN.saturating_sub(balance), "{journal:#?}");
     drop(fenpos_inspect::show_card(
-        &mut port(Hostile { card, script: Vec::from(script).into_iter() }),
+        &mut port(Hostile {
+            card,
+            script: Vec::from(script).into_iter(),
+        }),
         &SCHEMES,
         None,
     ));

@@ -33,15 +33,24 @@ impl Tampered {
             Ok(card) => Box::new(card),
             Err(_) => Box::new(Simulator::<Psam>::open(file).unwrap()),
         };
-        Self { chip, meddle: Box::new(meddle) }
+        Self {
+            chip,
+            meddle: Box::new(meddle),
+        }
     }
 
     /// Serves it for as long as the tests run, and returns its reader's name.
     pub(crate) fn listen(self) -> String {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let (name, mut reader) = (format!("tcp:{}", listener.local_addr().unwrap()), SimReader::new(self));
+        let (name, mut reader) = (
+            format!("tcp:{}", listener.local_addr().unwrap()),
+            SimReader::new(self),
+        );
         std::thread::spawn(move || {
-            listener.incoming().flatten().for_each(|stream| drop(vpcd::serve(&mut reader, &stream)))
+            listener
+                .incoming()
+                .flatten()
+                .for_each(|stream| drop(vpcd::serve(&mut reader, &stream)))
         });
         name
     }

@@ -21,14 +21,20 @@ pub(crate) const HOLDER: &str =
     "issuer = '8475310000000001'\npin = '123456'\nstart = 2020-01-01\nexpiry = 2099-12-31\n";
 
 pub(crate) fn repository() -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap().to_owned()
+    Path::new(env!("CARGO_MANIFEST_DIR"))
+        .parent()
+        .unwrap()
+        .to_owned()
 }
 
 /// A file of the published data beside the repository. Without it a test is skipped, which CI forbids.
 pub(crate) fn shared(name: &str) -> Option<String> {
     let text = std::fs::read(repository().join("../shared").join(name)).ok();
     if text.is_none() {
-        assert!(std::env::var("CI").as_deref() != Ok("true"), "../shared/{name} is missing");
+        assert!(
+            std::env::var("CI").as_deref() != Ok("true"),
+            "../shared/{name} is missing"
+        );
         // Written directly, because the test harness hides what `eprintln!` prints.
         std::io::Write::write_all(
             &mut std::io::stderr(),
@@ -45,9 +51,14 @@ pub(crate) fn bytes(hex: &str) -> Vec<u8> {
 
 /// Runs another program, which must succeed.
 pub(crate) fn tool(command: &mut Command) -> String {
-    let output = command.output().unwrap_or_else(|error| panic!("{command:?}: {error}"));
-    let text =
-        format!("{}{}", String::from_utf8_lossy(&output.stdout), String::from_utf8_lossy(&output.stderr));
+    let output = command
+        .output()
+        .unwrap_or_else(|error| panic!("{command:?}: {error}"));
+    let text = format!(
+        "{}{}",
+        String::from_utf8_lossy(&output.stdout),
+        String::from_utf8_lossy(&output.stderr)
+    );
     assert!(output.status.success(), "{command:?}: {text}");
     text
 }
@@ -62,9 +73,14 @@ pub(crate) struct Run {
 impl Run {
     pub(crate) fn of(command: &mut Command) -> Self {
         let output = command.output().unwrap();
-        let [out, err] = [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
+        let [out, err] =
+            [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
         assert!(!err.contains("panicked"), "{err}");
-        Self { code: output.status.code().unwrap_or(-1), out, err }
+        Self {
+            code: output.status.code().unwrap_or(-1),
+            out,
+            err,
+        }
     }
 
     pub(crate) fn lines(&self) -> Vec<Value> {
@@ -75,7 +91,9 @@ impl Run {
     }
 
     pub(crate) fn last(&self) -> Value {
-        self.lines().pop().unwrap_or_else(|| panic!("no output: {self:?}"))
+        self.lines()
+            .pop()
+            .unwrap_or_else(|| panic!("no output: {self:?}"))
     }
 
     /// Checks the exit code, and these fields of the last line.
@@ -87,7 +105,10 @@ impl Run {
 
     #[track_caller]
     pub(crate) fn fails(&self, code: i32, cause: &str) {
-        assert!(self.code == code && self.err.contains(cause), "expected {code} and `{cause}`: {self:?}");
+        assert!(
+            self.code == code && self.err.contains(cause),
+            "expected {code} and `{cause}`: {self:?}"
+        );
     }
 }
 
@@ -107,7 +128,10 @@ pub(crate) struct Shop {
 
 impl Shop {
     pub(crate) fn empty() -> Self {
-        Self { folder: tempfile::tempdir().unwrap(), variables: Vec::new() }
+        Self {
+            folder: tempfile::tempdir().unwrap(),
+            variables: Vec::new(),
+        }
     }
 
     pub(crate) fn new() -> Self {
@@ -148,7 +172,10 @@ impl Shop {
 
     /// Adds lines to the settings, whose last table is `[issuer]`.
     pub(crate) fn configure(&self, lines: &str) {
-        self.write("settings.toml", format!("{}{lines}\n", self.read("settings.toml")));
+        self.write(
+            "settings.toml",
+            format!("{}{lines}\n", self.read("settings.toml")),
+        );
     }
 
     pub(crate) fn prepare(&self, command: &mut Command) {
@@ -167,7 +194,9 @@ impl Shop {
         let variables = line
             .split_whitespace()
             .map_while(|word| word.split_once('=').filter(|_| word.starts_with("FENPOS_")));
-        command.envs(variables.clone()).args(line.split_whitespace().skip(variables.count()));
+        command
+            .envs(variables.clone())
+            .args(line.split_whitespace().skip(variables.count()));
         command
     }
 
@@ -197,13 +226,20 @@ impl Shop {
     }
 
     pub(crate) fn balance(&self, options: &str) -> i64 {
-        self.ok(&format!("balance {options}")).last()["balance_fen"].as_i64().unwrap()
+        self.ok(&format!("balance {options}")).last()["balance_fen"]
+            .as_i64()
+            .unwrap()
     }
 
     /// The balance of an account in the issuer's ledger.
     pub(crate) fn ledger(&self, account: &str) -> i64 {
         let rows = self.ok("issuer ledger").lines();
-        assert_eq!(rows.iter().map(|row| row["balance_fen"].as_i64().unwrap()).sum::<i64>(), 0);
+        assert_eq!(
+            rows.iter()
+                .map(|row| row["balance_fen"].as_i64().unwrap())
+                .sum::<i64>(),
+            0
+        );
         rows.iter()
             .filter(|row| row["account"].as_str().unwrap().starts_with(account))
             .map(|row| row["balance_fen"].as_i64().unwrap())
@@ -211,6 +247,9 @@ impl Shop {
     }
 
     pub(crate) fn terminal(&self) -> String {
-        self.ok("psam show").last()["terminal_id"].as_str().unwrap().to_owned()
+        self.ok("psam show").last()["terminal_id"]
+            .as_str()
+            .unwrap()
+            .to_owned()
     }
 }

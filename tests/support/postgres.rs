@@ -14,10 +14,25 @@ pub(crate) struct Cluster {
 
 impl Cluster {
     pub(crate) fn start() -> Self {
-        let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
-        let cluster = Self { folder: tempfile::tempdir().unwrap(), port };
-        std::fs::set_permissions(cluster.folder.path(), std::fs::Permissions::from_mode(0o777)).unwrap();
-        tool(cluster.command("initdb").args(["--auth=trust", "--username=fenpos", "--no-sync"]));
+        let port = TcpListener::bind("127.0.0.1:0")
+            .unwrap()
+            .local_addr()
+            .unwrap()
+            .port();
+        let cluster = Self {
+            folder: tempfile::tempdir().unwrap(),
+            port,
+        };
+        std::fs::set_permissions(
+            cluster.folder.path(),
+            std::fs::Permissions::from_mode(0o777),
+        )
+        .unwrap();
+        tool(
+            cluster
+                .command("initdb")
+                .args(["--auth=trust", "--username=fenpos", "--no-sync"]),
+        );
         cluster.control("start");
         cluster
     }
@@ -33,7 +48,11 @@ impl Cluster {
             .max()
             .unwrap();
         let is_root = self.folder.path().metadata().unwrap().uid() == 0;
-        let mut command = Command::new(if is_root { "runuser".as_ref() } else { program.as_path() });
+        let mut command = Command::new(if is_root {
+            "runuser".as_ref()
+        } else {
+            program.as_path()
+        });
         if is_root {
             command.args(["-u", "postgres", "--"]).arg(program);
         }
@@ -43,8 +62,20 @@ impl Cluster {
 
     /// An immediate stop is a crash: the database recovers from its log.
     pub(crate) fn control(&self, action: &str) {
-        let options = format!("-p {} -c listen_addresses=127.0.0.1 -c unix_socket_directories=''", self.port);
-        tool(self.command("pg_ctl").args(["-w", "-l", "log", "-m", "immediate", "-o", &options, action]));
+        let options = format!(
+            "-p {} -c listen_addresses=127.0.0.1 -c unix_socket_directories=''",
+            self.port
+        );
+        tool(self.command("pg_ctl").args([
+            "-w",
+            "-l",
+            "log",
+            "-m",
+            "immediate",
+            "-o",
+            &options,
+            action,
+        ]));
     }
 
     pub(crate) fn url(&self) -> String {
@@ -54,6 +85,9 @@ impl Cluster {
 
 impl Drop for Cluster {
     fn drop(&mut self) {
-        self.command("pg_ctl").args(["-m", "immediate", "stop"]).output().ok();
+        self.command("pg_ctl")
+            .args(["-m", "immediate", "stop"])
+            .output()
+            .ok();
     }
 }

@@ -16,7 +16,10 @@ pub(crate) fn eventually<T>(what: &str, mut check: impl FnMut() -> Option<T>) ->
         if let Some(found) = check() {
             return found;
         }
-        assert!(start.elapsed() < Duration::from_secs(90), "{what} never came");
+        assert!(
+            start.elapsed() < Duration::from_secs(90),
+            "{what} never came"
+        );
         std::thread::sleep(Duration::from_millis(20));
     }
 }
@@ -30,16 +33,32 @@ pub(crate) struct Server {
 impl Server {
     /// Returns once it has said where it is. Its log is added to `server.log`.
     pub(crate) fn start(shop: &Shop, line: &str) -> Self {
-        let log = std::fs::File::options().append(true).create(true).open(shop.path("server.log")).unwrap();
-        let mut child = shop.command(line).arg("--json").stdout(Stdio::piped()).stderr(log).spawn().unwrap();
+        let log = std::fs::File::options()
+            .append(true)
+            .create(true)
+            .open(shop.path("server.log"))
+            .unwrap();
+        let mut child = shop
+            .command(line)
+            .arg("--json")
+            .stdout(Stdio::piped())
+            .stderr(log)
+            .spawn()
+            .unwrap();
         let first = BufReader::new(child.stdout.take().unwrap())
             .lines()
             .next()
             .and_then(Result::ok)
             .unwrap_or_default();
         let first: Value = serde_json::from_str(&first).unwrap_or_default();
-        let address = first["listening"].as_str().or(first["inserted"].as_str()).map(str::to_owned);
-        let mut server = Self { child, address: String::new() };
+        let address = first["listening"]
+            .as_str()
+            .or(first["inserted"].as_str())
+            .map(str::to_owned);
+        let mut server = Self {
+            child,
+            address: String::new(),
+        };
         server.address = address.unwrap_or_else(|| panic!("{line}: {}", shop.read("server.log")));
         server
     }
@@ -73,19 +92,33 @@ impl Http {
             .http_status_as_error(false)
             .proxy(None)
             .timeout_global(Some(Duration::from_secs(90)));
-        Self { agent: config.build().into(), url: url.into(), token: token.trim().into() }
+        Self {
+            agent: config.build().into(),
+            url: url.into(),
+            token: token.trim().into(),
+        }
     }
 
     /// A body makes it a POST. The reply is JSON, or else a string.
     pub(crate) fn try_send(&self, path: &str, body: Option<&str>) -> Option<(u16, Value)> {
-        let (url, token) = (format!("{}{path}", self.url), format!("Bearer {}", self.token));
+        let (url, token) = (
+            format!("{}{path}", self.url),
+            format!("Bearer {}", self.token),
+        );
         let mut reply = match body {
-            Some(body) => self.agent.post(url).header("Authorization", token).send(body),
+            Some(body) => self
+                .agent
+                .post(url)
+                .header("Authorization", token)
+                .send(body),
             None => self.agent.get(url).header("Authorization", token).call(),
         }
         .ok()?;
         let text = reply.body_mut().read_to_string().ok()?;
-        Some((reply.status().as_u16(), serde_json::from_str(&text).unwrap_or(Value::String(text))))
+        Some((
+            reply.status().as_u16(),
+            serde_json::from_str(&text).unwrap_or(Value::String(text)),
+        ))
     }
 
     #[track_caller]

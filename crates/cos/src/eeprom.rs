@@ -11,13 +11,41 @@ use serde::{Deserialize, Serialize};
 #[serde(rename_all = "snake_case")]
 pub enum Write<X> {
     Life(Life),
-    Header { directory: usize, header: Header },
-    File { directory: usize, file: usize, content: File },
-    Bytes { directory: usize, file: usize, offset: usize, bytes: Bytes },
-    Record { directory: usize, file: usize, slot: usize, bytes: Bytes },
-    Newest { directory: usize, file: usize, slot: usize },
-    Key { directory: usize, index: usize, key: Box<StoredKey> },
-    State { directory: usize, state: X },
+    Header {
+        directory: usize,
+        header: Header,
+    },
+    File {
+        directory: usize,
+        file: usize,
+        content: File,
+    },
+    Bytes {
+        directory: usize,
+        file: usize,
+        offset: usize,
+        bytes: Bytes,
+    },
+    Record {
+        directory: usize,
+        file: usize,
+        slot: usize,
+        bytes: Bytes,
+    },
+    Newest {
+        directory: usize,
+        file: usize,
+        slot: usize,
+    },
+    Key {
+        directory: usize,
+        index: usize,
+        key: Box<StoredKey>,
+    },
+    State {
+        directory: usize,
+        state: X,
+    },
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -42,7 +70,10 @@ pub(crate) enum Supply {
 
 impl<X: Clone + Default> Eeprom<X> {
     pub fn with(image: Image<X>) -> Self {
-        Self { image, ..Self::default() }
+        Self {
+            image,
+            ..Self::default()
+        }
     }
 
     pub fn image(&self) -> &Image<X> {
@@ -70,7 +101,9 @@ impl<X: Clone + Default> Eeprom<X> {
     fn replay(&mut self) -> Result<(), Status> {
         for step in 0..self.redo.len() {
             self.draw_power()?;
-            self.redo.get(step).and_then(|write| apply(&mut self.image, write));
+            self.redo
+                .get(step)
+                .and_then(|write| apply(&mut self.image, write));
         }
         self.draw_power()?;
         self.committed = false;
@@ -85,7 +118,11 @@ impl<X: Clone + Default> Eeprom<X> {
             Supply::FailsAfter(writes) => Supply::FailsAfter(writes - 1),
         };
         self.changed |= self.supply != Supply::Off;
-        if self.supply == Supply::Off { Err(Status::MEMORY_FAILURE) } else { Ok(()) }
+        if self.supply == Supply::Off {
+            Err(Status::MEMORY_FAILURE)
+        } else {
+            Ok(())
+        }
     }
 }
 
@@ -96,23 +133,67 @@ fn apply<X: Clone + Default>(image: &mut Image<X>, write: &Write<X>) -> Option<(
         Write::Life(life) => image.life = *life,
         Write::Header { directory, header } => match directories.get_mut(*directory) {
             Some(existing) => existing.header = header.clone(),
-            None => directories.push(Directory { header: header.clone(), ..Directory::default() }),
+            None => directories.push(Directory {
+                header: header.clone(),
+                ..Directory::default()
+            }),
         },
-        Write::File { directory, file, content } => {
-            put(&mut directories.get_mut(*directory)?.files, *file, content)
+        Write::File {
+            directory,
+            file,
+            content,
+        } => put(&mut directories.get_mut(*directory)?.files, *file, content),
+        Write::Bytes {
+            directory,
+            file,
+            offset,
+            bytes,
+        } => {
+            let body = &mut directories
+                .get_mut(*directory)?
+                .files
+                .get_mut(*file)?
+                .body
+                .0;
+            body.get_mut(*offset..)?
+                .get_mut(..bytes.0.len())?
+                .copy_from_slice(&bytes.0);
         }
-        Write::Bytes { directory, file, offset, bytes } => {
-            let body = &mut directories.get_mut(*directory)?.files.get_mut(*file)?.body.0;
-            body.get_mut(*offset..)?.get_mut(..bytes.0.len())?.copy_from_slice(&bytes.0);
+        Write::Record {
+            directory,
+            file,
+            slot,
+            bytes,
+        } => {
+            put(
+                &mut directories
+                    .get_mut(*directory)?
+                    .files
+                    .get_mut(*file)?
+                    .records,
+                *slot,
+                bytes,
+            );
         }
-        Write::Record { directory, file, slot, bytes } => {
-            put(&mut directories.get_mut(*directory)?.files.get_mut(*file)?.records, *slot, bytes);
+        Write::Newest {
+            directory,
+            file,
+            slot,
+        } => {
+            directories
+                .get_mut(*directory)?
+                .files
+                .get_mut(*file)?
+                .newest = *slot
         }
-        Write::Newest { directory, file, slot } => {
-            directories.get_mut(*directory)?.files.get_mut(*file)?.newest = *slot
+        Write::Key {
+            directory,
+            index,
+            key,
+        } => put(&mut directories.get_mut(*directory)?.keys, *index, key),
+        Write::State { directory, state } => {
+            directories.get_mut(*directory)?.state.clone_from(state)
         }
-        Write::Key { directory, index, key } => put(&mut directories.get_mut(*directory)?.keys, *index, key),
-        Write::State { directory, state } => directories.get_mut(*directory)?.state.clone_from(state),
     }
     Some(())
 }
@@ -133,12 +214,19 @@ mod tests {
         let mut seen = Vec::new();
         let mut caught_halfway = false;
         for writes in 0.. {
-            let mut eeprom =
-                Eeprom::with(Image::<u8> { directories: vec![Directory::default(); 2], ..Image::default() });
+            let mut eeprom = Eeprom::with(Image::<u8> {
+                directories: vec![Directory::default(); 2],
+                ..Image::default()
+            });
             eeprom.supply = Supply::FailsAfter(writes);
-            let finished =
-                eeprom.commit([0, 1].map(|directory| Write::State { directory, state: 7 })).is_ok();
-            let states = |eeprom: &Eeprom<u8>| [0, 1].map(|index| eeprom.image.directories[index].state);
+            let finished = eeprom
+                .commit([0, 1].map(|directory| Write::State {
+                    directory,
+                    state: 7,
+                }))
+                .is_ok();
+            let states =
+                |eeprom: &Eeprom<u8>| [0, 1].map(|index| eeprom.image.directories[index].state);
             caught_halfway |= states(&eeprom) == [7, 0];
             eeprom.power_on();
             seen.push(states(&eeprom));

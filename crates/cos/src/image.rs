@@ -109,10 +109,27 @@ pub struct File {
 }
 
 impl File {
-    pub fn new(&NewFile { id, kind, read_right, write_right, size }: &NewFile) -> Self {
+    pub fn new(
+        &NewFile {
+            id,
+            kind,
+            read_right,
+            write_right,
+            size,
+        }: &NewFile,
+    ) -> Self {
         let transparent = matches!(FileKind::of(kind), Some(FileKind::Binary | FileKind::Atr));
         let body = Bytes(vec![0; if transparent { size.into() } else { 0 }]);
-        Self { id, type_byte: kind, read_right, write_right, size, body, records: Vec::new(), newest: 0 }
+        Self {
+            id,
+            type_byte: kind,
+            read_right,
+            write_right,
+            size,
+            body,
+            records: Vec::new(),
+            newest: 0,
+        }
     }
 
     pub fn is(&self, kind: FileKind) -> bool {
@@ -142,16 +159,26 @@ impl File {
             .checked_sub(1)
             .filter(|age| *age < written)
             .ok_or(Status::RECORD_NOT_FOUND)?;
-        Ok(if self.is(FileKind::Cyclic) { (self.newest % written + written - age) % written } else { age })
+        Ok(if self.is(FileKind::Cyclic) {
+            (self.newest % written + written - age) % written
+        } else {
+            age
+        })
     }
 
     /// Where the first record that starts with `id` is kept.
     pub fn slot_by_id(&self, id: u8) -> Result<usize, Status> {
-        self.records.iter().position(|record| record.0.first() == Some(&id)).ok_or(Status::RECORD_NOT_FOUND)
+        self.records
+            .iter()
+            .position(|record| record.0.first() == Some(&id))
+            .ok_or(Status::RECORD_NOT_FOUND)
     }
 
     pub fn record(&self, slot: usize) -> Result<&[u8], Status> {
-        self.records.get(slot).map(|record| record.0.as_slice()).ok_or(Status::RECORD_NOT_FOUND)
+        self.records
+            .get(slot)
+            .map(|record| record.0.as_slice())
+            .ok_or(Status::RECORD_NOT_FOUND)
     }
 
     /// Where a new record of this length goes.
@@ -160,14 +187,21 @@ impl File {
         if self.is(FileKind::Variable) {
             let used: usize = self.records.iter().map(|record| record.0.len()).sum();
             let fits = used + length <= usize::from(self.size) && written < 254;
-            return if fits { Ok(written) } else { Err(Status::NO_SPACE) };
+            return if fits {
+                Ok(written)
+            } else {
+                Err(Status::NO_SPACE)
+            };
         }
         if length != self.record_length() {
             Err(Status::WRONG_LENGTH)
         } else if written < self.record_count() {
             Ok(written)
         } else if self.is(FileKind::Cyclic) {
-            self.newest.wrapping_add(1).checked_rem(written).ok_or(Status::NO_SPACE)
+            self.newest
+                .wrapping_add(1)
+                .checked_rem(written)
+                .ok_or(Status::NO_SPACE)
         } else {
             Err(Status::NO_SPACE)
         }
@@ -210,7 +244,12 @@ pub struct StoredKey {
 
 impl StoredKey {
     pub fn new(header: KeyHeader, value: &[u8]) -> Self {
-        Self { header, value: Secret::new(value), cipher: OnceLock::new(), tac_cipher: OnceLock::new() }
+        Self {
+            header,
+            value: Secret::new(value),
+            cipher: OnceLock::new(),
+            tac_cipher: OnceLock::new(),
+        }
     }
 
     pub fn value(&self) -> &Secret {
@@ -244,7 +283,17 @@ impl StoredKey {
     /// The same key after a right or a wrong attempt.
     pub fn after_attempt(&self, right: bool) -> Self {
         let most = self.header.tries >> 4;
-        let left = if right { most } else { self.tries_left().saturating_sub(1) };
-        Self::new(KeyHeader { tries: most << 4 | left, ..self.header.clone() }, self.value.bytes())
+        let left = if right {
+            most
+        } else {
+            self.tries_left().saturating_sub(1)
+        };
+        Self::new(
+            KeyHeader {
+                tries: most << 4 | left,
+                ..self.header.clone()
+            },
+            self.value.bytes(),
+        )
     }
 }

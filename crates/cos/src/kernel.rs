@@ -29,9 +29,10 @@ impl Dice {
     pub fn fill(&mut self, bytes: &mut [u8]) {
         match self {
             Self::Rolled(generator) => generator.fill(bytes),
-            Self::Loaded(fixed) => {
-                bytes.iter_mut().zip(fixed.iter().cycle()).for_each(|(byte, given)| *byte = *given)
-            }
+            Self::Loaded(fixed) => bytes
+                .iter_mut()
+                .zip(fixed.iter().cycle())
+                .for_each(|(byte, given)| *byte = *given),
         }
     }
 
@@ -74,7 +75,9 @@ impl<X: Clone + Default> Kernel<X> {
 
     /// A card with no MF supports nothing.
     pub fn current(&self) -> Result<&Directory<X>, Status> {
-        self.directories().get(self.directory).ok_or(Status::NOT_SUPPORTED)
+        self.directories()
+            .get(self.directory)
+            .ok_or(Status::NOT_SUPPORTED)
     }
 
     pub fn master_file(&self) -> Result<&Directory<X>, Status> {
@@ -86,28 +89,46 @@ impl<X: Clone + Default> Kernel<X> {
     }
 
     pub fn state_write(&self, state: X) -> Write<X> {
-        Write::State { directory: self.directory, state }
+        Write::State {
+            directory: self.directory,
+            state,
+        }
     }
 
     pub fn header_write(&self, change: impl FnOnce(&mut Header)) -> Result<Write<X>, Status> {
         let mut header = self.current()?.header.clone();
         change(&mut header);
-        Ok(Write::Header { directory: self.directory, header })
+        Ok(Write::Header {
+            directory: self.directory,
+            header,
+        })
     }
 
     pub fn key_write(&self, index: usize, key: StoredKey) -> Write<X> {
-        Write::Key { directory: self.directory, index, key: Box::new(key) }
+        Write::Key {
+            directory: self.directory,
+            index,
+            key: Box::new(key),
+        }
     }
 
     /// The directory that a SELECT by id or by name means. A name may be cut short.
     pub fn find_directory(&self, apdu: &Apdu<'_>) -> Result<usize, Status> {
-        let mut all = self.directories().iter().map(|directory| &directory.header).enumerate();
+        let mut all = self
+            .directories()
+            .iter()
+            .map(|directory| &directory.header)
+            .enumerate();
         let found = match (apdu.p1, apdu.p2, apdu.data) {
             (0, 0, []) => all.next(),
-            (0, 0, [high, low]) => all.find(|(_, header)| header.id == u16::from_be_bytes([*high, *low])),
+            (0, 0, [high, low]) => {
+                all.find(|(_, header)| header.id == u16::from_be_bytes([*high, *low]))
+            }
             (4, 0 | 2, name) if (5..=16).contains(&name.len()) => {
                 let mut all = all.skip(if apdu.p2 == 2 { self.directory + 1 } else { 0 });
-                let whole = all.clone().find(|(_, header)| apdu.p2 == 0 && header.name.0 == name);
+                let whole = all
+                    .clone()
+                    .find(|(_, header)| apdu.p2 == 0 && header.name.0 == name);
                 whole.or_else(|| all.find(|(_, header)| header.name.0.starts_with(name)))
             }
             (0, 0, _) | (4, 0 | 2, _) => return Err(Status::WRONG_LENGTH),
@@ -131,7 +152,9 @@ impl<X: Clone + Default> Kernel<X> {
     /// A file of the current directory. The key file cannot be reached.
     pub fn file_by_id(&self, id: u16) -> Result<(usize, &File), Status> {
         let mut files = self.current()?.files.iter().enumerate();
-        files.find(|(_, file)| file.id == id && !file.is(FileKind::Keys)).ok_or(Status::FILE_NOT_FOUND)
+        files
+            .find(|(_, file)| file.id == id && !file.is(FileKind::Keys))
+            .ok_or(Status::FILE_NOT_FOUND)
     }
 
     /// Short id 0 is the current file.
@@ -140,7 +163,13 @@ impl<X: Clone + Default> Kernel<X> {
             return self.file_by_id(sfi.into());
         }
         let index = self.file.ok_or(Status::NO_CURRENT_FILE)?;
-        Ok((index, self.current()?.files.get(index).ok_or(Status::NO_CURRENT_FILE)?))
+        Ok((
+            index,
+            self.current()?
+                .files
+                .get(index)
+                .ok_or(Status::NO_CURRENT_FILE)?,
+        ))
     }
 
     /// The file and offset in the P1 and P2 of READ BINARY and UPDATE BINARY.
@@ -150,7 +179,8 @@ impl<X: Clone + Default> Kernel<X> {
             0x80..=0x9F => (apdu.p1 & 0x1F, apdu.p2.into()),
             _ => return Err(Status::WRONG_PARAMETERS),
         };
-        self.file_by_short_id(sfi).map(|(index, file)| (index, file, offset.into()))
+        self.file_by_short_id(sfi)
+            .map(|(index, file)| (index, file, offset.into()))
     }
 
     /// The record file in the P2 of a record command.
@@ -171,7 +201,12 @@ impl<X: Clone + Default> Kernel<X> {
 
     /// Up to `most` bytes. An Le of 0 asks for the rest of the file.
     pub fn read_bytes(file: &File, offset: usize, le: Option<u8>, most: usize) -> Outcome {
-        let rest = file.body.0.get(offset..).filter(|rest| !rest.is_empty()).ok_or(Status::WRONG_OFFSET)?;
+        let rest = file
+            .body
+            .0
+            .get(offset..)
+            .filter(|rest| !rest.is_empty())
+            .ok_or(Status::WRONG_OFFSET)?;
         let available = rest.len().min(most);
         let wanted = le.filter(|le| *le != 0).map_or(available, usize::from);
         require(wanted <= available, Status::wrong_le(available))?;
@@ -194,8 +229,16 @@ impl<X: Clone + Default> Kernel<X> {
         bytes: &[u8],
     ) -> Result<Write<X>, Status> {
         require(offset < file.body.0.len(), Status::WRONG_OFFSET)?;
-        require(!bytes.is_empty() && offset + bytes.len() <= file.body.0.len(), Status::WRONG_LENGTH)?;
-        Ok(Write::Bytes { directory: self.directory, file: index, offset, bytes: bytes.into() })
+        require(
+            !bytes.is_empty() && offset + bytes.len() <= file.body.0.len(),
+            Status::WRONG_LENGTH,
+        )?;
+        Ok(Write::Bytes {
+            directory: self.directory,
+            file: index,
+            offset,
+            bytes: bytes.into(),
+        })
     }
 
     pub fn record_write(
@@ -204,8 +247,16 @@ impl<X: Clone + Default> Kernel<X> {
         slot: usize,
         bytes: &[u8],
     ) -> Result<Write<X>, Status> {
-        require(file.record(slot)?.len() == bytes.len(), Status::WRONG_LENGTH)?;
-        Ok(Write::Record { directory: self.directory, file: index, slot, bytes: bytes.into() })
+        require(
+            file.record(slot)?.len() == bytes.len(),
+            Status::WRONG_LENGTH,
+        )?;
+        Ok(Write::Record {
+            directory: self.directory,
+            file: index,
+            slot,
+            bytes: bytes.into(),
+        })
     }
 
     pub fn append_writes(
@@ -215,20 +266,35 @@ impl<X: Clone + Default> Kernel<X> {
     ) -> Result<[Write<X>; 2], Status> {
         let (directory, slot) = (self.directory, content.next_slot(bytes.len())?);
         Ok([
-            Write::Record { directory, file, slot, bytes: fenpos_pboc::Bytes(bytes) },
-            Write::Newest { directory, file, slot },
+            Write::Record {
+                directory,
+                file,
+                slot,
+                bytes: fenpos_pboc::Bytes(bytes),
+            },
+            Write::Newest {
+                directory,
+                file,
+                slot,
+            },
         ])
     }
 
     /// A challenge of four bytes is kept with four zeros after it.
     pub fn get_challenge(&mut self, apdu: &Apdu<'_>, lengths: &[u8]) -> Outcome {
         require(apdu.p2 == 0, Status::WRONG_PARAMETERS)?;
-        let length =
-            apdu.le.filter(|le| lengths.contains(le) && apdu.data.is_empty()).ok_or(Status::WRONG_LENGTH)?;
+        let length = apdu
+            .le
+            .filter(|le| lengths.contains(le) && apdu.data.is_empty())
+            .ok_or(Status::WRONG_LENGTH)?;
         let mut random = vec![0; length.into()];
         self.dice.fill(&mut random);
         let mut challenge = Block::default();
-        challenge.0.iter_mut().zip(&random).for_each(|(byte, drawn)| *byte = *drawn);
+        challenge
+            .0
+            .iter_mut()
+            .zip(&random)
+            .for_each(|(byte, drawn)| *byte = *drawn);
         self.challenge = Some(challenge);
         Ok(random)
     }
@@ -253,8 +319,9 @@ impl<X: Clone + Default> Kernel<X> {
         let failures = header.unblock_failures.saturating_add(1);
         match self.verified(apdu, key) {
             Ok(_) => {
-                let header =
-                    self.header_write(|header| (header.blocked, header.unblock_failures) = (Blocked::No, 0))?;
+                let header = self.header_write(|header| {
+                    (header.blocked, header.unblock_failures) = (Blocked::No, 0)
+                })?;
                 self.commit([header, self.state_write(state)])
             }
             Err(Status::SECURE_MESSAGING_WRONG) if failures >= UNBLOCK_TRIES => {
@@ -270,19 +337,32 @@ impl<X: Clone + Default> Kernel<X> {
     }
 
     /// Counts an attempt on a PIN or an authentication key, before the answer can tell how it went.
-    pub fn count_attempt(&mut self, directory: usize, index: usize, right: bool) -> Result<(), Status> {
-        let key = self.directories().get(directory).and_then(|found| found.keys.get(index));
+    pub fn count_attempt(
+        &mut self,
+        directory: usize,
+        index: usize,
+        right: bool,
+    ) -> Result<(), Status> {
+        let key = self
+            .directories()
+            .get(directory)
+            .and_then(|found| found.keys.get(index));
         let key = key.ok_or(Status::KEY_NOT_FOUND)?;
         require(key.tries_left() > 0, Status::KEY_BLOCKED)?;
         let (before, key) = (key.tries_left(), key.after_attempt(right));
         let left = key.tries_left();
         if left != before {
-            self.commit([Write::Key { directory, index, key: Box::new(key) }])?;
+            self.commit([Write::Key {
+                directory,
+                index,
+                key: Box::new(key),
+            }])?;
         }
         require(right, Status::wrong_with_tries(left))
     }
 
     pub fn is_resident_application(&self) -> bool {
-        self.current().is_ok_and(|directory| directory.header.name.0 == files::RESIDENT_APPLICATION)
+        self.current()
+            .is_ok_and(|directory| directory.header.name.0 == files::RESIDENT_APPLICATION)
     }
 }

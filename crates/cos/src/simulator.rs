@@ -35,14 +35,22 @@ pub struct Simulator<O> {
 
 impl<O: Os> Simulator<O> {
     pub fn in_memory(os: O) -> Self {
-        Self { os, path: None, lock: None }
+        Self {
+            os,
+            path: None,
+            lock: None,
+        }
     }
 
     pub fn open(path: &Path) -> Result<Self, StorageError> {
         let (mask, eeprom) = storage::load::<O>(path)?;
         // A write replaces the file, which must not cut a symbolic link to it.
         let path = path.canonicalize().unwrap_or_else(|_| path.to_owned());
-        Ok(Self { os: O::boot(mask, eeprom), path: Some(path), lock: None })
+        Ok(Self {
+            os: O::boot(mask, eeprom),
+            path: Some(path),
+            lock: None,
+        })
     }
 
     /// Writes it to a file that must not exist.
@@ -93,7 +101,10 @@ impl<O: Os> Chip for Simulator<O> {
             return None;
         }
         let mut response = match Apdu::parse(command).and_then(|apdu| self.os.run(&apdu)) {
-            Ok(data) => Response { data, status: Status::OK },
+            Ok(data) => Response {
+                data,
+                status: Status::OK,
+            },
             Err(status) => status.into(),
         };
         let changed = std::mem::take(&mut self.os.kernel_mut().eeprom.changed);

@@ -59,14 +59,22 @@ struct Stored<M, E> {
 }
 
 fn at<T>(path: &Path, work: impl FnOnce() -> Result<T, Fault>) -> Result<T, StorageError> {
-    work().map_err(|fault| StorageError { path: path.to_owned(), fault })
+    work().map_err(|fault| StorageError {
+        path: path.to_owned(),
+        fault,
+    })
 }
 
 fn read(path: &Path) -> Result<(Label, Zeroizing<Vec<u8>>), Fault> {
     let mut bytes = Zeroizing::new(Vec::new());
     File::open(path)?.take(SIZE_LIMIT).read_to_end(&mut bytes)?;
-    let label: Label = serde_json::from_slice(&bytes).map_err(|_| Fault::Damaged("not the expected JSON"))?;
-    if label.version > VERSION { Err(Fault::Newer(label.version)) } else { Ok((label, bytes)) }
+    let label: Label =
+        serde_json::from_slice(&bytes).map_err(|_| Fault::Damaged("not the expected JSON"))?;
+    if label.version > VERSION {
+        Err(Fault::Newer(label.version))
+    } else {
+        Ok((label, bytes))
+    }
 }
 
 /// The `Os::KIND` of the simulator in a file.
@@ -78,7 +86,10 @@ pub(crate) fn load<O: Os>(path: &Path) -> Result<(O::Mask, Eeprom<O::State>), St
     at(path, || {
         let (label, bytes) = read(path)?;
         if label.simulator != O::KIND {
-            return Err(Fault::OtherKind(fenpos_input::printable(&label.simulator), O::KIND));
+            return Err(Fault::OtherKind(
+                fenpos_input::printable(&label.simulator),
+                O::KIND,
+            ));
         }
         let incomplete = |_| Fault::Damaged("a part is missing or wrong");
         let envelope: Envelope<'_> = serde_json::from_slice(&bytes).map_err(incomplete)?;
@@ -93,22 +104,36 @@ pub(crate) fn load<O: Os>(path: &Path) -> Result<(O::Mask, Eeprom<O::State>), St
 /// Spacing and line ends are left out, so that an editor or git may change them.
 fn checksum(chip: &RawValue) -> u32 {
     let mut digest = CHECKSUM.digest();
-    chip.get().split_ascii_whitespace().for_each(|part| digest.update(part.as_bytes()));
+    chip.get()
+        .split_ascii_whitespace()
+        .for_each(|part| digest.update(part.as_bytes()));
     digest.finalize()
 }
 
 fn encode<O: Os>(os: &O) -> io::Result<Zeroizing<Vec<u8>>> {
-    let chip = serde_json::value::to_raw_value(&Stored { mask: os.mask(), eeprom: &os.kernel().eeprom })?;
-    let envelope = Envelope { simulator: O::KIND, version: VERSION, checksum: checksum(&chip), chip: &chip };
+    let chip = serde_json::value::to_raw_value(&Stored {
+        mask: os.mask(),
+        eeprom: &os.kernel().eeprom,
+    })?;
+    let envelope = Envelope {
+        simulator: O::KIND,
+        version: VERSION,
+        checksum: checksum(&chip),
+        chip: &chip,
+    };
     Ok(Zeroizing::new(serde_json::to_vec(&envelope)?))
 }
 
 pub(crate) fn create<O: Os>(path: &Path, os: &O) -> Result<(), StorageError> {
-    at(path, || Ok(fenpos_input::create_private(path, &encode(os)?)?))
+    at(path, || {
+        Ok(fenpos_input::create_private(path, &encode(os)?)?)
+    })
 }
 
 pub(crate) fn replace<O: Os>(path: &Path, os: &O) -> Result<(), StorageError> {
-    at(path, || Ok(fenpos_input::replace_private(path, &encode(os)?)?))
+    at(path, || {
+        Ok(fenpos_input::replace_private(path, &encode(os)?)?)
+    })
 }
 
 /// Locks a file beside it, because the state file itself is replaced at every write.

@@ -12,8 +12,15 @@ pub fn parse_fen(typed: &str) -> Result<u32, InputError> {
 
 fn read_fen(text: &str) -> Result<u32, &'static str> {
     let text = text.trim();
-    let text = ["¥", "￥", "RMB", "CNY"].iter().find_map(|sign| text.strip_prefix(sign)).unwrap_or(text);
-    let text = ["元", "RMB", "CNY"].iter().find_map(|unit| text.strip_suffix(unit)).unwrap_or(text).trim();
+    let text = ["¥", "￥", "RMB", "CNY"]
+        .iter()
+        .find_map(|sign| text.strip_prefix(sign))
+        .unwrap_or(text);
+    let text = ["元", "RMB", "CNY"]
+        .iter()
+        .find_map(|unit| text.strip_suffix(unit))
+        .unwrap_or(text)
+        .trim();
     if text.starts_with(['-', '−', '(']) {
         return Err("it is negative");
     }
@@ -36,13 +43,17 @@ fn read_fen(text: &str) -> Result<u32, &'static str> {
     if fraction.len() > 2 {
         return Err("it has a third decimal, and the smallest unit is one fen (0.01)");
     }
-    format!("{whole}{fraction:0<2}").parse().map_err(|_| "it is too large; the most is 42949672.95")
+    format!("{whole}{fraction:0<2}")
+        .parse()
+        .map_err(|_| "it is too large; the most is 42949672.95")
 }
 
 /// Whether the separator stands between thousands, and so cannot be a decimal mark.
 fn is_grouped(whole: &str, separator: char) -> bool {
     let mut groups = whole.split(separator);
-    groups.next().is_some_and(|first| (1..=3).contains(&first.len()) && !first.starts_with('0'))
+    groups
+        .next()
+        .is_some_and(|first| (1..=3).contains(&first.len()) && !first.starts_with('0'))
         && groups.all(|group| group.len() == 3)
 }
 
@@ -52,14 +63,25 @@ mod tests {
 
     #[test]
     fn amounts_are_read_as_people_type_them() {
-        for typed in
-            ["12.50", "12.5", "¥12.50", "￥ 12.5", "１２．５０", "12.5元", " 12.5 元 ", "12。5", "rmb12.5"]
-        {
+        for typed in [
+            "12.50",
+            "12.5",
+            "¥12.50",
+            "￥ 12.5",
+            "１２．５０",
+            "12.5元",
+            " 12.5 元 ",
+            "12。5",
+            "rmb12.5",
+        ] {
             assert_eq!(parse_fen(typed), Ok(1250), "{typed}");
         }
-        for (typed, fen) in
-            [("1,234.50", 123_450), ("1，234", 123_400), (".5", 50), ("42949672.95", u32::MAX)]
-        {
+        for (typed, fen) in [
+            ("1,234.50", 123_450),
+            ("1，234", 123_400),
+            (".5", 50),
+            ("42949672.95", u32::MAX),
+        ] {
             assert_eq!(parse_fen(typed), Ok(fen), "{typed}");
         }
     }

@@ -9,18 +9,24 @@ use zeroize::Zeroizing;
 const FORMAT: i64 = 1;
 
 pub fn read_toml<T: DeserializeOwned>(path: &Path) -> Result<T, InputError> {
-    parse_toml(&Zeroizing::new(read_text(path, SETTINGS_LIMIT)?)).map_err(|error| error.at(path.display()))
+    parse_toml(&Zeroizing::new(read_text(path, SETTINGS_LIMIT)?))
+        .map_err(|error| error.at(path.display()))
 }
 
 /// Reads a document whose optional top-level `format` is its version.
 pub fn parse_toml<T: DeserializeOwned>(text: &str) -> Result<T, InputError> {
-    let line_of = |error: &toml::de::Error| Some(text.get(..error.span()?.start)?.matches('\n').count());
+    let line_of =
+        |error: &toml::de::Error| Some(text.get(..error.span()?.start)?.matches('\n').count());
     let explain = |error: toml::de::Error| {
         let cause = InputError(explain(error.message()));
-        line_of(&error).map_or(cause.clone(), |line| cause.at(format_args!("line {}", line + 1)))
+        line_of(&error).map_or(cause.clone(), |line| {
+            cause.at(format_args!("line {}", line + 1))
+        })
     };
     let mut document = toml::de::DeTable::parse(text).map_err(|error| {
-        let line = line_of(&error).and_then(|line| text.lines().nth(line)).unwrap_or_default();
+        let line = line_of(&error)
+            .and_then(|line| text.lines().nth(line))
+            .unwrap_or_default();
         let hint = if has_lookalike(line) {
             "; retype its full-width or curly marks, or no-break spaces, in ASCII"
         } else {
@@ -29,7 +35,11 @@ pub fn parse_toml<T: DeserializeOwned>(text: &str) -> Result<T, InputError> {
         InputError(format!("{}{hint}", explain(error)))
     })?;
     if let Some(format) = document.get_mut().remove("format") {
-        match format.get_ref().as_integer().and_then(|number| number.as_str().parse().ok()) {
+        match format
+            .get_ref()
+            .as_integer()
+            .and_then(|number| number.as_str().parse().ok())
+        {
             Some(1..=FORMAT) => {}
             Some(newer @ 2..) => {
                 return Err(InputError(format!(
@@ -48,7 +58,12 @@ pub fn typed<'de, D: Deserializer<'de>, T>(
     parse: fn(&str) -> Result<T, InputError>,
 ) -> Result<T, D::Error> {
     let value = toml::Value::deserialize(deserializer)?;
-    parse(&value.as_str().map_or_else(|| value.to_string(), str::to_owned)).map_err(serde::de::Error::custom)
+    parse(
+        &value
+            .as_str()
+            .map_or_else(|| value.to_string(), str::to_owned),
+    )
+    .map_err(serde::de::Error::custom)
 }
 
 /// What a Chinese keyboard or a word processor puts in place of TOML's punctuation.
@@ -62,7 +77,11 @@ fn explain(message: &str) -> String {
         let typed = names.next().unwrap_or_default();
         let known: Vec<&str> = names.collect();
         // A key pasted in the wrong place would otherwise be echoed.
-        let shown = if typed.bytes().filter(u8::is_ascii_digit).count() < 4 { typed } else { "…" };
+        let shown = if typed.bytes().filter(u8::is_ascii_digit).count() < 4 {
+            typed
+        } else {
+            "…"
+        };
         return format!("`{shown}` is not known here; {}", suggestion(typed, &known));
     }
     match message.split_once(", expected ") {
@@ -76,7 +95,9 @@ fn explain(message: &str) -> String {
 /// The likeliest of the `known` names, or all of them if none is close.
 pub fn suggestion(typed: &str, known: &[&str]) -> String {
     let typed = typed.to_lowercase();
-    let scored = known.iter().map(|name| (strsim::jaro_winkler(&typed, &name.to_lowercase()), name));
+    let scored = known
+        .iter()
+        .map(|name| (strsim::jaro_winkler(&typed, &name.to_lowercase()), name));
     match scored.max_by(|left, right| left.0.total_cmp(&right.0)) {
         Some((score, name)) if score > 0.78 => format!("did you mean `{name}`?"),
         _ => format!("the choices are {}", known.join(", ")),
@@ -114,7 +135,12 @@ mod tests {
 
     #[test]
     fn a_value_is_never_echoed() {
-        for text in ["merchant = 123456", "merchant = 123456AB", "merchant = '123456", "123456 = 1"] {
+        for text in [
+            "merchant = 123456",
+            "merchant = 123456AB",
+            "merchant = '123456",
+            "123456 = 1",
+        ] {
             assert!(!error(text).contains("123456"), "{}", error(text));
         }
     }
@@ -122,7 +148,12 @@ mod tests {
     #[test]
     fn a_newer_format_is_refused_before_its_fields_are_judged() {
         assert!(error("format = 2\nnovelty = 1").contains("newer fenpos"));
-        assert_eq!(parse_toml("format = 1\nmerchant = 'a'"), Ok(Sample { merchant: "a".into() }));
+        assert_eq!(
+            parse_toml("format = 1\nmerchant = 'a'"),
+            Ok(Sample {
+                merchant: "a".into()
+            })
+        );
     }
 
     #[test]

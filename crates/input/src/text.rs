@@ -36,9 +36,10 @@ fn read(
     };
     let text = match read {
         Err(error) => Err(InputError(format!("cannot read it: {error}"))),
-        Ok(size) if size as u64 > limit => {
-            Err(InputError(format!("it is larger than the limit of {} MB", limit >> 20)))
-        }
+        Ok(size) if size as u64 > limit => Err(InputError(format!(
+            "it is larger than the limit of {} MB",
+            limit >> 20
+        ))),
         Ok(_) => decode(&bytes),
     };
     text.map_err(|error| error.at(path.display()))
@@ -51,18 +52,34 @@ pub fn decode(bytes: &[u8]) -> Result<String, InputError> {
         .decode_without_bom_handling_and_without_replacement(bytes.get(mark..).unwrap_or_default())
         .map(|text| Zeroizing::new(text.into_owned()))
         .filter(|text| !text.trim_end_matches('\0').contains('\0'))
-        .ok_or_else(|| InputError::new("it is not text in UTF-8, UTF-16 or GBK; save it as UTF-8"))?;
+        .ok_or_else(|| {
+            InputError::new("it is not text in UTF-8, UTF-16 or GBK; save it as UTF-8")
+        })?;
     Ok(with_plain_lines(&text))
 }
 
 fn with_plain_lines(text: &str) -> String {
-    let text = text.trim_start_matches('\u{FEFF}').trim_end_matches(['\0', '\u{1A}']);
-    if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n") } else { text.to_owned() }
+    let text = text
+        .trim_start_matches('\u{FEFF}')
+        .trim_end_matches(['\0', '\u{1A}']);
+    if text.contains('\r') {
+        text.replace("\r\n", "\n").replace('\r', "\n")
+    } else {
+        text.to_owned()
+    }
 }
 
 fn guess_encoding(bytes: &[u8]) -> &'static Encoding {
     // Every format here is mostly ASCII, so UTF-16 shows as a zero in every other byte.
-    let zeros = |from: usize| bytes.iter().take(512).skip(from).step_by(2).filter(|byte| **byte == 0).count();
+    let zeros = |from: usize| {
+        bytes
+            .iter()
+            .take(512)
+            .skip(from)
+            .step_by(2)
+            .filter(|byte| **byte == 0)
+            .count()
+    };
     let (even, odd, many) = (zeros(0), zeros(1), bytes.len().min(512) / 8);
     if odd > many && odd > 4 * even {
         UTF_16LE
@@ -79,7 +96,11 @@ fn guess_encoding(bytes: &[u8]) -> &'static Encoding {
 fn is_mostly_utf8(bytes: &[u8]) -> bool {
     let count = |(wide, broken): (usize, usize), chunk: std::str::Utf8Chunk<'_>| {
         (
-            wide + chunk.valid().chars().filter(|character| character.len_utf8() > 2).count(),
+            wide + chunk
+                .valid()
+                .chars()
+                .filter(|character| character.len_utf8() > 2)
+                .count(),
             broken + chunk.invalid().len(),
         )
     };
@@ -102,8 +123,11 @@ pub fn narrow(text: &str) -> String {
 
 /// Text from outside with nothing left in it that a terminal, a log or a printer would obey.
 pub fn printable(text: &str) -> String {
-    let steers = |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202E}' | '\u{2066}'..='\u{2069}');
-    text.chars().map(|character| if steers(character) { '?' } else { character }).collect()
+    let steers =
+        |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202E}' | '\u{2066}'..='\u{2069}');
+    text.chars()
+        .map(|character| if steers(character) { '?' } else { character })
+        .collect()
 }
 
 #[cfg(test)]
@@ -129,20 +153,38 @@ mod tests {
 
     #[test]
     fn noise_is_refused_in_a_document_and_borne_in_a_log() {
-        let noisy = ["发送: 0084000004\r\n".as_bytes(), b"\xFF\0\r\n", "接收: 9000\r\n".as_bytes()].concat();
+        let noisy = [
+            "发送: 0084000004\r\n".as_bytes(),
+            b"\xFF\0\r\n",
+            "接收: 9000\r\n".as_bytes(),
+        ]
+        .concat();
         assert!(decode(&noisy).is_err());
         let file = tempfile::NamedTempFile::new().unwrap();
         std::fs::write(&file, noisy).unwrap();
-        assert_eq!(read_log(file.path()).unwrap(), "发送: 0084000004\n\u{FFFD}\0\n接收: 9000\n");
+        assert_eq!(
+            read_log(file.path()).unwrap(),
+            "发送: 0084000004\n\u{FFFD}\0\n接收: 9000\n"
+        );
     }
 
     #[test]
     fn a_binary_file_is_refused() {
-        assert!(decode(b"PK\x03\x04\0\0\xFF\xFF").unwrap_err().0.contains("not text"));
+        assert!(
+            decode(b"PK\x03\x04\0\0\xFF\xFF")
+                .unwrap_err()
+                .0
+                .contains("not text")
+        );
     }
 
     #[test]
     fn an_endless_file_is_refused_at_the_limit() {
-        assert!(read_text(Path::new("/dev/zero"), SETTINGS_LIMIT).unwrap_err().0.contains("1 MB"));
+        assert!(
+            read_text(Path::new("/dev/zero"), SETTINGS_LIMIT)
+                .unwrap_err()
+                .0
+                .contains("1 MB")
+        );
     }
 }

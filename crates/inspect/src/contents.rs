@@ -43,12 +43,28 @@ const TOLL_PUBLIC: Layout = &[
     ("expiry", 24, 4, Date),
     ("plate", 28, 12, Text),
 ];
-const EARLY_DATES: Layout = &[("issuer", 0, 4, Hex), ("start", 4, 4, Date), ("expiry", 8, 4, Date)];
-const BEIJING: Layout = &[("serial", 0, 8, Hex), ("start", 24, 4, Date), ("expiry", 28, 4, Date)];
-const LINGNAN: Layout = &[("serial", 8, 8, Hex), ("start", 23, 4, Date), ("expiry", 27, 4, Date)];
+const EARLY_DATES: Layout = &[
+    ("issuer", 0, 4, Hex),
+    ("start", 4, 4, Date),
+    ("expiry", 8, 4, Date),
+];
+const BEIJING: Layout = &[
+    ("serial", 0, 8, Hex),
+    ("start", 24, 4, Date),
+    ("expiry", 28, 4, Date),
+];
+const LINGNAN: Layout = &[
+    ("serial", 8, 8, Hex),
+    ("start", 23, 4, Date),
+    ("expiry", 27, 4, Date),
+];
 const SHENZHEN_NUMBER: Layout = &[("card_number", 16, 4, Hex)];
 const MACAU_NUMBER: Layout = &[("card_number", 35, 5, Hex)];
-const HOLDER: Layout = &[("holder_flag", 0, 1, Hex), ("staff_flag", 1, 1, Hex), ("name", 2, 20, Text)];
+const HOLDER: Layout = &[
+    ("holder_flag", 0, 1, Hex),
+    ("staff_flag", 1, 1, Hex),
+    ("name", 2, 20, Text),
+];
 const SHORT_ID: Layout = &[("id_number", 22, 16, Text), ("id_type", 38, 1, Hex)];
 const LONG_ID: Layout = &[("id_number", 22, 32, Text), ("id_type", 54, 1, Hex)];
 const LOG: Layout = &[
@@ -102,16 +118,29 @@ fn text(bytes: &[u8]) -> Option<String> {
 }
 
 pub(crate) fn time(when: When) -> Option<String> {
-    when.to_time().map(|time| time.format("%Y-%m-%dT%H:%M:%S").to_string())
+    when.to_time()
+        .map(|time| time.format("%Y-%m-%dT%H:%M:%S").to_string())
 }
 
 fn value(bytes: &[u8], form: Form) -> Value {
     let decoded = match form {
         Hex => None,
-        Number => return json!(bytes.iter().fold(0_u64, |number, byte| number << 8 | u64::from(*byte))),
-        Date => bytes.try_into().ok().and_then(When::parse_date).map(|date| date.to_string()),
+        Number => {
+            return json!(
+                bytes
+                    .iter()
+                    .fold(0_u64, |number, byte| number << 8 | u64::from(*byte))
+            );
+        }
+        Date => bytes
+            .try_into()
+            .ok()
+            .and_then(When::parse_date)
+            .map(|date| date.to_string()),
         Time => bytes.try_into().ok().map(When).and_then(time),
-        Type => bytes.first().map(|kind| format!("{kind:02X} ({})", TransactionType(*kind).meaning())),
+        Type => bytes
+            .first()
+            .map(|kind| format!("{kind:02X} ({})", TransactionType(*kind).meaning())),
         Text => text(bytes),
     };
     json!(decoded.unwrap_or_else(|| hex(bytes)))
@@ -119,13 +148,23 @@ fn value(bytes: &[u8], form: Form) -> Value {
 
 fn read(bytes: &[u8], layouts: &[Layout]) -> Fields {
     let field = |&(name, offset, length, form): &(&str, usize, usize, Form)| {
-        Some((name.to_owned(), value(bytes.get(offset..offset + length)?, form)))
+        Some((
+            name.to_owned(),
+            value(bytes.get(offset..offset + length)?, form),
+        ))
     };
-    layouts.iter().copied().flatten().filter_map(field).collect()
+    layouts
+        .iter()
+        .copied()
+        .flatten()
+        .filter_map(field)
+        .collect()
 }
 
 fn is_date(bytes: &[u8], offset: usize) -> bool {
-    let date = bytes.get(offset..offset + 4).and_then(|date| When::parse_date(date.try_into().ok()?));
+    let date = bytes
+        .get(offset..offset + 4)
+        .and_then(|date| When::parse_date(date.try_into().ok()?));
     date.is_some() && matches!(bytes.get(offset), Some(0x19 | 0x20))
 }
 
@@ -148,7 +187,10 @@ pub(crate) fn binary_file(sfi: u8, bytes: &[u8], application: &[u8]) -> Fields {
     match (sfi, bytes.len()) {
         (files::PUBLIC_FILE, _) => public_file(bytes, application),
         (files::HOLDER_FILE, 6) => read(bytes, &[&[("terminal_id", 0, 6, Hex)]]),
-        (files::HOLDER_FILE, length) => read(bytes, &[HOLDER, if length >= 55 { LONG_ID } else { SHORT_ID }]),
+        (files::HOLDER_FILE, length) => read(
+            bytes,
+            &[HOLDER, if length >= 55 { LONG_ID } else { SHORT_ID }],
+        ),
         (0x17, 1 | 25) => read(bytes, &[PSAM_APPLICATION]),
         (0x18, 4) => read(bytes, &[&[("sequence", 0, 4, Number)]]),
         (BEIJING_FILE, 32..) if is_date(bytes, 24) => read(bytes, &[BEIJING]),
@@ -158,8 +200,12 @@ pub(crate) fn binary_file(sfi: u8, bytes: &[u8], application: &[u8]) -> Fields {
 
 pub(crate) fn record(sfi: u8, bytes: &[u8]) -> Fields {
     match (sfi, bytes) {
-        _ if files::is_unused(bytes) => [("record".to_owned(), json!("unused"))].into_iter().collect(),
-        (files::LOG_FILE, _) if bytes.len() >= files::LOG_RECORD_LENGTH.into() => read(bytes, &[LOG]),
+        _ if files::is_unused(bytes) => [("record".to_owned(), json!("unused"))]
+            .into_iter()
+            .collect(),
+        (files::LOG_FILE, _) if bytes.len() >= files::LOG_RECORD_LENGTH.into() => {
+            read(bytes, &[LOG])
+        }
         (TRIP_FILE, _) if bytes.len() == 48 => read(bytes, &[TRIP]),
         (_, [0x70 | 0x61, ..]) => tagged(bytes, &[]),
         _ => Fields::new(),
@@ -168,7 +214,9 @@ pub(crate) fn record(sfi: u8, bytes: &[u8]) -> Fields {
 
 /// A name as text where it is plainly that, and otherwise as hex.
 pub(crate) fn name(bytes: &[u8]) -> String {
-    text(bytes).filter(|_| bytes.len() > 2 && !bytes.contains(&0)).unwrap_or_else(|| hex(bytes))
+    text(bytes)
+        .filter(|_| bytes.len() > 2 && !bytes.contains(&0))
+        .unwrap_or_else(|| hex(bytes))
 }
 
 /// An FCI or a directory record.
@@ -180,7 +228,12 @@ pub(crate) fn tagged(bytes: &[u8], application: &[u8]) -> Fields {
 
 fn walk(bytes: &[u8], application: &[u8], depth: usize, fields: &mut Fields) {
     for element in tlv::elements(bytes) {
-        let Ok(tlv::Element { tag, constructed, value: inner }) = element else {
+        let Ok(tlv::Element {
+            tag,
+            constructed,
+            value: inner,
+        }) = element
+        else {
             fields.insert("broken_tlv".into(), json!(hex(bytes)));
             return;
         };
@@ -206,7 +259,11 @@ fn walk(bytes: &[u8], application: &[u8], depth: usize, fields: &mut Fields) {
 /// A reported balance in fen. No purse holds 21 million yuan, so a top bit is a scheme's flag.
 pub(crate) fn balance(reported: u32, application: &[u8]) -> i64 {
     let number = i64::from(reported & 0x7FFF_FFFF);
-    if application == MACAU { number * 10 - 1000 } else { number }
+    if application == MACAU {
+        number * 10 - 1000
+    } else {
+        number
+    }
 }
 
 /// Macau Pass counts in tenths of its currency.

@@ -47,7 +47,10 @@ pub struct Decoder {
 fn fields(described: fenpos_pboc::Fields) -> Fields {
     let mut fields = Fields::new();
     for (name, value) in described {
-        let joined = fields.get(name).and_then(Value::as_str).map(|earlier| format!("{earlier} {value}"));
+        let joined = fields
+            .get(name)
+            .and_then(Value::as_str)
+            .map(|earlier| format!("{earlier} {value}"));
         fields.insert(name.into(), json!(joined.unwrap_or(value)));
     }
     fields
@@ -61,8 +64,9 @@ fn name_by_instruction(command: &[u8]) -> &'static str {
         [] => "(no command in the log)",
         [_, 0x50, ..] => "INITIALIZE",
         [cla, ins, ..] => {
-            let found =
-                all.find(|known| known.classes.contains(&(cla & !4)) && known.instructions.contains(ins));
+            let found = all.find(|known| {
+                known.classes.contains(&(cla & !4)) && known.instructions.contains(ins)
+            });
             found.map_or("UNKNOWN", |known| known.name)
         }
         [_] => "UNKNOWN",
@@ -73,7 +77,12 @@ impl Decoder {
     /// With keys, it also recomputes each MAC. The first scheme that fits a card is expected of it.
     pub fn new(keys: Option<TestKeys>, schemes: Vec<Scheme>) -> Self {
         let (card, psam) = Default::default();
-        Self { card, psam, last_peer: Peer::Card, verifier: keys.map(|keys| Verifier::new(keys, schemes)) }
+        Self {
+            card,
+            psam,
+            last_peer: Peer::Card,
+            verifier: keys.map(|keys| Verifier::new(keys, schemes)),
+        }
     }
 
     pub fn decode(&mut self, logged: &Logged) -> Decoded {
@@ -83,13 +92,20 @@ impl Decoder {
             _ => Peer::Card,
         });
         self.last_peer = peer;
-        let selection = if peer == Peer::Card { &mut self.card } else { &mut self.psam };
+        let selection = if peer == Peer::Card {
+            &mut self.card
+        } else {
+            &mut self.psam
+        };
         let response = Response::parse(logged.reply.clone());
         let status = response.as_ref().map(|response| response.status);
         let part = response.map(|response| response.data).unwrap_or_default();
 
         // A fetched reply belongs to the command before it.
-        let fetched = selection.fetching.take().filter(|_| logged.command.get(1) == Some(&0xC0));
+        let fetched = selection
+            .fetching
+            .take()
+            .filter(|_| logged.command.get(1) == Some(&0xC0));
         let (command, mut data) = fetched.unwrap_or_else(|| (logged.command.clone(), Vec::new()));
         data.extend(&part);
         let is_whole = !matches!(status.map(Status::bytes), Some([0x61 | 0x6C, _]));
@@ -99,7 +115,11 @@ impl Decoder {
         let mut decoded = Decoded {
             line: logged.line,
             peer,
-            name: if own.name == "UNKNOWN" { name_by_instruction(&logged.command) } else { own.name },
+            name: if own.name == "UNKNOWN" {
+                name_by_instruction(&logged.command)
+            } else {
+                own.name
+            },
             command: hex(conceal(&logged.command)),
             fields: fields(own.data),
             reply: status.filter(|_| !is_secret(&command)).map(|_| hex(&part)),
@@ -111,7 +131,9 @@ impl Decoder {
         if let (true, Ok(apdu)) = (is_whole, Apdu::parse(&command)) {
             if succeeded {
                 let contents = selection.follow(&apdu, &data);
-                decoded.reply_fields.retain(|name, _| !contents.contains_key(&format!("{name}_fen")));
+                decoded
+                    .reply_fields
+                    .retain(|name, _| !contents.contains_key(&format!("{name}_fen")));
                 decoded.reply_fields.extend(contents);
             }
             if let Some(verifier) = &mut self.verifier {
@@ -120,7 +142,9 @@ impl Decoder {
         }
         if let [_, 0xA4, _, _, length, name @ ..] = logged.command.as_slice() {
             let name = name.get(..usize::from(*length)).unwrap_or(name);
-            decoded.fields.insert("file".into(), json!(contents::name(name)));
+            decoded
+                .fields
+                .insert("file".into(), json!(contents::name(name)));
         }
         selection.fetching = (!is_whole && data.len() < 4096).then_some((command, data));
         decoded
@@ -138,7 +162,9 @@ impl Selection {
             (0xA4, ..) => {
                 match (apdu.data, tlv::find(data, files::tag::NAME)) {
                     ([0, sfi], None) => self.file = *sfi,
-                    (asked, name) => (self.application, self.file) = (name.unwrap_or(asked).to_vec(), 0),
+                    (asked, name) => {
+                        (self.application, self.file) = (name.unwrap_or(asked).to_vec(), 0)
+                    }
                 }
                 self.balance = None;
                 contents::tagged(data, &self.application)
@@ -149,17 +175,24 @@ impl Selection {
             (0xB2, _, p2) => {
                 let mut fields = contents::record(address(p2 >> 3), data);
                 if let Some(amount) = fields.get_mut("amount_fen") {
-                    *amount =
-                        json!(amount.as_u64().map(|units| units * contents::fen_per_unit(&self.application)));
+                    *amount = json!(
+                        amount
+                            .as_u64()
+                            .map(|units| units * contents::fen_per_unit(&self.application))
+                    );
                 }
                 fields
             }
             (0x5C, p1, _) => {
-                let Ok(reported) = data.try_into().map(u32::from_be_bytes) else { return Fields::new() };
+                let Ok(reported) = data.try_into().map(u32::from_be_bytes) else {
+                    return Fields::new();
+                };
                 let fen = contents::balance(reported, &self.application);
                 let shown = match (p1, self.balance) {
                     (0, _) => json!({ "balance_fen": self.balance.insert(fen) }),
-                    (_, Some(balance)) => json!({ "overdraft_fen": fen, "owned_fen": balance - fen }),
+                    (_, Some(balance)) => {
+                        json!({ "overdraft_fen": fen, "owned_fen": balance - fen })
+                    }
                     (_, None) => json!({ "overdraft_fen": fen }),
                 };
                 shown.as_object().cloned().unwrap_or_default()

@@ -29,8 +29,8 @@ const COMMAND_WORDS: &[&str] = &[
     "请求",
 ];
 const REPLY_WORDS: &[&str] = &[
-    "r", "rapdu", "r-apdu", "resp", "response", "rsp", "reply", "recv", "receive", "received", "rx", "in",
-    "incoming", "ret", "接收", "返回", "响应", "应答", "收到",
+    "r", "rapdu", "r-apdu", "resp", "response", "rsp", "reply", "recv", "receive", "received",
+    "rx", "in", "incoming", "ret", "接收", "返回", "响应", "应答", "收到",
 ];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -82,14 +82,20 @@ pub(crate) fn marked_parts(tokens: &[Token]) -> Vec<(Marker, Vec<u8>)> {
             (Token::Hex(bytes), Some((_, longest)), _) if bytes.len() > longest.len() => {
                 longest.clone_from(bytes)
             }
-            (Token::Arrow, None, Some(Token::Hex(command))) if is_known_command(unframed(command)) => {
-                parts.extend([(Marker::Command, command.clone()), (Marker::Reply, Vec::new())]);
+            (Token::Arrow, None, Some(Token::Hex(command)))
+                if is_known_command(unframed(command)) =>
+            {
+                parts.extend([
+                    (Marker::Command, command.clone()),
+                    (Marker::Reply, Vec::new()),
+                ]);
             }
             (Token::Arrow, Some((Marker::Command, command)), _) if command.len() >= 4 => {
                 parts.push((Marker::Reply, Vec::new()));
             }
             // In `Response APDU:` and `Recv ->`, the first word decides.
-            (Token::Arrow | Token::Marker(Marker::Command), Some((_, bytes)), _) if bytes.is_empty() => {}
+            (Token::Arrow | Token::Marker(Marker::Command), Some((_, bytes)), _)
+                if bytes.is_empty() => {}
             (Token::Arrow, ..) => parts.push((Marker::Command, Vec::new())),
             (Token::Marker(marker), ..) => parts.push((*marker, Vec::new())),
             _ => {}
@@ -101,18 +107,29 @@ pub(crate) fn marked_parts(tokens: &[Token]) -> Vec<(Marker, Vec<u8>)> {
 
 pub(crate) fn tokens(line: &str) -> Vec<Token> {
     let mut text = without_remarks(&narrow(line).to_lowercase());
-    for (arrows, plain) in [(["→", "->", "=>", ">"], " > "), (["←", "<-", "<=", "<"], " < ")] {
-        text = arrows.iter().fold(text, |text, arrow| text.replace(arrow, plain));
+    for (arrows, plain) in [
+        (["→", "->", "=>", ">"], " > "),
+        (["←", "<-", "<=", "<"], " < "),
+    ] {
+        text = arrows
+            .iter()
+            .fold(text, |text, arrow| text.replace(arrow, plain));
     }
     let mut tokens: Vec<Token> = Vec::new();
-    let words: Vec<&str> = text.split(|c: char| c.is_whitespace() || "[]{},;\"=|".contains(c)).collect();
-    let is_filler = |word: &&str| word.trim_matches('-').is_empty() || word.trim_end_matches(':') == "sw2";
+    let words: Vec<&str> = text
+        .split(|c: char| c.is_whitespace() || "[]{},;\"=|".contains(c))
+        .collect();
+    let is_filler =
+        |word: &&str| word.trim_matches('-').is_empty() || word.trim_end_matches(':') == "sw2";
     let mut words = words.into_iter().filter(|word| !is_filler(word)).peekable();
     while let Some(word) = words.next() {
         // pyscard's examples print a status word as `90 0`.
-        if let (Some(Token::Hex(bytes)), Ok(low @ 0..16), 1, None) =
-            (tokens.last_mut(), u8::from_str_radix(word, 16), word.len(), words.peek())
-            && has_status(&[bytes.last().copied().unwrap_or(0), low])
+        if let (Some(Token::Hex(bytes)), Ok(low @ 0..16), 1, None) = (
+            tokens.last_mut(),
+            u8::from_str_radix(word, 16),
+            word.len(),
+            words.peek(),
+        ) && has_status(&[bytes.last().copied().unwrap_or(0), low])
         {
             bytes.push(low);
             continue;
@@ -123,8 +140,9 @@ pub(crate) fn tokens(line: &str) -> Vec<Token> {
         {
             continue;
         }
-        let labelled =
-            word.split_once(':').filter(|(label, rest)| !rest.is_empty() && parse_hex(label).is_err());
+        let labelled = word
+            .split_once(':')
+            .filter(|(label, rest)| !rest.is_empty() && parse_hex(label).is_err());
         for word in labelled
             .map_or([word, ""], |(label, rest)| [label, rest])
             .into_iter()
@@ -150,14 +168,21 @@ fn token(word: &str) -> Token {
         name if COMMAND_WORDS.contains(&name) => Token::Marker(Marker::Command),
         name if REPLY_WORDS.contains(&name) => Token::Marker(Marker::Reply),
         _ if word.ends_with(':') => Token::Word,
-        _ => parse_hex(word).ok().filter(|bytes| !bytes.is_empty()).map_or(Token::Word, Token::Hex),
+        _ => parse_hex(word)
+            .ok()
+            .filter(|bytes| !bytes.is_empty())
+            .map_or(Token::Word, Token::Hex),
     }
 }
 
 fn is_timestamp(word: &str) -> bool {
-    let groups: Vec<&str> = word.trim_end_matches([':', 'z']).split(['-', '/', ':', '.', 't', '+']).collect();
-    let numeric =
-        groups.iter().all(|group| !group.is_empty() && group.bytes().all(|byte| byte.is_ascii_digit()));
+    let groups: Vec<&str> = word
+        .trim_end_matches([':', 'z'])
+        .split(['-', '/', ':', '.', 't', '+'])
+        .collect();
+    let numeric = groups
+        .iter()
+        .all(|group| !group.is_empty() && group.bytes().all(|byte| byte.is_ascii_digit()));
     let could_be_bytes =
         groups.len() > 3 && groups.iter().all(|group| group.len() == 2) && !word.contains('.');
     numeric && groups.len() > 1 && !could_be_bytes
@@ -165,7 +190,11 @@ fn is_timestamp(word: &str) -> bool {
 
 /// Drops a comment, and whatever is in parentheses and is not itself bytes.
 fn without_remarks(line: &str) -> String {
-    let line = line.split(" #").next().and_then(|line| line.split("//").next()).unwrap_or_default();
+    let line = line
+        .split(" #")
+        .next()
+        .and_then(|line| line.split("//").next())
+        .unwrap_or_default();
     let mut pieces = line.strip_prefix('#').map_or(line, |_| "").split('(');
     let mut text = pieces.next().unwrap_or_default().to_owned();
     for piece in pieces {
@@ -187,8 +216,9 @@ pub(crate) fn without_colours(line: &str) -> String {
 
 /// A row of a table in which one cell is a command, and a later one its reply.
 pub(crate) fn table_row(line: &str) -> Option<(Vec<u8>, Vec<u8>)> {
-    let mut cells =
-        line.split([',', ';', '\t']).filter_map(|cell| parse_hex(cell.trim().trim_matches('"')).ok());
+    let mut cells = line
+        .split([',', ';', '\t'])
+        .filter_map(|cell| parse_hex(cell.trim().trim_matches('"')).ok());
     let command = cells.find(|cell| is_known_command(cell))?;
     Some((command, cells.find(|cell| has_status(cell))?))
 }
@@ -202,14 +232,27 @@ pub(crate) fn opensc_status(line: &str) -> Option<Vec<u8>> {
 
 /// Up to 16 bytes, followed by the same as ASCII, which may itself look like hex.
 pub(crate) fn dump_line(line: &str) -> Option<Vec<u8>> {
-    let pair = |word: &str| u8::from_str_radix(word, 16).ok().filter(|_| word.len() == 2);
-    let mut bytes: Vec<u8> = line.split_whitespace().take(BYTES_ON_A_DUMP_LINE).map_while(pair).collect();
+    let pair = |word: &str| {
+        u8::from_str_radix(word, 16)
+            .ok()
+            .filter(|_| word.len() == 2)
+    };
+    let mut bytes: Vec<u8> = line
+        .split_whitespace()
+        .take(BYTES_ON_A_DUMP_LINE)
+        .map_while(pair)
+        .collect();
     let is_column = |count: &usize| {
-        let ascii = bytes
-            .iter()
-            .take(*count)
-            .map(|byte| if (32..127).contains(byte) { char::from(*byte) } else { '.' });
-        line.trim_start().get(3 * count..).is_some_and(|rest| rest.trim() == ascii.collect::<String>().trim())
+        let ascii = bytes.iter().take(*count).map(|byte| {
+            if (32..127).contains(byte) {
+                char::from(*byte)
+            } else {
+                '.'
+            }
+        });
+        line.trim_start()
+            .get(3 * count..)
+            .is_some_and(|rest| rest.trim() == ascii.collect::<String>().trim())
     };
     bytes.truncate((1..=bytes.len()).find(is_column).unwrap_or(bytes.len()));
     (!bytes.is_empty()).then_some(bytes)

@@ -46,7 +46,11 @@ enum Open {
 impl Log {
     pub fn parse(text: &str) -> Self {
         let mut log = Self::default();
-        for (line, number) in text.lines().zip(1..).filter(|(line, _)| !line.trim().is_empty()) {
+        for (line, number) in text
+            .lines()
+            .zip(1..)
+            .filter(|(line, _)| !line.trim().is_empty())
+        {
             if line.len() > LONGEST_LINE || !log.take_line(&without_colours(line), number) {
                 log.skipped += 1;
             }
@@ -63,7 +67,8 @@ impl Log {
             self.open = Open::ReplyDump(2);
             return true;
         }
-        if let (Open::ReplyDump(_) | Open::CommandDump, Some(bytes)) = (self.open, dump_line(line)) {
+        if let (Open::ReplyDump(_) | Open::CommandDump, Some(bytes)) = (self.open, dump_line(line))
+        {
             return self.extend(bytes);
         }
         if let Some((command, reply)) = table_row(line) {
@@ -71,8 +76,13 @@ impl Log {
             return self.add_command(command, number, None) && self.add_reply(reply, number, None);
         }
         let tokens = tokens(line);
-        let peer =
-            tokens.iter().find_map(|token| if let Token::Peer(peer) = token { Some(*peer) } else { None });
+        let peer = tokens.iter().find_map(|token| {
+            if let Token::Peer(peer) = token {
+                Some(*peer)
+            } else {
+                None
+            }
+        });
         let ends_in_hex = matches!(tokens.last(), Some(Token::Hex(_)));
         if let [Token::Hex(bytes)] | [Token::Peer(_), Token::Hex(bytes)] = tokens.as_slice() {
             return self.take_bare(bytes.clone(), number, peer);
@@ -86,9 +96,10 @@ impl Log {
         }
         let mut parts = marked_parts(&tokens);
         // Under a label that we do not know, a command is known by itself, and a reply by its place.
-        if let (true, [.., Token::Word, Token::Hex(bytes)]) = (parts.is_empty(), tokens.as_slice()) {
-            let is_awaited =
-                self.open == Open::Command && !tokens.iter().any(|token| matches!(token, Token::Atr));
+        if let (true, [.., Token::Word, Token::Hex(bytes)]) = (parts.is_empty(), tokens.as_slice())
+        {
+            let is_awaited = self.open == Open::Command
+                && !tokens.iter().any(|token| matches!(token, Token::Atr));
             if is_known_command(bytes) && !(is_awaited && bytes.ends_with(&[0x90, 0])) {
                 parts.push((Marker::Command, bytes.clone()));
             } else if is_awaited
@@ -104,7 +115,9 @@ impl Log {
                 Marker::Command if bytes.len() >= 4 || announces_dump => {
                     self.add_command(bytes, number, peer)
                 }
-                Marker::Reply if !bytes.is_empty() || announces_dump => self.add_reply(bytes, number, peer),
+                Marker::Reply if !bytes.is_empty() || announces_dump => {
+                    self.add_reply(bytes, number, peer)
+                }
                 Marker::Status if bytes.len() >= 2 => self.add_status(bytes, number, peer),
                 _ => continue,
             };
@@ -136,15 +149,24 @@ impl Log {
         if unfinished {
             return self.extend(bytes);
         }
-        let (inner, awaited) = (unframed(&bytes), last.is_some_and(|last| last.reply.is_empty()));
-        let is_reply =
-            awaited && has_status(inner) && (inner.ends_with(&[0x90, 0]) || !is_known_command(inner));
+        let (inner, awaited) = (
+            unframed(&bytes),
+            last.is_some_and(|last| last.reply.is_empty()),
+        );
+        let is_reply = awaited
+            && has_status(inner)
+            && (inner.ends_with(&[0x90, 0]) || !is_known_command(inner));
         if is_reply {
             self.open = Open::Nothing;
             self.add_reply(bytes, number, peer)
         } else if Apdu::parse(inner).is_ok_and(|apdu| apdu.cla & 0x0B == 0 && apdu.ins != 0) {
             self.open = Open::BareCommand;
-            self.exchanges.push(Logged { line: number, peer, command: bytes, reply: Vec::new() });
+            self.exchanges.push(Logged {
+                line: number,
+                peer,
+                command: bytes,
+                reply: Vec::new(),
+            });
             true
         } else {
             false
@@ -152,13 +174,18 @@ impl Log {
     }
 
     fn extend(&mut self, bytes: Vec<u8>) -> bool {
-        let Some(last) = self.exchanges.last_mut() else { return false };
+        let Some(last) = self.exchanges.last_mut() else {
+            return false;
+        };
         let (target, status) = match self.open {
             Open::Command | Open::CommandDump => (&mut last.command, 0),
             Open::ReplyDump(status) => (&mut last.reply, status),
             _ => (&mut last.reply, 0),
         };
-        let (end, fits) = (target.len().saturating_sub(status), target.len() < LONGEST_REPLY);
+        let (end, fits) = (
+            target.len().saturating_sub(status),
+            target.len() < LONGEST_REPLY,
+        );
         if fits {
             target.splice(end..end, bytes);
         }
@@ -170,21 +197,39 @@ impl Log {
         if self.open == Open::BareCommand {
             self.exchanges.pop_if(is_echo);
         }
-        self.exchanges.push(Logged { line, peer, command, reply: Vec::new() });
+        self.exchanges.push(Logged {
+            line,
+            peer,
+            command,
+            reply: Vec::new(),
+        });
         true
     }
 
     fn add_reply(&mut self, reply: Vec<u8>, line: usize, peer: Option<Peer>) -> bool {
-        match self.exchanges.last_mut().filter(|last| last.reply.is_empty()) {
+        match self
+            .exchanges
+            .last_mut()
+            .filter(|last| last.reply.is_empty())
+        {
             Some(last) => last.reply = reply,
-            None => self.exchanges.push(Logged { line, peer, command: Vec::new(), reply }),
+            None => self.exchanges.push(Logged {
+                line,
+                peer,
+                command: Vec::new(),
+                reply,
+            }),
         }
         true
     }
 
     /// pcscd puts the whole reply after `SW:`. Others put only the status word, after the data.
     fn add_status(&mut self, bytes: Vec<u8>, line: usize, peer: Option<Peer>) -> bool {
-        match self.exchanges.last_mut().filter(|last| !last.reply.is_empty() && bytes.len() == 2) {
+        match self
+            .exchanges
+            .last_mut()
+            .filter(|last| !last.reply.is_empty() && bytes.len() == 2)
+        {
             Some(last) if last.reply.ends_with(&bytes) => {}
             Some(last) => last.reply.extend(bytes),
             None => return self.add_reply(bytes, line, peer),
@@ -196,7 +241,10 @@ impl Log {
 impl Logged {
     /// Takes off T=1 frames, and the procedure byte that some T=0 logs leave before a reply.
     fn unwrap_transport(&mut self) {
-        (self.command, self.reply) = (unframed(&self.command).to_vec(), unframed(&self.reply).to_vec());
+        (self.command, self.reply) = (
+            unframed(&self.command).to_vec(),
+            unframed(&self.reply).to_vec(),
+        );
         if let [_, ins, _, _, le @ 1..=255] = self.command[..]
             && self.reply.len() == usize::from(le) + 3
             && self.reply.first() == Some(&ins)
@@ -215,14 +263,21 @@ mod tests {
     fn pairs(text: &str) -> (Vec<String>, usize) {
         let log = Log::parse(text);
         let pair = |found: &Logged| {
-            format!("{} {}", hex::encode_upper(&found.command), hex::encode_upper(&found.reply))
+            format!(
+                "{} {}",
+                hex::encode_upper(&found.command),
+                hex::encode_upper(&found.reply)
+            )
         };
         (log.exchanges.iter().map(pair).collect(), log.skipped)
     }
 
     #[test]
     fn every_kind_of_log_gives_the_same_exchanges() {
-        let expected = [format!("00A40000023F00 {FCI}"), "805C000204 000016C89000".into()];
+        let expected = [
+            format!("00A40000023F00 {FCI}"),
+            "805C000204 000016C89000".into(),
+        ];
         let logs = [
             (format!("card atr 3B00\ncard > 00A40000023F00  # SELECT\ncard < {FCI}  # 9000\ncard > 805C000204\ncard < 000016C89000"), 1),
             ("Using T=0 protocol\n00 A4 00 00 02 3F 00\n> 00 A4 00 00 02 3F 00\n< 6F 15 84 0E 31 50 41 59 2E 53 59 53 2E 44 44 46 \n\

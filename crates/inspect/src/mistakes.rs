@@ -8,8 +8,9 @@ use fenpos_pboc::{
 };
 use serde::Serialize;
 
-const TYPE_BYTES: [u8; 14] =
-    [0x01, 0x02, 0x03, 0x04, 0x05, 0x06, 0x07, 0x09, 0x91, 0x92, 0x93, 0x94, 0x95, 0x96];
+const TYPE_BYTES: [u8; 14] = [
+    0x01, 0x02, 0x03, 0x04, 0x05, 0x06, 0x07, 0x09, 0x91, 0x92, 0x93, 0x94, 0x95, 0x96,
+];
 
 pub struct TestKeys {
     pub file: KeyFile,
@@ -45,14 +46,25 @@ impl Guess {
     }
 
     pub(crate) fn tac(&self, input: Vec<u8>) -> Computed {
-        let cipher =
-            if self.folds_tac_key { Cipher::for_tac(self.algorithm, &self.key) } else { self.cipher() };
-        Computed { value: cipher.mac(&input).0.to_vec(), input: Some(input), session: None }
+        let cipher = if self.folds_tac_key {
+            Cipher::for_tac(self.algorithm, &self.key)
+        } else {
+            self.cipher()
+        };
+        Computed {
+            value: cipher.mac(&input).0.to_vec(),
+            input: Some(input),
+            session: None,
+        }
     }
 
     pub(crate) fn under_session(&self, session_input: Block, key: Key, input: Vec<u8>) -> Computed {
         let value = Cipher::new(self.algorithm, &key).mac(&input).0.to_vec();
-        Computed { value, input: Some(input), session: Some((session_input, key)) }
+        Computed {
+            value,
+            input: Some(input),
+            session: Some((session_input, key)),
+        }
     }
 }
 
@@ -88,29 +100,48 @@ impl Derivation {
             (Some(Identity { issuer, serial, .. }), Some(scheme)) => scheme.factors(issuer, serial),
             _ => self.sam_factors.clone(),
         };
-        all.into_iter().take(if role == Role::Purchase { 3 } else { 1 }).collect()
+        all.into_iter()
+            .take(if role == Role::Purchase { 3 } else { 1 })
+            .collect()
     }
 
     fn other_factors(&self, expected: &[Block]) -> Vec<(String, Vec<Block>)> {
-        let levels = |count: usize| format!("number of levels: it fits {count}, not {}", expected.len());
+        let levels =
+            |count: usize| format!("number of levels: it fits {count}, not {}", expected.len());
         let reversed = |factors: &[Block]| factors.iter().rev().copied().collect::<Vec<_>>();
         let order = "factor order: it fits with the factors applied the other way round";
         let mut others = vec![(order.to_owned(), reversed(expected))];
-        others
-            .push((format!("{}; if these are the card's own keys, say --card-keys", levels(0)), Vec::new()));
-        let of_schemes = self.identity.iter().flat_map(|Identity { issuer, serial, .. }| {
-            self.schemes
-                .iter()
-                .map(|scheme| (format!("scheme {}", scheme.name), scheme.factors(*issuer, *serial)))
-        });
-        for (source, factors) in of_schemes.chain([("the PSAM's command".into(), self.sam_factors.clone())]) {
+        others.push((
+            format!(
+                "{}; if these are the card's own keys, say --card-keys",
+                levels(0)
+            ),
+            Vec::new(),
+        ));
+        let of_schemes = self
+            .identity
+            .iter()
+            .flat_map(|Identity { issuer, serial, .. }| {
+                self.schemes.iter().map(|scheme| {
+                    (
+                        format!("scheme {}", scheme.name),
+                        scheme.factors(*issuer, *serial),
+                    )
+                })
+            });
+        for (source, factors) in
+            of_schemes.chain([("the PSAM's command".into(), self.sam_factors.clone())])
+        {
             for count in 1..=factors.len() {
                 let some: Vec<Block> = factors.iter().take(count).copied().collect();
                 let name = match count == expected.len() {
                     true => format!("factors: it fits those of {source}"),
                     false => format!("{}, with the factors of {source}", levels(count)),
                 };
-                let backwards = (format!("{name}, applied the other way round"), reversed(&some));
+                let backwards = (
+                    format!("{name}, applied the other way round"),
+                    reversed(&some),
+                );
                 others.extend([(name, some), backwards]);
             }
         }
@@ -118,7 +149,11 @@ impl Derivation {
     }
 
     /// `None` if the key file lacks that key.
-    pub(crate) fn check(&self, claim: &Claim<'_>, compute: impl Fn(&Guess) -> Computed) -> Option<Check> {
+    pub(crate) fn check(
+        &self,
+        claim: &Claim<'_>,
+        compute: impl Fn(&Guess) -> Computed,
+    ) -> Option<Check> {
         let master = self.keys.file.master(claim.role).ok()?;
         let known = Algorithm::from_id(claim.algorithm);
         let algorithm = known.unwrap_or(Algorithm::Des);
@@ -129,31 +164,62 @@ impl Derivation {
             folds_tac_key: true,
         };
         let factors = self.expected_factors(claim.role);
-        let Computed { value, input, session } = compute(&guess(&factors));
+        let Computed {
+            value,
+            input,
+            session,
+        } = compute(&guess(&factors));
 
         let mistake = || {
-            let derivations =
-                self.other_factors(&factors).into_iter().map(|(name, other)| (name, guess(&other)));
+            let derivations = self
+                .other_factors(&factors)
+                .into_iter()
+                .map(|(name, other)| (name, guess(&other)));
             let types = TYPE_BYTES.map(TransactionType).into_iter().map(|kind| {
-                (format!("type byte: it fits {kind}, not {}", claim.kind), Guess { kind, ..guess(&factors) })
+                (
+                    format!("type byte: it fits {kind}, not {}", claim.kind),
+                    Guess {
+                        kind,
+                        ..guess(&factors)
+                    },
+                )
             });
-            let whole = Guess { folds_tac_key: false, ..guess(&factors) };
-            let left =
-                whole.key.expose().get(..8).and_then(Key::new).map(|key| Guess { key, ..guess(&factors) });
+            let whole = Guess {
+                folds_tac_key: false,
+                ..guess(&factors)
+            };
+            let left = whole
+                .key
+                .expose()
+                .get(..8)
+                .and_then(Key::new)
+                .map(|key| Guess {
+                    key,
+                    ..guess(&factors)
+                });
             let unfolded = [("the whole key", Some(whole)), ("its left half", left)].into_iter();
-            let unfolded = unfolded.filter(|_| claim.role == Role::Tac).filter_map(|(part, guess)| {
-                Some((format!("unfolded TAC key: it fits {part}, not the XOR of its halves"), guess?))
-            });
+            let unfolded =
+                unfolded
+                    .filter(|_| claim.role == Role::Tac)
+                    .filter_map(|(part, guess)| {
+                        Some((
+                            format!("unfolded TAC key: it fits {part}, not the XOR of its halves"),
+                            guess?,
+                        ))
+                    });
             let fitting = derivations
                 .chain(types)
                 .chain(unfolded)
                 .find(|(_, guess)| compute(guess).value == claim.found);
-            let unknown =
-                known.is_none().then(|| format!("algorithm id {:02X} is not known", claim.algorithm));
+            let unknown = known
+                .is_none()
+                .then(|| format!("algorithm id {:02X} is not known", claim.algorithm));
             let is_nameless = factors.is_empty() && !self.keys.are_the_cards;
-            let advice =
-                "the log does not show the card's serial, so its keys cannot be derived; include its SELECT";
-            fitting.map(|(name, _)| name).or(unknown).or(is_nameless.then(|| advice.into()))
+            let advice = "the log does not show the card's serial, so its keys cannot be derived; include its SELECT";
+            fitting
+                .map(|(name, _)| name)
+                .or(unknown)
+                .or(is_nameless.then(|| advice.into()))
         };
         let right = value == claim.found;
         Some(Check {

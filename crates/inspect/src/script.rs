@@ -15,7 +15,10 @@ const LONGEST_COMMAND: usize = 261;
 pub enum Step {
     Reset,
     Exit,
-    Send { command: Zeroizing<Vec<u8>>, expected: Option<Expected> },
+    Send {
+        command: Zeroizing<Vec<u8>>,
+        expected: Option<Expected>,
+    },
 }
 
 /// Hex digits, where X stands for any digit, and a leading `*` for any number of them.
@@ -30,18 +33,24 @@ impl Expected {
         let digits = text.trim_start_matches('*').to_owned();
         if digits.len() < 4
             || digits.len() % 2 == 1
-            || !digits.chars().all(|digit| digit.is_ascii_hexdigit() || digit == 'X')
+            || !digits
+                .chars()
+                .all(|digit| digit.is_ascii_hexdigit() || digit == 'X')
         {
             return Err(InputError::new(
                 "an expected reply is whole bytes in hex, ending in the status word; X is any digit",
             ));
         }
-        Ok(Self { is_tail: digits.len() == 4 || text.starts_with('*'), digits })
+        Ok(Self {
+            is_tail: digits.len() == 4 || text.starts_with('*'),
+            digits,
+        })
     }
 
     pub fn matches(&self, reply: &[u8]) -> bool {
         let found = hex::encode_upper(reply);
-        let fits = found.len() == self.digits.len() || (self.is_tail && found.len() > self.digits.len());
+        let fits =
+            found.len() == self.digits.len() || (self.is_tail && found.len() > self.digits.len());
         fits && self
             .digits
             .chars()
@@ -60,19 +69,38 @@ impl fmt::Display for Expected {
 impl Step {
     /// `None` for an empty line or a comment. An error never quotes the line, which may hold a PIN.
     pub fn parse(line: &str) -> Result<Option<Self>, InputError> {
-        let line = Zeroizing::new(narrow(line).to_lowercase().replace("->", "=").replace("=>", "="));
-        let line = line.split('#').next().and_then(|line| line.split("//").next()).unwrap_or_default().trim();
+        let line = Zeroizing::new(
+            narrow(line)
+                .to_lowercase()
+                .replace("->", "=")
+                .replace("=>", "="),
+        );
+        let line = line
+            .split('#')
+            .next()
+            .and_then(|line| line.split("//").next())
+            .unwrap_or_default()
+            .trim();
         let (command, expected) = match line {
             "" => return Ok(None),
             "reset" => return Ok(Some(Self::Reset)),
             "exit" | "quit" => return Ok(Some(Self::Exit)),
-            _ => line.split_once('=').map_or((line, None), |(command, expected)| (command, Some(expected))),
+            _ => line
+                .split_once('=')
+                .map_or((line, None), |(command, expected)| {
+                    (command, Some(expected))
+                }),
         };
         let command = Zeroizing::new(parse_hex(command)?);
         if !(4..=LONGEST_COMMAND).contains(&command.len()) {
-            return Err(InputError(format!("a command has 4 to {LONGEST_COMMAND} bytes")));
+            return Err(InputError(format!(
+                "a command has 4 to {LONGEST_COMMAND} bytes"
+            )));
         }
-        Ok(Some(Self::Send { command, expected: expected.map(Expected::parse).transpose()? }))
+        Ok(Some(Self::Send {
+            command,
+            expected: expected.map(Expected::parse).transpose()?,
+        }))
     }
 }
 
@@ -80,10 +108,14 @@ impl Step {
 pub fn parse(text: &str) -> Result<Vec<(usize, Step)>, InputError> {
     let (mut steps, mut joined) = (Vec::new(), Zeroizing::new(String::new()));
     for (line, number) in text.lines().chain([""]).zip(1..) {
-        let continued = line.trim_end().strip_suffix('\\').filter(|start| !start.contains('#'));
+        let continued = line
+            .trim_end()
+            .strip_suffix('\\')
+            .filter(|start| !start.contains('#'));
         joined.push_str(continued.unwrap_or(line));
         if continued.is_none() {
-            let step = Step::parse(&joined).map_err(|error| error.at(format_args!("line {number}")))?;
+            let step =
+                Step::parse(&joined).map_err(|error| error.at(format_args!("line {number}")))?;
             steps.extend(step.map(|step| (number, step)));
             joined.clear();
         }
@@ -107,6 +139,9 @@ mod tests {
     #[test]
     fn a_bad_line_is_named_and_not_quoted() {
         let error = parse("reset\n00 20 \\\n00 00 03 12345").err().unwrap().0;
-        assert!(error.starts_with("line 3") && !error.contains("12345"), "{error}");
+        assert!(
+            error.starts_with("line 3") && !error.contains("12345"),
+            "{error}"
+        );
     }
 }

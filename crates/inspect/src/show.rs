@@ -76,7 +76,12 @@ struct Probe<'a> {
 
 impl<'a> Probe<'a> {
     fn new(port: &'a mut Port) -> Self {
-        Self { port, notes: Vec::new(), garbled: 0, lost: None }
+        Self {
+            port,
+            notes: Vec::new(),
+            garbled: 0,
+            lost: None,
+        }
     }
 
     fn ask<Data: Wire, Reply: Wire>(
@@ -91,7 +96,8 @@ impl<'a> Probe<'a> {
             if let CardError::Link { cause, .. } = &error {
                 self.note(error.to_string());
                 self.garbled += 1;
-                let goes_on = matches!(cause, LinkError::Malformed(_)) && self.garbled < MOST_GARBLED;
+                let goes_on =
+                    matches!(cause, LinkError::Malformed(_)) && self.garbled < MOST_GARBLED;
                 self.lost = (!goes_on).then(|| cause.clone());
             }
             error.status()
@@ -110,8 +116,15 @@ impl<'a> Probe<'a> {
 
     /// Cards differ on which lengths they take, so the next is tried after a refusal.
     fn read(&mut self, sfi: u8, lengths: &[u8]) -> Option<Vec<u8>> {
-        let read = |length: &u8| self.ask(card::read_binary(sfi, *length), &Bytes::default()).ok();
-        lengths.iter().filter_map(read).map(|bytes| bytes.0).find(|bytes| !bytes.is_empty())
+        let read = |length: &u8| {
+            self.ask(card::read_binary(sfi, *length), &Bytes::default())
+                .ok()
+        };
+        lengths
+            .iter()
+            .filter_map(read)
+            .map(|bytes| bytes.0)
+            .find(|bytes| !bytes.is_empty())
     }
 
     /// Selects the MF, and returns the applications that its directory lists.
@@ -120,12 +133,17 @@ impl<'a> Probe<'a> {
             .select(&files::MASTER_FILE)
             .or_else(|_| self.select(files::PAYMENT_DIRECTORY))
             .unwrap_or_default();
-        let sfi =
-            tlv::find(&fci.0, files::tag::DIRECTORY_FILE).and_then(|sfi| sfi.first().copied()).unwrap_or(1);
+        let sfi = tlv::find(&fci.0, files::tag::DIRECTORY_FILE)
+            .and_then(|sfi| sfi.first().copied())
+            .unwrap_or(1);
         let records = (1..=MOST_APPLICATIONS)
             .map_while(|number| self.ask(card::read_record(sfi & 0x1F, number), &()).ok());
-        let name = |record: Bytes| tlv::find(&record.0, files::tag::APPLICATION_ID).map(<[u8]>::to_vec);
-        records.filter_map(name).filter(|name| (2..=16).contains(&name.len())).collect()
+        let name =
+            |record: Bytes| tlv::find(&record.0, files::tag::APPLICATION_ID).map(<[u8]>::to_vec);
+        records
+            .filter_map(name)
+            .filter(|name| (2..=16).contains(&name.len()))
+            .collect()
     }
 
     fn log(&mut self, application: &[u8]) -> Vec<LogEntry> {
@@ -134,7 +152,11 @@ impl<'a> Probe<'a> {
             let command = || card::read_record(files::LOG_FILE, number);
             let reply = self.ask(command().le(files::LOG_RECORD_LENGTH), &());
             let bytes = match reply.or_else(|status| {
-                if number == 1 || !log.is_empty() { self.ask(command(), &()) } else { Err(status) }
+                if number == 1 || !log.is_empty() {
+                    self.ask(command(), &())
+                } else {
+                    Err(status)
+                }
             }) {
                 Ok(bytes) if files::is_unused(&bytes.0) => continue,
                 Ok(bytes) => bytes.0,
@@ -149,8 +171,9 @@ impl<'a> Probe<'a> {
             let record = record.as_ref();
             log.push(LogEntry {
                 counter: record.map(|record| record.counter.0),
-                amount_fen: record
-                    .map(|record| u64::from(record.amount.fen()) * contents::fen_per_unit(application)),
+                amount_fen: record.map(|record| {
+                    u64::from(record.amount.fen()) * contents::fen_per_unit(application)
+                }),
                 kind: record.map(|record| record.kind.to_string()),
                 meaning: record.map(|record| record.kind.meaning()),
                 terminal_id: record.map(|record| record.terminal),
@@ -162,15 +185,26 @@ impl<'a> Probe<'a> {
     }
 
     fn balance(&mut self, p2: u8, scheme: Option<&Scheme>, application: &[u8]) -> Option<i64> {
-        let reported = self.ask(card::GET_BALANCE.p2(p2), &()).inspect_err(|status| {
-            if *status == Some(Status::SECURITY_NOT_SATISFIED) {
-                self.note("a balance is behind the PIN; --pin asks for it".into());
-            }
-        });
+        let reported = self
+            .ask(card::GET_BALANCE.p2(p2), &())
+            .inspect_err(|status| {
+                if *status == Some(Status::SECURITY_NOT_SATISFIED) {
+                    self.note("a balance is behind the PIN; --pin asks for it".into());
+                }
+            });
         let fen = contents::balance(reported.ok()?.balance.fen(), application);
-        let rule = scheme.map(|scheme| scheme.balance.clone()).unwrap_or_default();
-        let overdraft = rule.overdraft_p1.and_then(|p1| self.ask(card::GET_BALANCE.p1(p1).p2(p2), &()).ok());
-        Some(fen + rule.owned(Amount::ZERO, overdraft.map(|reply| reply.balance).unwrap_or_default()))
+        let rule = scheme
+            .map(|scheme| scheme.balance.clone())
+            .unwrap_or_default();
+        let overdraft = rule
+            .overdraft_p1
+            .and_then(|p1| self.ask(card::GET_BALANCE.p1(p1).p2(p2), &()).ok());
+        Some(
+            fen + rule.owned(
+                Amount::ZERO,
+                overdraft.map(|reply| reply.balance).unwrap_or_default(),
+            ),
+        )
     }
 
     fn lock(&mut self) -> Option<Fields> {
@@ -198,11 +232,25 @@ impl<'a> Probe<'a> {
         schemes: &[Scheme],
         pin: &mut Option<Pin>,
     ) -> ApplicationView {
-        let named =
-            |scheme: &&Scheme| scheme.applications.iter().any(|known| known.0 == asked || known.0 == name);
-        let layout = schemes.iter().find(named).map(|scheme| scheme.identity.clone()).unwrap_or_default();
-        let in_fci = tlv::find(fci, files::tag::ISSUER_DATA).filter(|_| layout.in_fci).map(<[u8]>::to_vec);
-        let has_serial = |data: &Vec<u8>| layout.read(data).is_some_and(|found| found.serial.0 != [0; 10]);
+        let named = |scheme: &&Scheme| {
+            scheme
+                .applications
+                .iter()
+                .any(|known| known.0 == asked || known.0 == name)
+        };
+        let layout = schemes
+            .iter()
+            .find(named)
+            .map(|scheme| scheme.identity.clone())
+            .unwrap_or_default();
+        let in_fci = tlv::find(fci, files::tag::ISSUER_DATA)
+            .filter(|_| layout.in_fci)
+            .map(<[u8]>::to_vec);
+        let has_serial = |data: &Vec<u8>| {
+            layout
+                .read(data)
+                .is_some_and(|found| found.serial.0 != [0; 10])
+        };
         let mut data = in_fci.clone().filter(has_serial);
         if data.is_none() && layout.in_master_file {
             data = self
@@ -211,8 +259,10 @@ impl<'a> Probe<'a> {
                 .and_then(|_| self.read(layout.file, &[layout.length, 0]));
             self.select(asked).ok();
         }
-        let data =
-            data.or_else(|| self.read(layout.file, &[layout.length, 0, 30])).or(in_fci).unwrap_or_default();
+        let data = data
+            .or_else(|| self.read(layout.file, &[layout.length, 0, 30]))
+            .or(in_fci)
+            .unwrap_or_default();
 
         let identity = layout.read(&data);
         let scheme = schemes
@@ -220,18 +270,26 @@ impl<'a> Probe<'a> {
             .filter(named)
             .find(|scheme| identity.is_none_or(|identity| scheme.accepts(&identity)));
         let mut fields = contents::public_file(&data, name);
-        if let (Some(identity), true) = (identity, (layout.serial, layout.serial_length) != (10, 10)) {
+        if let (Some(identity), true) =
+            (identity, (layout.serial, layout.serial_length) != (10, 10))
+        {
             fields = Fields::from_iter([("serial".into(), json!(identity.serial))]);
-            fields
-                .extend([("start".into(), json!(identity.start)), ("expiry".into(), json!(identity.expiry))]);
+            fields.extend([
+                ("start".into(), json!(identity.start)),
+                ("expiry".into(), json!(identity.expiry)),
+            ]);
         }
         fields.extend((!data.is_empty()).then(|| ("hex".into(), json!(hex(&data)))));
         fields.extend(
-            contents::tagged(fci, name).remove("broken_tlv").map(|_| ("fci".into(), json!(hex(fci)))),
+            contents::tagged(fci, name)
+                .remove("broken_tlv")
+                .map(|_| ("fci".into(), json!(hex(fci)))),
         );
 
         // A wrong PIN is tried on one application only.
-        if let Some(Err(status)) = pin.as_ref().map(|pin| self.ask(card::VERIFY, &pin.expose().into()))
+        if let Some(Err(status)) = pin
+            .as_ref()
+            .map(|pin| self.ask(card::VERIFY, &pin.expose().into()))
             && status != Some(Status::KEY_NOT_FOUND)
         {
             self.note(format!(
@@ -263,20 +321,36 @@ impl<'a> Probe<'a> {
 }
 
 fn is_blocked(status: Option<Status>) -> bool {
-    matches!(status, Some(Status::NOT_SUPPORTED | Status::BLOCKED_FOR_GOOD | Status::FILE_INVALIDATED))
+    matches!(
+        status,
+        Some(Status::NOT_SUPPORTED | Status::BLOCKED_FOR_GOOD | Status::FILE_INVALIDATED)
+    )
 }
 
 /// The PIN is sent only if one is given.
-pub fn show_card(port: &mut Port, schemes: &[Scheme], mut pin: Option<Pin>) -> Result<CardView, LinkError> {
-    let mut view = CardView { atr: hex(&port.atr()), ..CardView::default() };
+pub fn show_card(
+    port: &mut Port,
+    schemes: &[Scheme],
+    mut pin: Option<Pin>,
+) -> Result<CardView, LinkError> {
+    let mut view = CardView {
+        atr: hex(&port.atr()),
+        ..CardView::default()
+    };
     let mut probe = Probe::new(port);
     let listed = probe.directory();
     let in_master_file = probe
         .read(contents::BEIJING_FILE, &[32])
         .map(|data| contents::binary_file(contents::BEIJING_FILE, &data, &[]));
-    let known = schemes.iter().flat_map(|scheme| &scheme.applications).map(|name| name.0.as_slice());
+    let known = schemes
+        .iter()
+        .flat_map(|scheme| &scheme.applications)
+        .map(|name| name.0.as_slice());
     let (mut seen, mut refusals): (Vec<Vec<u8>>, Vec<ApplicationView>) = Default::default();
-    for asked in known.chain(listed.iter().map(Vec::as_slice)).chain(UNLISTED) {
+    for asked in known
+        .chain(listed.iter().map(Vec::as_slice))
+        .chain(UNLISTED)
+    {
         if seen.iter().any(|earlier| earlier == asked) {
             continue;
         }
@@ -286,7 +360,8 @@ pub fn show_card(port: &mut Port, schemes: &[Scheme], mut pin: Option<Pin>) -> R
                 let name = tlv::find(&fci.0, files::tag::NAME).unwrap_or(asked);
                 if name == asked || !seen.iter().any(|earlier| earlier == name) {
                     seen.push(name.to_vec());
-                    view.applications.push(probe.application(asked, name, &fci.0, schemes, &mut pin));
+                    view.applications
+                        .push(probe.application(asked, name, &fci.0, schemes, &mut pin));
                 }
             }
             Err(status) if is_blocked(status) => {
@@ -308,13 +383,29 @@ pub fn show_card(port: &mut Port, schemes: &[Scheme], mut pin: Option<Pin>) -> R
         probe.note("no known application was found; look further with `fenpos apdu`".into());
     }
 
-    let main = view.applications.iter().find(|found| found.purse_fen.is_some()).or(view.applications.first());
-    let identities =
-        main.into_iter().chain(&view.applications).map(|found| &found.identity).chain(&in_master_file);
+    let main = view
+        .applications
+        .iter()
+        .find(|found| found.purse_fen.is_some())
+        .or(view.applications.first());
+    let identities = main
+        .into_iter()
+        .chain(&view.applications)
+        .map(|found| &found.identity)
+        .chain(&in_master_file);
     let serials = identities.filter_map(|identity| identity.get("serial").and_then(Value::as_str));
-    view.serial = serials.into_iter().find(|serial| serial.contains(|digit| digit != '0')).map(str::to_owned);
-    (view.balance_fen, view.log) = main.map(|main| (main.purse_fen, main.log.clone())).unwrap_or_default();
-    if let Some(first) = view.applications.first_mut().filter(|first| first.identity.is_empty()) {
+    view.serial = serials
+        .into_iter()
+        .find(|serial| serial.contains(|digit| digit != '0'))
+        .map(str::to_owned);
+    (view.balance_fen, view.log) = main
+        .map(|main| (main.purse_fen, main.log.clone()))
+        .unwrap_or_default();
+    if let Some(first) = view
+        .applications
+        .first_mut()
+        .filter(|first| first.identity.is_empty())
+    {
         first.identity = in_master_file.unwrap_or_default();
     }
     view.notes = probe.finish(!view.applications.is_empty())?;
@@ -322,7 +413,10 @@ pub fn show_card(port: &mut Port, schemes: &[Scheme], mut pin: Option<Pin>) -> R
 }
 
 pub fn show_psam(port: &mut Port) -> Result<PsamView, LinkError> {
-    let mut view = PsamView { atr: hex(&port.atr()), ..PsamView::default() };
+    let mut view = PsamView {
+        atr: hex(&port.atr()),
+        ..PsamView::default()
+    };
     let mut probe = Probe::new(port);
     let mut names = probe.directory();
     view.terminal_id = probe.read(psam::TERMINAL_FILE, &[6]).map(|id| hex(&id));
@@ -331,7 +425,9 @@ pub fn show_psam(port: &mut Port) -> Result<PsamView, LinkError> {
         .map(|data| contents::public_file(&data, &[]))
         .unwrap_or_default();
     if names.is_empty() {
-        names = [[0xDF, 0x01], [0x80, 0x11], [0x10, 0x01]].map(Vec::from).into();
+        names = [[0xDF, 0x01], [0x80, 0x11], [0x10, 0x01]]
+            .map(Vec::from)
+            .into();
     }
     for name in names {
         let selected = probe.select(&name);
@@ -341,7 +437,10 @@ pub fn show_psam(port: &mut Port) -> Result<PsamView, LinkError> {
                 ("name".into(), json!(contents::name(&name))),
                 ("locked".into(), json!(locked)),
             ]);
-            for (sfi, lengths) in [(psam::APPLICATION_FILE, &[25, 1][..]), (psam::SEQUENCE_FILE, &[4])] {
+            for (sfi, lengths) in [
+                (psam::APPLICATION_FILE, &[25, 1][..]),
+                (psam::SEQUENCE_FILE, &[4]),
+            ] {
                 fields.extend(
                     probe
                         .read(sfi, lengths)

@@ -28,7 +28,14 @@ impl<'a> Apdu<'a> {
                 _ => return Err(Status::WRONG_LENGTH),
             },
         };
-        Ok(Self { cla, ins, p1, p2, data, le })
+        Ok(Self {
+            cla,
+            ins,
+            p1,
+            p2,
+            data,
+            le,
+        })
     }
 
     pub fn header(&self) -> [u8; 4] {
@@ -65,7 +72,10 @@ impl Response {
         let (data, status) = bytes.split_last_chunk()?;
         let status = Status(u16::from_be_bytes(*status));
         bytes.truncate(data.len());
-        Some(Self { data: bytes, status })
+        Some(Self {
+            data: bytes,
+            status,
+        })
     }
 
     pub fn into_bytes(mut self) -> Vec<u8> {
@@ -76,7 +86,10 @@ impl Response {
 
 impl From<Status> for Response {
     fn from(status: Status) -> Self {
-        Self { data: Vec::new(), status }
+        Self {
+            data: Vec::new(),
+            status,
+        }
     }
 }
 
@@ -98,6 +111,12 @@ mod tests {
     #[test]
     fn a_reply_needs_two_bytes() {
         assert_eq!(Response::parse(vec![0x90]), None);
-        assert_eq!(Response::parse(vec![7, 0x90, 0]), Some(Response { data: vec![7], status: Status::OK }));
+        assert_eq!(
+            Response::parse(vec![7, 0x90, 0]),
+            Some(Response {
+                data: vec![7],
+                status: Status::OK
+            })
+        );
     }
 }

@@ -44,8 +44,13 @@ impl Atr {
                 protocol = Protocol::T1;
             }
         }
-        let historical = (0..format & 0x0F).map(|_| next()).collect::<Result<_, _>>()?;
-        Ok(Self { protocol, historical })
+        let historical = (0..format & 0x0F)
+            .map(|_| next())
+            .collect::<Result<_, _>>()?;
+        Ok(Self {
+            protocol,
+            historical,
+        })
     }
 }
 
@@ -61,7 +66,10 @@ mod tests {
     #[test]
     fn no_td1_means_t0() {
         let atr = parse("3B7918000050534D5F5443313030").unwrap();
-        assert_eq!((atr.protocol, atr.historical.as_slice()), (Protocol::T0, &b"PSM_TC100"[..]));
+        assert_eq!(
+            (atr.protocol, atr.historical.as_slice()),
+            (Protocol::T0, &b"PSM_TC100"[..])
+        );
     }
 
     #[test]

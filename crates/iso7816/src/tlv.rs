@@ -45,11 +45,17 @@ fn take<'a>(bytes: &mut &'a [u8]) -> Option<Element<'a>> {
         short @ ..=0x7F => usize::from(short),
         long @ 0x81..=0x82 => {
             let digits = bytes.split_off(..usize::from(long & 3))?;
-            digits.iter().fold(0, |length, digit| length << 8 | usize::from(*digit))
+            digits
+                .iter()
+                .fold(0, |length, digit| length << 8 | usize::from(*digit))
         }
         _ => return None,
     };
-    Some(Element { tag, constructed: first & 0x20 != 0, value: bytes.split_off(..length)? })
+    Some(Element {
+        tag,
+        constructed: first & 0x20 != 0,
+        value: bytes.split_off(..length)?,
+    })
 }
 
 /// The value of the first element with this tag, at any depth.
@@ -60,7 +66,11 @@ pub fn find(bytes: &[u8], tag: u32) -> Option<&[u8]> {
 fn find_within(bytes: &[u8], tag: u32, depth: usize) -> Option<&[u8]> {
     elements(bytes).flatten().find_map(|element| match element {
         Element { value, .. } if element.tag == tag => Some(value),
-        Element { value, constructed: true, .. } => find_within(value, tag, depth.checked_sub(1)?),
+        Element {
+            value,
+            constructed: true,
+            ..
+        } => find_within(value, tag, depth.checked_sub(1)?),
         _ => None,
     })
 }

@@ -56,7 +56,12 @@ fn select(port: &mut Port, name: &[u8]) -> Result<Bytes, CardError> {
 fn enter(port: &mut Port, name: &[u8]) -> Result<(), CardError> {
     use fenpos_iso7816::Status;
     match select(port, name) {
-        Err(error) if matches!(error.status(), Some(Status::NOT_SUPPORTED | Status::FILE_INVALIDATED)) => {
+        Err(error)
+            if matches!(
+                error.status(),
+                Some(Status::NOT_SUPPORTED | Status::FILE_INVALIDATED)
+            ) =>
+        {
             Ok(())
         }
         other => other.map(drop),

@@ -2,7 +2,8 @@
 //! repeated, so a card that was pulled halfway can be finished.
 
 use crate::{
-    Application, ApplicationKind, Holder, IssuanceError, Profile, resident, select, send_under_mac, service,
+    Application, ApplicationKind, Holder, IssuanceError, Profile, resident, select, send_under_mac,
+    service,
 };
 use fenpos_iso7816::{Status, tlv};
 use fenpos_keys::{KeyFile, Role};
@@ -82,7 +83,12 @@ impl CardKeys<'_> {
     fn algorithm(application: Option<&Application>, role: Role) -> Algorithm {
         let chosen = application.and_then(|application| application.algorithm);
         chosen
-            .filter(|_| matches!(role, Role::Purchase | Role::Load | Role::Tac | Role::Unload | Role::Update))
+            .filter(|_| {
+                matches!(
+                    role,
+                    Role::Purchase | Role::Load | Role::Tac | Role::Unload | Role::Update
+                )
+            })
             .unwrap_or(Algorithm::Des)
     }
 
@@ -91,15 +97,25 @@ impl CardKeys<'_> {
             return Ok(key.clone());
         }
         let factors = match application.filter(|_| role == Role::Purchase) {
-            Some(application) => application.resolved_scheme()?.factors(self.issuer, self.holder.serial),
+            Some(application) => application
+                .resolved_scheme()?
+                .factors(self.issuer, self.holder.serial),
             None => vec![self.holder.serial.factor()],
         };
-        Ok(self.masters.master(role)?.diversified(Self::algorithm(application, role), &factors))
+        Ok(self
+            .masters
+            .master(role)?
+            .diversified(Self::algorithm(application, role), &factors))
     }
 
     /// File 0015.
     fn public_data(&self) -> Vec<u8> {
-        let Holder { serial, start, expiry, .. } = *self.holder;
+        let Holder {
+            serial,
+            start,
+            expiry,
+            ..
+        } = *self.holder;
         [
             &concatenate!(self.issuer, 0x03_u8, 0x01_u8, serial)[..],
             &When::encode_date(start),
@@ -111,7 +127,11 @@ impl CardKeys<'_> {
 
     /// File 0016, whose ID number is 16 bytes long in a purse and 32 in the resident ID.
     fn holder_data(&self, id_length: usize) -> Result<Vec<u8>, IssuanceError> {
-        let id_length = if self.holder.id_number.len() > id_length { 32 } else { id_length };
+        let id_length = if self.holder.id_number.len() > id_length {
+            32
+        } else {
+            id_length
+        };
         Ok([
             vec![0, 0],
             resident::gbk(&self.holder.name, 20)?,
@@ -134,7 +154,14 @@ impl<'a> Personalisation<'a> {
     }
 
     pub fn begin(port: &'a mut Port, transport_code: &Key) -> Result<Self, IssuanceError> {
-        let data = Bytes([transport_code.expose(), &[MASTER_ONLY, 1], files::PAYMENT_DIRECTORY].concat());
+        let data = Bytes(
+            [
+                transport_code.expose(),
+                &[MASTER_ONLY, 1],
+                files::PAYMENT_DIRECTORY,
+            ]
+            .concat(),
+        );
         let resuming = match port.send(card::CREATE_FILE, &data) {
             Err(error) if error.status() == Some(Status::INVALID_STATE) => {
                 select(port, &files::MASTER_FILE).map(|_| true)?
@@ -147,7 +174,11 @@ impl<'a> Personalisation<'a> {
             other => other.map(|()| false)?,
         };
         let mut begun = Self { port, resuming };
-        if begun.create_key_file(2)? { Ok(begun) } else { Err(IssuanceError::NotBlank) }
+        if begun.create_key_file(2)? {
+            Ok(begun)
+        } else {
+            Err(IssuanceError::NotBlank)
+        }
     }
 
     /// The chip's own number, by which a half-made card is known again.
@@ -158,7 +189,11 @@ impl<'a> Personalisation<'a> {
     /// When resuming, these status words mean that a step has been done before.
     fn done_if(&self, result: Result<(), CardError>, earlier: &[Status]) -> Result<(), CardError> {
         result.or_else(|error| {
-            if self.resuming && error.status().is_some_and(|status| earlier.contains(&status)) {
+            if self.resuming
+                && error
+                    .status()
+                    .is_some_and(|status| earlier.contains(&status))
+            {
                 Ok(())
             } else {
                 Err(error)
@@ -175,22 +210,46 @@ impl<'a> Personalisation<'a> {
     ) -> Result<(), CardError> {
         let created = self.port.send(
             card::CREATE_FILE.p1(2),
-            &Bytes(NewFile { id, kind, read_right, write_right, size }.encode()),
+            &Bytes(
+                NewFile {
+                    id,
+                    kind,
+                    read_right,
+                    write_right,
+                    size,
+                }
+                .encode(),
+            ),
         );
         self.done_if(created, &[Status::WRONG_DATA])
     }
 
     /// `false` if the directory's creation has already ended.
     fn create_key_file(&mut self, keys: u8) -> Result<bool, CardError> {
-        match self.create(KEY_FILE_ID, 0x05, (ALWAYS, 0x80), u16::from_be_bytes([keys, 0x19])) {
+        match self.create(
+            KEY_FILE_ID,
+            0x05,
+            (ALWAYS, 0x80),
+            u16::from_be_bytes([keys, 0x19]),
+        ) {
             Err(error) if error.status() == Some(Status::SECURITY_NOT_SATISFIED) => Ok(false),
             other => other.map(|()| true),
         }
     }
 
-    fn write_key(&mut self, under: &Cipher, header: &KeyHeader, value: &[u8]) -> Result<(), CardError> {
+    fn write_key(
+        &mut self,
+        under: &Cipher,
+        header: &KeyHeader,
+        value: &[u8],
+    ) -> Result<(), CardError> {
         let plain = Zeroizing::new([&header.encode(), value].concat());
-        let written = send_under_mac(self.port, card::WRITE_KEY, under, &secure::encipher(under, &plain));
+        let written = send_under_mac(
+            self.port,
+            card::WRITE_KEY,
+            under,
+            &secure::encipher(under, &plain),
+        );
         // Once a master key is in, its parent no longer controls the directory. The next key shows
         // whether the master key that is there is ours.
         let is_master = (header.kind, header.id) == (key_type::EXTERNAL_AUTH, 0);
@@ -198,7 +257,11 @@ impl<'a> Personalisation<'a> {
             written,
             &[
                 Status::WRONG_DATA,
-                if is_master { Status::SECURE_MESSAGING_WRONG } else { Status::WRONG_DATA },
+                if is_master {
+                    Status::SECURE_MESSAGING_WRONG
+                } else {
+                    Status::WRONG_DATA
+                },
             ],
         )
     }
@@ -206,15 +269,33 @@ impl<'a> Personalisation<'a> {
     fn write_master_key(&mut self, parent: &Cipher, key: &Key) -> Result<Cipher, CardError> {
         self.write_key(
             parent,
-            &KeyHeader { next_state: 0x0F, ..header(key_type::EXTERNAL_AUTH, 0, 0) },
+            &KeyHeader {
+                next_state: 0x0F,
+                ..header(key_type::EXTERNAL_AUTH, 0, 0)
+            },
             key.expose(),
         )?;
         Ok(Cipher::des(key))
     }
 
-    fn write_binary(&mut self, maintenance: &Cipher, sfi: u8, data: &[u8]) -> Result<(), CardError> {
-        self.create(sfi.into(), BINARY_UNDER_MAC, (ALWAYS, ALWAYS), data.len() as u16)?;
-        send_under_mac(self.port, card::UPDATE_BINARY.p1(0x80 | sfi), maintenance, data)
+    fn write_binary(
+        &mut self,
+        maintenance: &Cipher,
+        sfi: u8,
+        data: &[u8],
+    ) -> Result<(), CardError> {
+        self.create(
+            sfi.into(),
+            BINARY_UNDER_MAC,
+            (ALWAYS, ALWAYS),
+            data.len() as u16,
+        )?;
+        send_under_mac(
+            self.port,
+            card::UPDATE_BINARY.p1(0x80 | sfi),
+            maintenance,
+            data,
+        )
     }
 
     fn write_records(
@@ -227,10 +308,20 @@ impl<'a> Personalisation<'a> {
         let size = records.iter().map(|record| record.0.len()).sum::<usize>() + spare;
         self.create(sfi.into(), RECORDS_UNDER_MAC, (ALWAYS, ALWAYS), size as u16)?;
         for (record, number) in records.iter().zip(1..=254) {
-            match self.resuming.then(|| self.port.send(card::read_record(sfi, number), &())) {
+            match self
+                .resuming
+                .then(|| self.port.send(card::read_record(sfi, number), &()))
+            {
                 Some(Ok(_)) => {}
-                Some(Err(error)) if error.status() != Some(Status::RECORD_NOT_FOUND) => return Err(error),
-                _ => send_under_mac(self.port, card::APPEND_RECORD.p2(sfi << 3), maintenance, &record.0)?,
+                Some(Err(error)) if error.status() != Some(Status::RECORD_NOT_FOUND) => {
+                    return Err(error);
+                }
+                _ => send_under_mac(
+                    self.port,
+                    card::APPEND_RECORD.p2(sfi << 3),
+                    maintenance,
+                    &record.0,
+                )?,
             }
         }
         Ok(())
@@ -238,7 +329,9 @@ impl<'a> Personalisation<'a> {
 
     fn end(&mut self, id: u16) -> Result<(), CardError> {
         self.port.send(
-            card::CREATE_FILE.p1(u8::from(id.to_be_bytes() != files::MASTER_FILE)).p2(1),
+            card::CREATE_FILE
+                .p1(u8::from(id.to_be_bytes() != files::MASTER_FILE))
+                .p2(1),
             &Bytes(id.encode()),
         )
     }
@@ -249,9 +342,15 @@ impl<'a> Personalisation<'a> {
         holder: &Holder,
         masters: &KeyFile,
     ) -> Result<(), IssuanceError> {
-        let keys = CardKeys { masters, issuer: profile.issuer, holder };
-        let card_master =
-            self.write_master_key(&Cipher::des(&profile.transport_code), &keys.get(None, Role::Master)?)?;
+        let keys = CardKeys {
+            masters,
+            issuer: profile.issuer,
+            holder,
+        };
+        let card_master = self.write_master_key(
+            &Cipher::des(&profile.transport_code),
+            &keys.get(None, Role::Master)?,
+        )?;
         let maintenance = keys.get(None, Role::Maintenance)?;
         self.write_key(
             &card_master,
@@ -264,15 +363,25 @@ impl<'a> Personalisation<'a> {
                 &tlv::encode(0x61, &tlv::encode(0x4F, &application.resolved_name()?.0)),
             )))
         };
-        let entries = profile.applications.iter().map(entry).collect::<Result<Vec<_>, IssuanceError>>()?;
+        let entries = profile
+            .applications
+            .iter()
+            .map(entry)
+            .collect::<Result<Vec<_>, IssuanceError>>()?;
         self.write_records(&Cipher::des(&maintenance), 1, &entries, 32)?;
-        self.write_binary(&Cipher::des(&maintenance), files::PUBLIC_FILE, &keys.public_data())?;
+        self.write_binary(
+            &Cipher::des(&maintenance),
+            files::PUBLIC_FILE,
+            &keys.public_data(),
+        )?;
 
         for (position, application) in profile.applications.iter().enumerate() {
             let (id, name) = (application.id(position), application.resolved_name()?);
             select(self.port, &files::MASTER_FILE)?;
-            let created =
-                self.port.send(card::CREATE_FILE.p1(1), &Bytes(concatenate!(id, MASTER_ONLY, 0_u8, name)));
+            let created = self.port.send(
+                card::CREATE_FILE.p1(1),
+                &Bytes(concatenate!(id, MASTER_ONLY, 0_u8, name)),
+            );
             self.done_if(created, &[Status::WRONG_DATA])?;
             select(self.port, &name.0)?;
             if self.create_key_file(roles(application.kind).count() as u8 + 1)? {
@@ -280,7 +389,9 @@ impl<'a> Personalisation<'a> {
                     ApplicationKind::Purse | ApplicationKind::Fuel => {
                         self.fill_wallet(application, &keys, &card_master)?
                     }
-                    ApplicationKind::Resident => self.fill_resident(application, &keys, &card_master)?,
+                    ApplicationKind::Resident => {
+                        self.fill_resident(application, &keys, &card_master)?
+                    }
                     ApplicationKind::Sam => self.fill_sam(application, &keys, &card_master)?,
                 }
                 self.end(id)?;
@@ -295,7 +406,10 @@ impl<'a> Personalisation<'a> {
         keys: &CardKeys<'_>,
         parent: &Cipher,
     ) -> Result<(), IssuanceError> {
-        let (key, version) = (|role: Role| keys.get(Some(application), role), keys.masters.version);
+        let (key, version) = (
+            |role: Role| keys.get(Some(application), role),
+            keys.masters.version,
+        );
         let master = self.write_master_key(parent, &key(Role::Master)?)?;
         for role in roles(application.kind).filter(|role| *role != Role::Master) {
             let (use_right, next_state) = match role {
@@ -316,21 +430,39 @@ impl<'a> Personalisation<'a> {
         if let Some(pin) = &keys.holder.pin {
             self.write_key(
                 &master,
-                &KeyHeader { next_state: 1, ..header(key_type::PIN, 1, version) },
+                &KeyHeader {
+                    next_state: 1,
+                    ..header(key_type::PIN, 1, version)
+                },
                 pin.expose(),
             )?;
         }
 
         let maintenance = Cipher::des(&key(Role::Maintenance)?);
         let mut public = keys.public_data();
-        public.resize(public.len().max(application.resolved_scheme()?.identity.length.into()), 0);
+        public.resize(
+            public
+                .len()
+                .max(application.resolved_scheme()?.identity.length.into()),
+            0,
+        );
         self.write_binary(&maintenance, files::PUBLIC_FILE, &public)?;
         self.write_binary(&maintenance, files::HOLDER_FILE, &keys.holder_data(16)?)?;
-        let log_size = u16::from_be_bytes([application.log_records.unwrap_or(10), files::LOG_RECORD_LENGTH]);
+        let log_size = u16::from_be_bytes([
+            application.log_records.unwrap_or(10),
+            files::LOG_RECORD_LENGTH,
+        ]);
         self.create(
             files::LOG_FILE.into(),
             0x03,
-            (if application.log_needs_pin { AFTER_PIN } else { ALWAYS }, NEVER),
+            (
+                if application.log_needs_pin {
+                    AFTER_PIN
+                } else {
+                    ALWAYS
+                },
+                NEVER,
+            ),
             log_size,
         )?;
         for file in &application.files {
@@ -338,7 +470,10 @@ impl<'a> Personalisation<'a> {
         }
         let accounts = match application.kind {
             ApplicationKind::Fuel => vec![(2, 0x09, &application.fuel)],
-            _ => vec![(1, 0x06, &application.purse), (2, 0x07, &application.deposit)],
+            _ => vec![
+                (1, 0x06, &application.purse),
+                (2, 0x07, &application.deposit),
+            ],
         };
         for (sfi, kind, opening) in accounts {
             self.create(sfi.into(), kind, (0, 0), 0)?;
@@ -350,7 +485,8 @@ impl<'a> Personalisation<'a> {
                     opening.offline_counter,
                     overdraft
                 ));
-                self.port.send(card::UPDATE_BINARY.p1(0x80 | sfi), &wallet)?;
+                self.port
+                    .send(card::UPDATE_BINARY.p1(0x80 | sfi), &wallet)?;
             }
         }
         Ok(())
@@ -364,12 +500,20 @@ impl<'a> Personalisation<'a> {
         version: u8,
         key: &Key,
     ) -> Result<(), CardError> {
-        let session =
-            formula::session(under, self.port.send(card::GET_CHALLENGE, &())?.followed_by([0x80, 0, 0, 0]));
+        let session = formula::session(
+            under,
+            self.port
+                .send(card::GET_CHALLENGE, &())?
+                .followed_by([0x80, 0, 0, 0]),
+        );
         let command = card::WRITE_KEY.secured();
-        let mut data =
-            secure::encipher(&session, &Zeroizing::new([&[purpose, version, 1, 0], key.expose()].concat()));
-        session.mac(&secure::mac_input(command.header, &data)).put(&mut data);
+        let mut data = secure::encipher(
+            &session,
+            &Zeroizing::new([&[purpose, version, 1, 0], key.expose()].concat()),
+        );
+        session
+            .mac(&secure::mac_input(command.header, &data))
+            .put(&mut data);
         self.port.send(command, &Bytes(data))
     }
 
@@ -379,15 +523,22 @@ impl<'a> Personalisation<'a> {
         keys: &CardKeys<'_>,
         parent: &Cipher,
     ) -> Result<(), IssuanceError> {
-        let (master, maintenance) =
-            (keys.get(Some(application), Role::Master)?, keys.get(Some(application), Role::Maintenance)?);
+        let (master, maintenance) = (
+            keys.get(Some(application), Role::Master)?,
+            keys.get(Some(application), Role::Maintenance)?,
+        );
         let written = self.write_resident_key(parent, 1, 0, &master);
         self.done_if(written, &[Status::SECURE_MESSAGING_WRONG])?;
         self.write_resident_key(&Cipher::des(&master), 2, keys.masters.version, &maintenance)?;
         let maintenance = Cipher::des(&maintenance);
         self.write_binary(&maintenance, files::PUBLIC_FILE, &keys.public_data())?;
         self.write_binary(&maintenance, files::HOLDER_FILE, &keys.holder_data(32)?)?;
-        self.create(resident::RESERVED_FILE.into(), BINARY_UNDER_MAC, (ALWAYS, ALWAYS), 100)?;
+        self.create(
+            resident::RESERVED_FILE.into(),
+            BINARY_UNDER_MAC,
+            (ALWAYS, ALWAYS),
+            100,
+        )?;
         self.create(
             resident::RECORD_FILE.into(),
             BINARY_READ_UNDER_MAC,
@@ -397,7 +548,9 @@ impl<'a> Personalisation<'a> {
         for (offset, bytes) in resident::first_contents(&keys.holder.name)? {
             send_under_mac(
                 self.port,
-                card::UPDATE_BINARY.p1(0x80 | resident::RECORD_FILE).p2(offset),
+                card::UPDATE_BINARY
+                    .p1(0x80 | resident::RECORD_FILE)
+                    .p2(offset),
                 &maintenance,
                 &bytes,
             )?;

@@ -5,7 +5,8 @@ use chrono::NaiveDate;
 use fenpos_input::{InputError, parse_date, parse_toml, read_text, typed};
 use fenpos_keys::Role;
 use fenpos_pboc::{
-    Algorithm, Amount, Block, Bytes, Counter, Key, Limit, Pin, Serial, files, named_enum, scheme::Scheme,
+    Algorithm, Amount, Block, Bytes, Counter, Key, Limit, Pin, Serial, files, named_enum,
+    scheme::Scheme,
 };
 use serde::{Deserialize, Deserializer, de::DeserializeOwned};
 use std::{collections::BTreeMap, path::Path};
@@ -128,7 +129,9 @@ impl Holder {
         resident::gbk(&self.name, 20).map_err(|error| error.at("name"))?;
         resident::gbk(&self.id_number, 32).map_err(|error| error.at("id_number"))?;
         if needs_pin && self.pin.is_none() {
-            return Err(InputError::new("there is no `pin`, and a card that holds money needs one"));
+            return Err(InputError::new(
+                "there is no `pin`, and a card that holds money needs one",
+            ));
         }
         Ok(())
     }
@@ -147,21 +150,26 @@ impl<Chip: DeserializeOwned + Default> Profile<Chip> {
                 fenpos_input::suggestion(name_or_path, &names)
             )));
         }
-        let text = zeroize::Zeroizing::new(read_text(Path::new(name_or_path), fenpos_input::SETTINGS_LIMIT)?);
+        let text = zeroize::Zeroizing::new(read_text(
+            Path::new(name_or_path),
+            fenpos_input::SETTINGS_LIMIT,
+        )?);
         Self::parse(&text).map_err(|error| error.at(name_or_path))
     }
 
     pub fn parse(text: &str) -> Result<Self, InputError> {
         let profile: Self = parse_toml(text)?;
         let line_of = |start: &str, nth: usize| {
-            let line =
-                text.lines().zip(1..).filter(|(line, _)| line.trim_start().starts_with(start)).nth(nth);
+            let line = text
+                .lines()
+                .zip(1..)
+                .filter(|(line, _)| line.trim_start().starts_with(start))
+                .nth(nth);
             format!("line {}", line.map_or(1, |(_, number)| number))
         };
         if profile.transport_code.expose().len() != 8 {
-            return Err(
-                InputError::new("a transport code has 16 hex digits").at(line_of("transport_code", 0))
-            );
+            return Err(InputError::new("a transport code has 16 hex digits")
+                .at(line_of("transport_code", 0)));
         }
         resident::gbk(&profile.name, 20).map_err(|error| error.at(line_of("name", 0)))?;
         resident::gbk(&profile.id_number, 32).map_err(|error| error.at(line_of("id_number", 0)))?;
@@ -169,8 +177,13 @@ impl<Chip: DeserializeOwned + Default> Profile<Chip> {
         for (nth, application) in profile.applications.iter().enumerate() {
             let at = |error: InputError| error.at(line_of("[[application", nth));
             let (name, id) = (application.check().map_err(at)?, application.id(nth));
-            if seen.iter().any(|(other_name, other_id)| *other_name == name || *other_id == id) {
-                return Err(at(InputError::new("an earlier application has the same name or file id")));
+            if seen
+                .iter()
+                .any(|(other_name, other_id)| *other_name == name || *other_id == id)
+            {
+                return Err(at(InputError::new(
+                    "an earlier application has the same name or file id",
+                )));
             }
             seen.push((name, id));
         }
@@ -181,21 +194,38 @@ impl<Chip: DeserializeOwned + Default> Profile<Chip> {
 impl<Chip> Profile<Chip> {
     pub fn holder(&self, serial: Serial) -> Holder {
         let (name, id_number) = (self.name.clone(), self.id_number.clone());
-        Holder { serial, pin: self.pin.clone(), name, id_number, start: self.start, expiry: self.expiry }
+        Holder {
+            serial,
+            pin: self.pin.clone(),
+            name,
+            id_number,
+            start: self.start,
+            expiry: self.expiry,
+        }
     }
 
     pub(crate) fn needs_pin(&self) -> bool {
-        self.applications
-            .iter()
-            .any(|application| matches!(application.kind, ApplicationKind::Purse | ApplicationKind::Fuel))
+        self.applications.iter().any(|application| {
+            matches!(
+                application.kind,
+                ApplicationKind::Purse | ApplicationKind::Fuel
+            )
+        })
     }
 }
 
 impl Application {
     pub(crate) fn resolved_scheme(&self) -> Result<Scheme, InputError> {
-        let default = if self.kind == ApplicationKind::Fuel { "sinopec" } else { "pboc" };
+        let default = if self.kind == ApplicationKind::Fuel {
+            "sinopec"
+        } else {
+            "pboc"
+        };
         let scheme = Scheme::named(self.scheme.as_deref().unwrap_or(default))?;
-        Ok(Scheme { factors: self.factors.clone().unwrap_or(scheme.factors), ..scheme })
+        Ok(Scheme {
+            factors: self.factors.clone().unwrap_or(scheme.factors),
+            ..scheme
+        })
     }
 
     pub(crate) fn resolved_name(&self) -> Result<Bytes, InputError> {
@@ -208,7 +238,10 @@ impl Application {
     }
 
     pub(crate) fn id(&self, position: usize) -> u16 {
-        let given = self.file_id.as_ref().and_then(|id| id.0.as_slice().try_into().ok());
+        let given = self
+            .file_id
+            .as_ref()
+            .and_then(|id| id.0.as_slice().try_into().ok());
         given.map_or(0x3F01 + position as u16, u16::from_be_bytes)
     }
 
@@ -220,28 +253,41 @@ impl Application {
             (&self.deposit, ApplicationKind::Purse),
             (&self.fuel, ApplicationKind::Fuel),
         ];
-        let mut short_ids: Vec<u8> =
-            self.files.iter().map(|file| file.sfi).chain([1, 2, 0x15, 0x16, 0x18]).collect();
+        let mut short_ids: Vec<u8> = self
+            .files
+            .iter()
+            .map(|file| file.sfi)
+            .chain([1, 2, 0x15, 0x16, 0x18])
+            .collect();
         short_ids.sort_unstable();
         let unfit = |file: &RecordFile| {
-            file.records.is_empty() || file.records.iter().any(|record| !(1..=100).contains(&record.0.len()))
+            file.records.is_empty()
+                || file
+                    .records
+                    .iter()
+                    .any(|record| !(1..=100).contains(&record.0.len()))
         };
         let fault = if !(5..=16).contains(&name.0.len()) {
             "`name` has 5 to 16 bytes"
-        } else if self
-            .file_id
-            .as_ref()
-            .is_some_and(|id| id.0.len() != 2 || id.0 == files::MASTER_FILE || id.0.starts_with(&[0]))
-        {
+        } else if self.file_id.as_ref().is_some_and(|id| {
+            id.0.len() != 2 || id.0 == files::MASTER_FILE || id.0.starts_with(&[0])
+        }) {
             "`file_id` has two bytes, from 0100 up, and is not 3F00"
         } else if scheme.factors.len() > 2 {
             "`factors` lists at most two"
-        } else if matches!(self.key_index, Some(0 | 0xFF)) || matches!(self.log_records, Some(0 | 0xFF)) {
+        } else if matches!(self.key_index, Some(0 | 0xFF))
+            || matches!(self.log_records, Some(0 | 0xFF))
+        {
             "`key_index` and `log_records` are 1 to 254"
-        } else if openings.iter().any(|(opening, kind)| opening.is_some() && *kind != self.kind) {
+        } else if openings
+            .iter()
+            .any(|(opening, kind)| opening.is_some() && *kind != self.kind)
+        {
             "`purse` and `deposit` belong to a purse application, and `fuel` to a fuel one"
         } else if openings.iter().any(|(opening, _)| {
-            opening.as_ref().is_some_and(|opening| Limit::new(opening.overdraft).is_none())
+            opening
+                .as_ref()
+                .is_some_and(|opening| Limit::new(opening.overdraft).is_none())
         }) {
             "an overdraft is at most 167772.15"
         } else if short_ids.windows(2).any(|pair| pair.first() == pair.last())

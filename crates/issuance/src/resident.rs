@@ -30,7 +30,12 @@ pub struct Field {
 }
 
 const fn field(name: &'static str, position: usize, length: usize, form: Form) -> Field {
-    Field { name, position, length, form }
+    Field {
+        name,
+        position,
+        length,
+        form,
+    }
 }
 
 pub const FIELDS: [Field; 24] = [
@@ -82,7 +87,11 @@ fn padded(mut bytes: Vec<u8>, length: usize, filler: u8) -> Result<Vec<u8>, Inpu
 
 /// The flags that start the three sections, and the name, each with its offset.
 pub(crate) fn first_contents(name: &str) -> Result<[(u8, Vec<u8>); 3], InputError> {
-    Ok([(0, [vec![0x0F], gbk(name, 30)?].concat()), (170, vec![0x04]), (227, vec![0x02])])
+    Ok([
+        (0, [vec![0x0F], gbk(name, 30)?].concat()),
+        (170, vec![0x04]),
+        (227, vec![0x02]),
+    ])
 }
 
 impl Field {
@@ -98,14 +107,20 @@ impl Field {
             .filter(|bytes| bytes.iter().any(|byte| *byte != 0))?;
         let hex = Bytes::from(bytes).to_string();
         Some(match self.form {
-            Form::Text => {
-                printable(encoding_rs::GBK.decode_without_bom_handling(bytes).0.trim_end_matches('\0'))
-            }
+            Form::Text => printable(
+                encoding_rs::GBK
+                    .decode_without_bom_handling(bytes)
+                    .0
+                    .trim_end_matches('\0'),
+            ),
             Form::Digits => hex.trim_end_matches('F').replace('A', "X"),
-            Form::Date => When::parse_date(bytes.try_into().ok()?).map_or(hex, |date| date.to_string()),
-            Form::Number => {
-                bytes.iter().fold(0_u32, |number, byte| number << 8 | u32::from(*byte)).to_string()
+            Form::Date => {
+                When::parse_date(bytes.try_into().ok()?).map_or(hex, |date| date.to_string())
             }
+            Form::Number => bytes
+                .iter()
+                .fold(0_u32, |number, byte| number << 8 | u32::from(*byte))
+                .to_string(),
             Form::Hex => hex,
         })
     }
@@ -119,11 +134,16 @@ impl Field {
             Form::Hex => padded(parse_hex(text)?, self.length, 0),
             Form::Digits => {
                 let digits = plain.replace([' ', '-'], "");
-                if !digits.bytes().all(|digit| digit.is_ascii_digit() || digit == b'X') {
+                if !digits
+                    .bytes()
+                    .all(|digit| digit.is_ascii_digit() || digit == b'X')
+                {
                     return Err(InputError::new("it holds only digits, and X"));
                 }
                 padded(
-                    parse_hex(&(digits.replace('X', "A") + if digits.len() % 2 == 1 { "F" } else { "" }))?,
+                    parse_hex(
+                        &(digits.replace('X', "A") + if digits.len() % 2 == 1 { "F" } else { "" }),
+                    )?,
                     self.length,
                     0xFF,
                 )
@@ -147,7 +167,10 @@ pub struct Update {
 
 impl Update {
     pub fn new(name: &str, value: &str) -> Result<Self, InputError> {
-        let Some(field) = FIELDS.iter().find(|field| field.name.eq_ignore_ascii_case(name.trim())) else {
+        let Some(field) = FIELDS
+            .iter()
+            .find(|field| field.name.eq_ignore_ascii_case(name.trim()))
+        else {
             return Err(InputError(format!(
                 "no field is called `{name}`; {}",
                 suggestion(name, &FIELDS.map(|field| field.name))
@@ -162,32 +185,51 @@ impl Update {
 
 impl Service<'_> {
     fn select_record(&mut self) -> Result<(), IssuanceError> {
-        Ok(self.port.send(card::SELECT.p1(2), &Bytes(vec![0, RECORD_FILE])).map(drop)?)
+        Ok(self
+            .port
+            .send(card::SELECT.p1(2), &Bytes(vec![0, RECORD_FILE]))
+            .map(drop)?)
     }
 
     /// Every field and its value. Each piece is asked for under a MAC, and its own MAC is checked.
-    pub fn read_resident(&mut self) -> Result<Vec<(&'static Field, Option<String>)>, IssuanceError> {
+    pub fn read_resident(
+        &mut self,
+    ) -> Result<Vec<(&'static Field, Option<String>)>, IssuanceError> {
         self.select_record()?;
         let mut record = Vec::new();
         while record.len() < RECORD_LENGTH.into() {
             let [p1, p2] = (record.len() as u16).to_be_bytes();
             let length = PIECE.min(usize::from(RECORD_LENGTH) - record.len());
-            let (reply, iv) =
-                self.send(Role::Maintenance, card::READ_BINARY.p1(p1).p2(p2).le(length as u8), &[])?;
+            let (reply, iv) = self.send(
+                Role::Maintenance,
+                card::READ_BINARY.p1(p1).p2(p2).le(length as u8),
+                &[],
+            )?;
             match secure::split_mac(&reply.0) {
                 Some((piece @ [_, ..], mac)) if self.mac(Role::Maintenance, iv, piece)? == mac => {
                     record.extend_from_slice(piece)
                 }
-                _ => return Err(IssuanceError::Other("the card's reply has a wrong MAC".into())),
+                _ => {
+                    return Err(IssuanceError::Other(
+                        "the card's reply has a wrong MAC".into(),
+                    ));
+                }
             }
         }
-        Ok(FIELDS.iter().map(|field| (field, field.show(&record))).collect())
+        Ok(FIELDS
+            .iter()
+            .map(|field| (field, field.show(&record)))
+            .collect())
     }
 
     pub fn update_resident(&mut self, updates: &[Update]) -> Result<(), IssuanceError> {
         self.select_record()?;
         for update in updates {
-            for (piece, offset) in update.bytes.chunks(PIECE).zip((update.offset..).step_by(PIECE)) {
+            for (piece, offset) in update
+                .bytes
+                .chunks(PIECE)
+                .zip((update.offset..).step_by(PIECE))
+            {
                 let [p1, p2] = (offset as u16).to_be_bytes();
                 self.send(Role::Maintenance, card::UPDATE_BINARY.p1(p1).p2(p2), piece)?;
             }

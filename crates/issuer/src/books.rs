@@ -8,8 +8,8 @@ use crate::{
 use fenpos_keys::{KeyError, Role, Vault};
 use fenpos_pboc::{Algorithm, Amount, Block, Cipher, Mac, Serial, TerminalId};
 use fenpos_terminal::{
-    Clock, DenyChanges, Disposition, GreyRecord, Issuer, IssuerError, Lock, Reason, Receipt, Record,
-    Verification,
+    Clock, DenyChanges, Disposition, GreyRecord, Issuer, IssuerError, Lock, Reason, Receipt,
+    Record, Verification,
 };
 use std::sync::Arc;
 
@@ -50,9 +50,9 @@ pub enum Caller {
 impl Caller {
     pub(crate) fn may_act_for(&self, terminal: TerminalId) -> Result<(), BooksError> {
         match self {
-            Self::Terminal(own) if *own != terminal => {
-                Err(BooksError::Forbidden(format!("this credential is terminal {own}'s, not {terminal}'s")))
-            }
+            Self::Terminal(own) if *own != terminal => Err(BooksError::Forbidden(format!(
+                "this credential is terminal {own}'s, not {terminal}'s"
+            ))),
             _ => Ok(()),
         }
     }
@@ -66,7 +66,11 @@ pub struct Books {
 
 impl Books {
     pub fn new(store: Store, vault: Arc<dyn Vault>, clock: Arc<dyn Clock>) -> Self {
-        Self { store, vault, clock }
+        Self {
+            store,
+            vault,
+            clock,
+        }
     }
 
     pub(crate) fn now(&self) -> i64 {
@@ -89,24 +93,37 @@ impl Books {
     pub(crate) fn caller(&self, token_hash: &str) -> Result<Option<Caller>, BooksError> {
         self.store.read(|sql| {
             let hash = [Value::text(token_hash)];
-            let mut name =
-                |statement: &str| sql.first(statement, &hash).map(|found| Some(found?.str()?.to_owned()));
-            Ok(match name("SELECT id FROM terminals WHERE token_hash = $1")? {
-                Some(id) => id.parse().ok().map(Caller::Terminal),
-                None => name("SELECT name FROM operators WHERE token_hash = $1")?.map(Caller::Operator),
-            })
+            let mut name = |statement: &str| {
+                sql.first(statement, &hash)
+                    .map(|found| Some(found?.str()?.to_owned()))
+            };
+            Ok(
+                match name("SELECT id FROM terminals WHERE token_hash = $1")? {
+                    Some(id) => id.parse().ok().map(Caller::Terminal),
+                    None => name("SELECT name FROM operators WHERE token_hash = $1")?
+                        .map(Caller::Operator),
+                },
+            )
         })
     }
 
-    pub(crate) fn grey_record(&self, card: Serial, lock: Lock) -> Result<Option<GreyRecord>, BooksError> {
-        self.at_desk(vec![Slot::of_lock(card, lock.counter)], |desk| Ok(desk.grey_record(card, lock)))
+    pub(crate) fn grey_record(
+        &self,
+        card: Serial,
+        lock: Lock,
+    ) -> Result<Option<GreyRecord>, BooksError> {
+        self.at_desk(vec![Slot::of_lock(card, lock.counter)], |desk| {
+            Ok(desk.grey_record(card, lock))
+        })
     }
 
     pub(crate) fn deny_changes(&self, after: u64) -> Result<DenyChanges, BooksError> {
         let statement =
             "SELECT card, denied, version FROM denied WHERE version > $1 ORDER BY version LIMIT $2";
-        let page =
-            [Value::Integer(i64::try_from(after).unwrap_or(i64::MAX)), Value::Integer(DENY_PAGE as i64)];
+        let page = [
+            Value::Integer(i64::try_from(after).unwrap_or(i64::MAX)),
+            Value::Integer(DENY_PAGE as i64),
+        ];
         let (rows, newest) = self.store.read(|sql| {
             Ok::<_, StoreError>((
                 sql.query(statement, &page)?,
@@ -114,15 +131,32 @@ impl Books {
             ))
         })?;
         // A terminal that is ahead of us had its list from other books, and must start again.
-        if after > newest.and_then(|newest| newest.integer()).unwrap_or(0).unsigned_abs() {
+        if after
+            > newest
+                .and_then(|newest| newest.integer())
+                .unwrap_or(0)
+                .unsigned_abs()
+        {
             return self.deny_changes(0);
         }
-        let mut changes =
-            DenyChanges { version: after, more: rows.len() == DENY_PAGE, ..DenyChanges::default() };
+        let mut changes = DenyChanges {
+            version: after,
+            more: rows.len() == DENY_PAGE,
+            ..DenyChanges::default()
+        };
         for row in &rows {
-            if let [Value::Text(card), Value::Integer(denied), Value::Integer(version)] = row.as_slice() {
-                if *denied == 0 { &mut changes.allowed } else { &mut changes.denied }
-                    .extend(card.parse::<Serial>());
+            if let [
+                Value::Text(card),
+                Value::Integer(denied),
+                Value::Integer(version),
+            ] = row.as_slice()
+            {
+                if *denied == 0 {
+                    &mut changes.allowed
+                } else {
+                    &mut changes.denied
+                }
+                .extend(card.parse::<Serial>());
                 changes.version = version.unsigned_abs();
             }
         }
@@ -145,16 +179,39 @@ impl Desk<'_> {
     /// comes first. Otherwise it is the unfinished record that knows the most.
     pub(crate) fn grey_record(&self, card: Serial, lock: Lock) -> Option<GreyRecord> {
         let rows = || {
-            self.rows(Slot::of_lock(card, lock.counter)).iter().filter(|row| row.record.lock == Some(lock))
+            self.rows(Slot::of_lock(card, lock.counter))
+                .iter()
+                .filter(|row| row.record.lock == Some(lock))
         };
-        let decided = rows().filter(|row| row.is_decided()).max_by_key(|row| (row.takes, row.record.amount));
+        let decided = rows()
+            .filter(|row| row.is_decided())
+            .max_by_key(|row| (row.takes, row.record.amount));
         let waiting = rows().filter(|row| row.state == Disposition::Waiting);
-        let row =
-            decided.or_else(|| waiting.max_by_key(|row| (row.record.gmac.is_some(), row.record.amount)))?;
-        let Record { id, amount, sequence, key_version, algorithm, gmac, .. } = row.record;
-        let (amount, gmac) =
-            if row.state == Disposition::Voided { (Amount::ZERO, None) } else { (amount, gmac) };
-        Some(GreyRecord { id, lock, amount, sequence, key_version, algorithm, gmac })
+        let row = decided
+            .or_else(|| waiting.max_by_key(|row| (row.record.gmac.is_some(), row.record.amount)))?;
+        let Record {
+            id,
+            amount,
+            sequence,
+            key_version,
+            algorithm,
+            gmac,
+            ..
+        } = row.record;
+        let (amount, gmac) = if row.state == Disposition::Voided {
+            (Amount::ZERO, None)
+        } else {
+            (amount, gmac)
+        };
+        Some(GreyRecord {
+            id,
+            lock,
+            amount,
+            sequence,
+            key_version,
+            algorithm,
+            gmac,
+        })
     }
 }
 

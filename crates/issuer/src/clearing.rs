@@ -6,7 +6,9 @@ use crate::{
     store::Value,
 };
 use fenpos_pboc::{Account, Amount};
-use fenpos_terminal::{Backing, Disposition, Kind, Receipt, Record, Status, TransactionId, Verification};
+use fenpos_terminal::{
+    Backing, Disposition, Kind, Receipt, Record, Status, TransactionId, Verification,
+};
 use serde_json::value::RawValue;
 
 /// What makes a record meaningless, whatever its MACs.
@@ -25,7 +27,10 @@ pub(crate) fn fault_in(record: &Record) -> Option<&'static str> {
             && (record.kind == Kind::Unlock || lock.terminal == record.terminal)
     };
     let unfit = |text: &String| text.len() > 500 || text.contains('\0');
-    let texts = record.decision.iter().flat_map(|decision| [&decision.by, &decision.reason]);
+    let texts = record
+        .decision
+        .iter()
+        .flat_map(|decision| [&decision.by, &decision.reason]);
     if !account_fits
         || has_lock != record.lock.is_some()
         || (record.kind.is_grey() && !record.lock.is_some_and(own_lock))
@@ -58,11 +63,15 @@ pub(crate) fn is_same_transaction(old: &Record, new: &Record) -> bool {
 
 /// An operator can say that fuel is paid for, but only the card can show that it was unlocked.
 fn awaits_card(doubt: &Row, taker: &Row) -> bool {
-    doubt.record.kind == Kind::Unlock && taker.is_decided() && is_same_sale(&doubt.record, &taker.record)
+    doubt.record.kind == Kind::Unlock
+        && taker.is_decided()
+        && is_same_sale(&doubt.record, &taker.record)
 }
 
 pub(crate) fn is_same_sale(one: &Record, other: &Record) -> bool {
-    one.kind.is_grey() && other.kind.is_grey() && (one.lock, one.amount) == (other.lock, other.amount)
+    one.kind.is_grey()
+        && other.kind.is_grey()
+        && (one.lock, one.amount) == (other.lock, other.amount)
 }
 
 enum Ruling {
@@ -73,10 +82,14 @@ enum Ruling {
 }
 
 fn rule(record: &Record, checked: Verification) -> Ruling {
-    let attested =
-        record.attestation.filter(|_| checked.attestation == Some(true) && record.kind.is_online());
-    let by_proof =
-        if matches!(record.kind, Kind::Unload | Kind::OnlineUnlock) { Backing::Mac3 } else { Backing::Tac };
+    let attested = record
+        .attestation
+        .filter(|_| checked.attestation == Some(true) && record.kind.is_online());
+    let by_proof = if matches!(record.kind, Kind::Unload | Kind::OnlineUnlock) {
+        Backing::Mac3
+    } else {
+        Backing::Tac
+    };
     match (record.status, checked.proof, record.backing) {
         (Status::Suspect, ..) => Ruling::Park("suspect_card"),
         (_, Some(true), _) => Ruling::Book(by_proof),
@@ -85,7 +98,9 @@ fn rule(record: &Record, checked: Verification) -> Ruling {
             Ruling::Book(Backing::Operator)
         }
         (_, Some(false), _) if !record.proof_uncertain => Ruling::Park(Receipt::WRONG_PROOF),
-        (Status::Approved, None, _) if record.proof.is_some() => Ruling::Park("unknown_key_version"),
+        (Status::Approved, None, _) if record.proof.is_some() => {
+            Ruling::Park("unknown_key_version")
+        }
         (Status::Approved, _, Some(Backing::Log)) if record.kind != Kind::Unload => {
             Ruling::Book(Backing::Log)
         }
@@ -94,7 +109,9 @@ fn rule(record: &Record, checked: Verification) -> Ruling {
         _ if attested.is_some_and(|signed| signed.counter == record.counter) => {
             Ruling::Void("counter_unmoved")
         }
-        _ if attested.is_some() && record.logged && record.kind != Kind::Unload => Ruling::Book(Backing::Log),
+        _ if attested.is_some() && record.logged && record.kind != Kind::Unload => {
+            Ruling::Book(Backing::Log)
+        }
         _ => Ruling::Wait,
     }
 }
@@ -111,9 +128,11 @@ impl Books {
         for text in raw.iter().map(|raw| raw.get()) {
             match serde_json::from_str(text) {
                 Ok(record) => records.push(record),
-                Err(error) => {
-                    receipts.extend(self.set_aside(caller, text, &format!("unreadable: {error}"))?)
-                }
+                Err(error) => receipts.extend(self.set_aside(
+                    caller,
+                    text,
+                    &format!("unreadable: {error}"),
+                )?),
             }
         }
         receipts.extend(self.upload(caller, &records, drained)?);
@@ -127,7 +146,10 @@ impl Books {
         drained: bool,
     ) -> Result<Vec<Receipt>, BooksError> {
         let (checked, mut set_aside) = self.check_all(caller, records)?;
-        let slots = checked.iter().flat_map(|(record, _)| Slot::all_of(record)).collect();
+        let slots = checked
+            .iter()
+            .flat_map(|(record, _)| Slot::all_of(record))
+            .collect();
         let cleared: Vec<Option<Receipt>> = self.at_desk(slots, |desk| {
             if let (Caller::Terminal(terminal), true) = (caller, drained) {
                 desk.sql.query(
@@ -141,9 +163,13 @@ impl Books {
         for ((record, _), receipt) in checked.into_iter().zip(cleared) {
             match receipt {
                 Some(waiting)
-                    if waiting.disposition == Disposition::Waiting && (drained || record.kind.is_grey()) =>
+                    if waiting.disposition == Disposition::Waiting
+                        && (drained || record.kind.is_grey()) =>
                 {
-                    receipts.push(self.review(record)?.map_or(waiting, |row| row.receipt(record.edition)));
+                    receipts.push(
+                        self.review(record)?
+                            .map_or(waiting, |row| row.receipt(record.edition)),
+                    );
                 }
                 Some(receipt) => receipts.push(receipt),
                 None => set_aside.extend(self.set_record_aside(
@@ -183,11 +209,20 @@ impl Books {
         record: &Record,
         reason: &str,
     ) -> Result<Option<Receipt>, BooksError> {
-        self.set_aside(caller, &serde_json::to_string(record).unwrap_or_default(), reason)
+        self.set_aside(
+            caller,
+            &serde_json::to_string(record).unwrap_or_default(),
+            reason,
+        )
     }
 
     /// Keeps what has no place among a card's records, once however often it comes.
-    fn set_aside(&self, caller: &Caller, text: &str, reason: &str) -> Result<Option<Receipt>, BooksError> {
+    fn set_aside(
+        &self,
+        caller: &Caller,
+        text: &str,
+        reason: &str,
+    ) -> Result<Option<Receipt>, BooksError> {
         #[derive(serde::Deserialize)]
         struct Name {
             id: TransactionId,
@@ -199,10 +234,19 @@ impl Books {
             Caller::Local => "local".into(),
         };
         let reason = fenpos_input::printable(&reason.chars().take(300).collect::<String>());
-        let row = [fenpos_web::token_hash(text), sender, reason.clone(), text.to_owned()].map(Value::Text);
+        let row = [
+            fenpos_web::token_hash(text),
+            sender,
+            reason.clone(),
+            text.to_owned(),
+        ]
+        .map(Value::Text);
         let row = [&row[..], &[Value::Integer(self.now())]].concat();
         self.store.transact(|sql| {
-            sql.query("INSERT INTO unreadable VALUES ($1, $2, $3, $4, $5) ON CONFLICT DO NOTHING", &row)
+            sql.query(
+                "INSERT INTO unreadable VALUES ($1, $2, $3, $4, $5) ON CONFLICT DO NOTHING",
+                &row,
+            )
         })?;
         let receipt = |Name { id, edition }| Receipt {
             id,
@@ -220,13 +264,25 @@ pub(crate) type Checked<'a> = (&'a Record, Verification);
 impl Desk<'_> {
     /// Receipts are made last, because a later record of the batch can settle an earlier one.
     /// There is none for a record that contradicts an earlier edition of itself.
-    pub(crate) fn clear_all(&mut self, checked: &[Checked<'_>]) -> Result<Vec<Option<Receipt>>, BooksError> {
+    pub(crate) fn clear_all(
+        &mut self,
+        checked: &[Checked<'_>],
+    ) -> Result<Vec<Option<Receipt>>, BooksError> {
         let taken = checked
             .iter()
             .map(|(record, verification)| self.clear(record, *verification))
             .collect::<Result<Vec<bool>, _>>()?;
-        let receipt = |record: &Record| Some(self.find(Slot::of(record), record.id)?.receipt(record.edition));
-        Ok(checked.iter().zip(taken).map(|((record, _), taken)| receipt(record).filter(|_| taken)).collect())
+        let receipt = |record: &Record| {
+            Some(
+                self.find(Slot::of(record), record.id)?
+                    .receipt(record.edition),
+            )
+        };
+        Ok(checked
+            .iter()
+            .zip(taken)
+            .map(|((record, _), taken)| receipt(record).filter(|_| taken))
+            .collect())
     }
 
     fn clear(&mut self, record: &Record, checked: Verification) -> Result<bool, StoreError> {
@@ -248,9 +304,14 @@ impl Desk<'_> {
         };
         let refund_was_due = row.record.refund_due && row.state == Disposition::Booked;
         let unauthorised = row.reason.as_deref() == Some("not_authorised");
-        row.record = Record { refund_due: record.refund_due || row.record.refund_due, ..record.clone() };
+        row.record = Record {
+            refund_due: record.refund_due || row.record.refund_due,
+            ..record.clone()
+        };
         match (row.state, rule(record, checked)) {
-            (Disposition::Booked, Ruling::Void(_) | Ruling::Park(_)) if record.amount > Amount::ZERO => {
+            (Disposition::Booked, Ruling::Void(_) | Ruling::Park(_))
+                if record.amount > Amount::ZERO =>
+            {
                 row.reason = Some("terminal_disagrees".into())
             }
             (Disposition::Booked, _)
@@ -265,10 +326,14 @@ impl Desk<'_> {
                 return Ok(true);
             }
             (_, Ruling::Void(reason)) => self.void(&mut row, reason)?,
-            (_, Ruling::Park(reason)) => (row.state, row.reason) = (Disposition::Parked, Some(reason.into())),
+            (_, Ruling::Park(reason)) => {
+                (row.state, row.reason) = (Disposition::Parked, Some(reason.into()))
+            }
             (_, Ruling::Wait) => {
-                if let Some(taker) =
-                    self.taker(&row.record).filter(|taker| !awaits_card(&row, taker)).cloned()
+                if let Some(taker) = self
+                    .taker(&row.record)
+                    .filter(|taker| !awaits_card(&row, taker))
+                    .cloned()
                 {
                     self.yield_to(&mut row, &taker)?;
                 }
@@ -283,7 +348,9 @@ impl Desk<'_> {
 
     /// The other record that has taken this one's slot.
     pub(crate) fn taker(&self, record: &Record) -> Option<&Row> {
-        self.rows(Slot::of(record)).iter().find(|other| other.takes && other.record.id != record.id)
+        self.rows(Slot::of(record))
+            .iter()
+            .find(|other| other.takes && other.record.id != record.id)
     }
 
     pub(crate) fn void(&mut self, row: &mut Row, reason: &str) -> Result<(), StoreError> {
@@ -294,7 +361,8 @@ impl Desk<'_> {
     /// Settles a doubt whose counter another record has taken.
     fn yield_to(&mut self, row: &mut Row, taker: &Row) -> Result<(), StoreError> {
         if is_same_sale(&row.record, &taker.record) {
-            (row.state, row.backing, row.reason) = (taker.state, taker.backing, taker.reason.clone());
+            (row.state, row.backing, row.reason) =
+                (taker.state, taker.backing, taker.reason.clone());
         } else if row.record.kind.is_grey() && row.record.amount > Amount::ZERO {
             // Fuel was given, so it is not for the books to forget it.
             (row.state, row.reason) = (Disposition::Parked, Some("counter_taken".into()));
@@ -317,8 +385,10 @@ impl Desk<'_> {
             Some(taker) => {
                 let is_clone = taker.verified && row.verified;
                 self.clones.extend(is_clone.then_some(row.record.card));
-                (row.state, row.reason) =
-                    (Disposition::Parked, Some(if is_clone { "clone" } else { "counter_taken" }.into()));
+                (row.state, row.reason) = (
+                    Disposition::Parked,
+                    Some(if is_clone { "clone" } else { "counter_taken" }.into()),
+                );
                 return Ok(());
             }
             None => row.takes = true,
@@ -340,7 +410,12 @@ impl Desk<'_> {
                 && other.record.id != row.record.id
                 && !awaits_card(other, row)
         };
-        for mut doubt in self.rows(Slot::of(&row.record)).iter().filter(waiting).cloned().collect::<Vec<_>>()
+        for mut doubt in self
+            .rows(Slot::of(&row.record))
+            .iter()
+            .filter(waiting)
+            .cloned()
+            .collect::<Vec<_>>()
         {
             self.yield_to(&mut doubt, row)?;
             self.put(doubt);
@@ -348,24 +423,43 @@ impl Desk<'_> {
         Ok(())
     }
 
-    pub(crate) fn book_regardless(&mut self, row: &mut Row, backing: Backing) -> Result<(), StoreError> {
+    pub(crate) fn book_regardless(
+        &mut self,
+        row: &mut Row,
+        backing: Backing,
+    ) -> Result<(), StoreError> {
         let no_fuel = row.record.kind.is_grey() && row.record.amount == Amount::ZERO;
-        row.state = if no_fuel { Disposition::Voided } else { Disposition::Booked };
+        row.state = if no_fuel {
+            Disposition::Voided
+        } else {
+            Disposition::Booked
+        };
         (row.backing, row.reason) = (Some(backing), no_fuel.then(|| "no_fuel".into()));
         self.post_booking(row)?;
         if row.record.refund_due {
             self.post_refund_due(row)?;
         }
-        let Some(lock) = row.record.lock.filter(|_| row.record.kind == Kind::OnlineUnlock) else {
+        let Some(lock) = row
+            .record
+            .lock
+            .filter(|_| row.record.kind == Kind::OnlineUnlock)
+        else {
             return Ok(());
         };
         let sales = self.rows(Slot::of_lock(row.record.card, lock.counter));
         let is_it = |sale: &&Row| {
-            let owed = if sale.is_decided() { Amount::ZERO } else { sale.record.amount };
+            let owed = if sale.is_decided() {
+                Amount::ZERO
+            } else {
+                sale.record.amount
+            };
             (sale.record.lock, owed) == (Some(lock), row.record.amount)
         };
-        if let Some(mut sale) =
-            sales.iter().find(is_it).filter(|_| sales.iter().all(|sale| !sale.takes)).cloned()
+        if let Some(mut sale) = sales
+            .iter()
+            .find(is_it)
+            .filter(|_| sales.iter().all(|sale| !sale.takes))
+            .cloned()
         {
             if sale.is_decided() {
                 // Its debt was waived, and its lock has still used up a counter.

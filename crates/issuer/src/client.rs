@@ -3,8 +3,8 @@
 use crate::{
     Instruction, Table,
     host::{
-        Authorisation, AuthorisationRequest, Challenge, Cryptogram, DenyQuery, GreyAnswer, GreyQuery,
-        MOST_RECORDS, Receipts, Upload,
+        Authorisation, AuthorisationRequest, Challenge, Cryptogram, DenyQuery, GreyAnswer,
+        GreyQuery, MOST_RECORDS, Receipts, Upload,
     },
 };
 use fenpos_input::{InputError, create_private, printable, read_toml};
@@ -32,7 +32,10 @@ pub struct Credential {
 
 impl Credential {
     pub fn generate(terminal: Option<TerminalId>) -> std::io::Result<Self> {
-        Ok(Self { terminal, token: fenpos_web::new_token()? })
+        Ok(Self {
+            terminal,
+            token: fenpos_web::new_token()?,
+        })
     }
 
     pub fn read(path: &Path) -> Result<Self, InputError> {
@@ -41,9 +44,14 @@ impl Credential {
 
     /// Writes a new file that only its owner can read.
     pub fn create(&self, path: &Path) -> std::io::Result<()> {
-        let terminal =
-            self.terminal.map(|terminal| format!("terminal = \"{terminal}\"\n")).unwrap_or_default();
-        create_private(path, format!("format = 1\n{terminal}token = \"{}\"\n", self.token).as_bytes())
+        let terminal = self
+            .terminal
+            .map(|terminal| format!("terminal = \"{terminal}\"\n"))
+            .unwrap_or_default();
+        create_private(
+            path,
+            format!("format = 1\n{terminal}token = \"{}\"\n", self.token).as_bytes(),
+        )
     }
 
     pub fn token_hash(&self) -> String {
@@ -71,10 +79,13 @@ impl Client {
                 .parse::<ureq::http::Uri>()
                 .ok()
                 .filter(|uri| matches!(uri.scheme_str(), Some("http" | "https")));
-            let uri = uri.ok_or_else(|| InputError(format!("`{url}` is not like https://HOST:PORT")))?;
+            let uri =
+                uri.ok_or_else(|| InputError(format!("`{url}` is not like https://HOST:PORT")))?;
             let host = uri.host().unwrap_or_default().trim_matches(['[', ']']);
             let is_loopback = host == "localhost"
-                || host.parse::<std::net::IpAddr>().is_ok_and(|address| address.is_loopback());
+                || host
+                    .parse::<std::net::IpAddr>()
+                    .is_ok_and(|address| address.is_loopback());
             if uri.scheme_str() == Some("http") && !is_loopback && !allow_plain_http {
                 return Err(InputError(format!(
                     "{url} would carry tokens in clear; use https, or set `allow_plain_http`"
@@ -85,19 +96,35 @@ impl Client {
         if let Some(path) = authority {
             let pem = fenpos_input::read_text(path, fenpos_input::SETTINGS_LIMIT)?;
             let certificate = |item| {
-                if let Ok(PemItem::Certificate(certificate)) = item { Some(certificate) } else { None }
+                if let Ok(PemItem::Certificate(certificate)) = item {
+                    Some(certificate)
+                } else {
+                    None
+                }
             };
-            let roots: Vec<_> = ureq::tls::parse_pem(pem.as_bytes()).filter_map(certificate).collect();
+            let roots: Vec<_> = ureq::tls::parse_pem(pem.as_bytes())
+                .filter_map(certificate)
+                .collect();
             if roots.is_empty() {
                 return Err(InputError::new("it holds no PEM certificate").at(path.display()));
             }
             tls = tls.root_certs(RootCerts::new_with_certs(&roots));
         }
-        let config = ureq::Agent::config_builder().http_status_as_error(false).max_redirects(0).proxy(None);
-        let agent = config.timeout_connect(Some(CARD_WAITING)).tls_config(tls.build()).build().into();
+        let config = ureq::Agent::config_builder()
+            .http_status_as_error(false)
+            .max_redirects(0)
+            .proxy(None);
+        let agent = config
+            .timeout_connect(Some(CARD_WAITING))
+            .tls_config(tls.build())
+            .build()
+            .into();
         Ok(Self {
             agent,
-            urls: urls.iter().map(|url| url.trim_end_matches('/').to_owned()).collect(),
+            urls: urls
+                .iter()
+                .map(|url| url.trim_end_matches('/').to_owned())
+                .collect(),
             credentials,
         })
     }
@@ -114,14 +141,25 @@ impl Client {
         let body = serde_json::to_vec(body).map_err(|error| unreachable(&error))?;
         let mut failure = unreachable(&"no URL is set");
         for url in &self.urls {
-            let request =
-                self.agent.post(format!("{url}{path}")).config().timeout_global(Some(deadline)).build();
+            let request = self
+                .agent
+                .post(format!("{url}{path}"))
+                .config()
+                .timeout_global(Some(deadline))
+                .build();
             let sent = request
                 .header("Authorization", format!("Bearer {}", credential.token))
                 .content_type("application/json")
                 .send(&body);
             let answer = sent.and_then(|mut reply| {
-                Ok((reply.status(), reply.body_mut().with_config().limit(64 << 20).read_to_vec()?))
+                Ok((
+                    reply.status(),
+                    reply
+                        .body_mut()
+                        .with_config()
+                        .limit(64 << 20)
+                        .read_to_vec()?,
+                ))
             });
             failure = match answer {
                 Ok((status, bytes)) if status.is_success() => {
@@ -147,14 +185,19 @@ impl Client {
     }
 
     fn credential(&self, terminal: Option<TerminalId>) -> Result<&Credential, IssuerError> {
-        self.credentials.iter().find(|credential| credential.terminal == terminal).ok_or_else(|| {
-            let whose =
-                terminal.map_or_else(|| "an operator".into(), |terminal| format!("terminal {terminal}"));
-            IssuerError::Refused(
-                Reason::IssuerRefused,
-                format!("`issuer.credentials` has no credential of {whose}"),
-            )
-        })
+        self.credentials
+            .iter()
+            .find(|credential| credential.terminal == terminal)
+            .ok_or_else(|| {
+                let whose = terminal.map_or_else(
+                    || "an operator".into(),
+                    |terminal| format!("terminal {terminal}"),
+                );
+                IssuerError::Refused(
+                    Reason::IssuerRefused,
+                    format!("`issuer.credentials` has no credential of {whose}"),
+                )
+            })
     }
 
     /// For what any credential may ask. One lane's revoked credential must not stop the others.
@@ -164,8 +207,10 @@ impl Client {
         body: &impl Serialize,
         deadline: Duration,
     ) -> Result<T, IssuerError> {
-        let mut answer =
-            Err(IssuerError::Refused(Reason::IssuerRefused, "`issuer.credentials` is empty".into()));
+        let mut answer = Err(IssuerError::Refused(
+            Reason::IssuerRefused,
+            "`issuer.credentials` is empty".into(),
+        ));
         for credential in &self.credentials {
             answer = self.post(credential, path, body, deadline);
             if !matches!(answer, Err(IssuerError::Refused(Reason::IssuerRefused, _))) {
@@ -185,18 +230,35 @@ impl Client {
             .iter()
             .filter_map(|record| serde_json::value::to_raw_value(record).ok())
             .collect::<Vec<_>>();
-        let deadline = if records.len() > 2 { PATIENT } else { CARD_WAITING };
-        self.post::<Receipts>(credential, "/v1/uploads", &Upload { records, drained }, deadline)
-            .map(|answer| answer.receipts)
+        let deadline = if records.len() > 2 {
+            PATIENT
+        } else {
+            CARD_WAITING
+        };
+        self.post::<Receipts>(
+            credential,
+            "/v1/uploads",
+            &Upload { records, drained },
+            deadline,
+        )
+        .map(|answer| answer.receipts)
     }
 
     pub fn instruct(&self, instruction: &Instruction) -> Result<Table, IssuerError> {
-        self.post(self.credential(None)?, "/v1/instructions", instruction, PATIENT)
+        self.post(
+            self.credential(None)?,
+            "/v1/instructions",
+            instruction,
+            PATIENT,
+        )
     }
 
     /// Uploads any terminal's records, as an operator.
     pub fn import(&self, records: &[Box<RawValue>]) -> Result<Vec<Receipt>, IssuerError> {
-        let upload = Upload { records: records.to_vec(), drained: false };
+        let upload = Upload {
+            records: records.to_vec(),
+            drained: false,
+        };
         self.post::<Receipts>(self.credential(None)?, "/v1/uploads", &upload, PATIENT)
             .map(|answer| answer.receipts)
     }
@@ -204,7 +266,10 @@ impl Client {
 
 impl Issuer for Client {
     fn authorise(&self, record: &Record, mac1: Mac) -> Result<Mac, IssuerError> {
-        let request = AuthorisationRequest { record: record.clone(), mac1 };
+        let request = AuthorisationRequest {
+            record: record.clone(),
+            mac1,
+        };
         self.post::<Authorisation>(
             self.credential(Some(record.terminal))?,
             "/v1/authorisations",
@@ -215,18 +280,36 @@ impl Issuer for Client {
     }
 
     fn verify(&self, record: &Record) -> Result<Verification, IssuerError> {
-        self.post(self.credential(Some(record.terminal))?, "/v1/verifications", record, CARD_WAITING)
+        self.post(
+            self.credential(Some(record.terminal))?,
+            "/v1/verifications",
+            record,
+            CARD_WAITING,
+        )
     }
 
     /// Each terminal's records go under its own credential. If one is refused, the others still go.
     fn upload(&self, records: &[Record], drained: bool) -> Result<Vec<Receipt>, IssuerError> {
-        let own = self.credentials.iter().filter_map(|credential| credential.terminal).filter(|_| drained);
-        let terminals: std::collections::BTreeSet<TerminalId> =
-            records.iter().map(|record| record.terminal).chain(own).collect();
+        let own = self
+            .credentials
+            .iter()
+            .filter_map(|credential| credential.terminal)
+            .filter(|_| drained);
+        let terminals: std::collections::BTreeSet<TerminalId> = records
+            .iter()
+            .map(|record| record.terminal)
+            .chain(own)
+            .collect();
         let (mut receipts, mut refusal, mut any_taken) = (Vec::new(), None, false);
         for terminal in terminals {
-            let its: Vec<&Record> = records.iter().filter(|record| record.terminal == terminal).collect();
-            for batch in its.chunks(MOST_RECORDS).chain(its.is_empty().then_some(&[][..])) {
+            let its: Vec<&Record> = records
+                .iter()
+                .filter(|record| record.terminal == terminal)
+                .collect();
+            for batch in its
+                .chunks(MOST_RECORDS)
+                .chain(its.is_empty().then_some(&[][..]))
+            {
                 match self
                     .credential(Some(terminal))
                     .and_then(|credential| self.send_batch(credential, batch, drained))
@@ -249,11 +332,19 @@ impl Issuer for Client {
     }
 
     fn deny_changes(&self, after: u64) -> Result<DenyChanges, IssuerError> {
-        self.ask("/v1/deny-list", &DenyQuery { after }, Duration::from_secs(20))
+        self.ask(
+            "/v1/deny-list",
+            &DenyQuery { after },
+            Duration::from_secs(20),
+        )
     }
 
     fn authenticate(&self, card: Serial, challenge: Block) -> Result<Block, IssuerError> {
-        self.ask::<Cryptogram>("/v1/cryptograms", &Challenge { card, challenge }, CARD_WAITING)
-            .map(|answer| answer.cryptogram)
+        self.ask::<Cryptogram>(
+            "/v1/cryptograms",
+            &Challenge { card, challenge },
+            CARD_WAITING,
+        )
+        .map(|answer| answer.cryptogram)
     }
 }

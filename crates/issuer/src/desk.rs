@@ -30,11 +30,19 @@ impl Slot {
             Account::Deposit => 2,
             _ => 4,
         };
-        Self { card, number: (account + i64::from(online)) * Self::COUNTERS + i64::from(counter.0) }
+        Self {
+            card,
+            number: (account + i64::from(online)) * Self::COUNTERS + i64::from(counter.0),
+        }
     }
 
     pub(crate) fn of(record: &Record) -> Self {
-        Self::new(record.card, record.account, record.kind.is_online(), record.counter)
+        Self::new(
+            record.card,
+            record.account,
+            record.kind.is_online(),
+            record.counter,
+        )
     }
 
     pub(crate) fn of_lock(card: Serial, counter: Counter) -> Self {
@@ -43,8 +51,11 @@ impl Slot {
 
     /// The record's own slot and, for an online unlock, its lock's.
     pub(crate) fn all_of(record: &Record) -> impl Iterator<Item = Self> {
-        std::iter::once(Self::of(record))
-            .chain(record.lock.map(|lock| Self::of_lock(record.card, lock.counter)))
+        std::iter::once(Self::of(record)).chain(
+            record
+                .lock
+                .map(|lock| Self::of_lock(record.card, lock.counter)),
+        )
     }
 }
 
@@ -89,7 +100,9 @@ impl Row {
 
     pub(crate) fn read(values: &[Value]) -> Result<Self, StoreError> {
         let read = || {
-            let [state, flags, list, reason, backing, steps, received, body] = values else { return None };
+            let [state, flags, list, reason, backing, steps, received, body] = values else {
+                return None;
+            };
             let flag = |bit: i64| flags.integer().is_some_and(|flags| flags & bit != 0);
             Some(Self {
                 record: serde_json::from_str(body.str()?).ok()?,
@@ -128,7 +141,10 @@ impl Row {
         match self.state {
             Disposition::Waiting | Disposition::Parked => false,
             _ if self.backing.is_some() => self.backing == Some(Backing::Operator),
-            _ => self.record.decision.is_some() || self.reason.as_deref() == Some(Self::VOIDED_BY_OPERATOR),
+            _ => {
+                self.record.decision.is_some()
+                    || self.reason.as_deref() == Some(Self::VOIDED_BY_OPERATOR)
+            }
         }
     }
 
@@ -138,13 +154,18 @@ impl Row {
             Value::Integer(slot.number),
             Value::text(self.record.id),
             Value::Text(self.state.name().into()),
-            Value::Integer(i64::from(self.takes) | i64::from(self.verified) << 1 | i64::from(self.held) << 2),
+            Value::Integer(
+                i64::from(self.takes) | i64::from(self.verified) << 1 | i64::from(self.held) << 2,
+            ),
             Value::optional(self.list()),
             Value::optional(self.reason.as_ref()),
             Value::optional(self.backing),
             Value::Integer(self.steps),
             Value::Integer(self.received),
-            Value::Text(serde_json::to_string(&self.record).map_err(|error| StoreError(error.to_string()))?),
+            Value::Text(
+                serde_json::to_string(&self.record)
+                    .map_err(|error| StoreError(error.to_string()))?,
+            ),
         ])
     }
 
@@ -171,7 +192,11 @@ pub(crate) struct Desk<'a> {
 }
 
 impl<'a> Desk<'a> {
-    pub(crate) fn open(sql: &'a mut dyn Sql, slots: Vec<Slot>, now: i64) -> Result<Self, StoreError> {
+    pub(crate) fn open(
+        sql: &'a mut dyn Sql,
+        slots: Vec<Slot>,
+        now: i64,
+    ) -> Result<Self, StoreError> {
         let mut locks: Vec<i64> = slots
             .iter()
             .map(|slot| (u64::from_be_bytes(slot.card.factor().0) % (CARD_LOCKS - 3)) as i64)
@@ -179,15 +204,26 @@ impl<'a> Desk<'a> {
         locks.sort_unstable();
         locks.dedup();
         sql.lock(&locks)?;
-        let mut slots: BTreeMap<Slot, Vec<Row>> = slots.into_iter().map(|slot| (slot, Vec::new())).collect();
-        let keys: Vec<(String, i64)> =
-            slots.keys().map(|slot| (slot.card.to_string(), slot.number)).collect();
+        let mut slots: BTreeMap<Slot, Vec<Row>> =
+            slots.into_iter().map(|slot| (slot, Vec::new())).collect();
+        let keys: Vec<(String, i64)> = slots
+            .keys()
+            .map(|slot| (slot.card.to_string(), slot.number))
+            .collect();
         for values in sql.records_in(ROW_COLUMNS, &keys)? {
             let row = Row::read(&values)?;
             slots.entry(Slot::of(&row.record)).or_default().push(row);
         }
         let (merchants, entries, holder_changes, clones) = Default::default();
-        Ok(Self { sql, now, slots, merchants, entries, holder_changes, clones })
+        Ok(Self {
+            sql,
+            now,
+            slots,
+            merchants,
+            entries,
+            holder_changes,
+            clones,
+        })
     }
 
     pub(crate) fn rows(&self, slot: Slot) -> &[Row] {
@@ -201,7 +237,10 @@ impl<'a> Desk<'a> {
     pub(crate) fn put(&mut self, row: Row) {
         let rows = self.slots.entry(Slot::of(&row.record)).or_default();
         rows.retain(|other| other.record.id != row.record.id);
-        rows.push(Row { changed: true, ..row });
+        rows.push(Row {
+            changed: true,
+            ..row
+        });
     }
 
     /// A terminal that was never enrolled, as with the embedded issuer, is the merchant `local`.
@@ -209,9 +248,15 @@ impl<'a> Desk<'a> {
         if let Some(merchant) = self.merchants.get(&terminal) {
             return Ok(merchant.clone());
         }
-        let found =
-            self.sql.first("SELECT merchant FROM terminals WHERE id = $1", &[Value::text(terminal)])?;
-        let merchant = found.as_ref().and_then(Value::str).unwrap_or("local").to_owned();
+        let found = self.sql.first(
+            "SELECT merchant FROM terminals WHERE id = $1",
+            &[Value::text(terminal)],
+        )?;
+        let merchant = found
+            .as_ref()
+            .and_then(Value::str)
+            .unwrap_or("local")
+            .to_owned();
         self.merchants.insert(terminal, merchant.clone());
         Ok(merchant)
     }
@@ -219,15 +264,20 @@ impl<'a> Desk<'a> {
     /// Writes all that changed. Returns the new rows of `records` and of `entries`.
     pub(crate) fn close(self) -> Result<(Rows, Rows), BooksError> {
         let (mut new, mut old) = (Rows::new(), Rows::new());
-        for (slot, row) in self.slots.iter().flat_map(|(slot, rows)| rows.iter().map(move |row| (*slot, row)))
+        for (slot, row) in self
+            .slots
+            .iter()
+            .flat_map(|(slot, rows)| rows.iter().map(move |row| (*slot, row)))
         {
             if row.changed {
                 if row.stored { &mut old } else { &mut new }.push(row.values(slot)?);
             }
         }
-        for (shape, rows, all_new) in
-            [(&RECORDS, &new, true), (&RECORDS, &old, false), (&ENTRIES, &self.entries, true)]
-        {
+        for (shape, rows, all_new) in [
+            (&RECORDS, &new, true),
+            (&RECORDS, &old, false),
+            (&ENTRIES, &self.entries, true),
+        ] {
             if !rows.is_empty() {
                 self.sql.write(shape, rows, all_new)?;
             }
@@ -235,8 +285,15 @@ impl<'a> Desk<'a> {
         for (holder, change) in &self.holder_changes {
             // One statement checks and changes, so two loads at once cannot both see the same money.
             let statement = "UPDATE holders SET balance = balance + $2 WHERE name = $1 AND balance + $2 >= 0 RETURNING balance";
-            if self.sql.first(statement, &[Value::text(holder), Value::Integer(*change)])?.is_none() {
-                return Err(BooksError::Refused(Reason::HolderFunds, format!("account {holder}")));
+            if self
+                .sql
+                .first(statement, &[Value::text(holder), Value::Integer(*change)])?
+                .is_none()
+            {
+                return Err(BooksError::Refused(
+                    Reason::HolderFunds,
+                    format!("account {holder}"),
+                ));
             }
         }
         deny(self.sql, &self.clones, true, "clone")?;
@@ -256,8 +313,10 @@ pub(crate) fn deny(
         return Ok(0);
     }
     sql.lock(&[DENY_LIST_LOCK])?;
-    let before =
-        sql.first("SELECT max(version) FROM denied", &[])?.and_then(|version| version.integer()).unwrap_or(0);
+    let before = sql
+        .first("SELECT max(version) FROM denied", &[])?
+        .and_then(|version| version.integer())
+        .unwrap_or(0);
     let mut version = before;
     let statement = match denied {
         true => "INSERT INTO denied VALUES ($1, 1, $2, $3)
@@ -265,7 +324,11 @@ pub(crate) fn deny(
         false => "UPDATE denied SET denied = 0, version = $2, reason = $3 WHERE card = $1 AND denied = 1 RETURNING version",
     };
     for card in cards {
-        let row = [Value::text(card), Value::Integer(version + 1), Value::text(reason)];
+        let row = [
+            Value::text(card),
+            Value::Integer(version + 1),
+            Value::text(reason),
+        ];
         version += i64::from(sql.first(statement, &row)?.is_some());
     }
     Ok(version - before)

@@ -91,19 +91,22 @@ impl Host {
         work: impl FnOnce(&Books) -> Result<T, BooksError> + Send + 'static,
     ) -> Result<T, ApiError> {
         let books = Arc::clone(&self.books);
-        tokio::task::spawn_blocking(move || work(&books)).await.map_err(ApiError::unavailable)?.map_err(
-            |error| match error {
+        tokio::task::spawn_blocking(move || work(&books))
+            .await
+            .map_err(ApiError::unavailable)?
+            .map_err(|error| match error {
                 BooksError::Refused(reason, message) => {
                     ApiError::new(StatusCode::UNPROCESSABLE_ENTITY, reason.name(), message)
                 }
-                BooksError::Forbidden(message) => ApiError::new(StatusCode::FORBIDDEN, "forbidden", message),
+                BooksError::Forbidden(message) => {
+                    ApiError::new(StatusCode::FORBIDDEN, "forbidden", message)
+                }
                 BooksError::Invalid(message) => ApiError::invalid(message),
                 BooksError::Store(_) | BooksError::Keys(_) => {
                     tracing::error!(%error, "a request failed");
                     ApiError::unavailable("the issuer's database or key store is not available")
                 }
-            },
-        )
+            })
     }
 
     fn count(&self, metric: &'static str, label: &str) {
@@ -126,7 +129,10 @@ impl FromRequestParts<Host> for Known {
         let hash = fenpos_web::bearer(&parts.headers)
             .map(fenpos_web::token_hash)
             .ok_or_else(ApiError::unauthorised)?;
-        host.run(move |books| books.caller(&hash)).await?.map(Self).ok_or_else(ApiError::unauthorised)
+        host.run(move |books| books.caller(&hash))
+            .await?
+            .map(Self)
+            .ok_or_else(ApiError::unauthorised)
     }
 }
 
@@ -139,7 +145,11 @@ impl FromRequestParts<Host> for KnownTerminal {
     async fn from_request_parts(parts: &mut Parts, host: &Host) -> Result<Self, ApiError> {
         match Known::from_request_parts(parts, host).await?.0 {
             terminal @ Caller::Terminal(_) => Ok(Self(terminal)),
-            _ => Err(ApiError::new(StatusCode::FORBIDDEN, "forbidden", "this needs a terminal's credential")),
+            _ => Err(ApiError::new(
+                StatusCode::FORBIDDEN,
+                "forbidden",
+                "this needs a terminal's credential",
+            )),
         }
     }
 }
@@ -167,7 +177,9 @@ async fn verify(
     KnownTerminal(caller): KnownTerminal,
     Body(record): Body<Record>,
 ) -> Reply<Verification> {
-    host.run(move |books| books.verify(&caller, &record)).await.map(Json)
+    host.run(move |books| books.verify(&caller, &record))
+        .await
+        .map(Json)
 }
 
 /// Clear a batch. A bad record is parked, and never fails the others.
@@ -185,15 +197,23 @@ async fn upload(
             format!("a batch is limited to {MOST_RECORDS} records"),
         ));
     }
-    let receipts = host.run(move |books| books.upload_raw(&caller, &upload.records, upload.drained)).await?;
-    receipts.iter().for_each(|receipt| host.count(RECEIPTS, receipt.disposition.name()));
+    let receipts = host
+        .run(move |books| books.upload_raw(&caller, &upload.records, upload.drained))
+        .await?;
+    receipts
+        .iter()
+        .for_each(|receipt| host.count(RECEIPTS, receipt.disposition.name()));
     Ok(Json(Receipts { receipts }))
 }
 
 /// Find what is owed on a grey lock.
 #[utoipa::path(post, path = "/v1/grey-records", request_body = GreyQuery, security(("token" = [])),
     responses((status = 200, body = GreyAnswer), (status = "4XX", body = Problem)))]
-async fn grey_record(State(host): State<Host>, _: Known, Body(query): Body<GreyQuery>) -> Reply<GreyAnswer> {
+async fn grey_record(
+    State(host): State<Host>,
+    _: Known,
+    Body(query): Body<GreyQuery>,
+) -> Reply<GreyAnswer> {
     host.run(move |books| books.grey_record(query.card, query.lock))
         .await
         .map(|record| Json(GreyAnswer { record }))
@@ -202,8 +222,14 @@ async fn grey_record(State(host): State<Host>, _: Known, Body(query): Body<GreyQ
 /// Fetch the deny list's changes after a version.
 #[utoipa::path(post, path = "/v1/deny-list", request_body = DenyQuery, security(("token" = [])),
     responses((status = 200, body = DenyChanges), (status = "4XX", body = Problem)))]
-async fn deny_list(State(host): State<Host>, _: Known, Body(query): Body<DenyQuery>) -> Reply<DenyChanges> {
-    host.run(move |books| books.deny_changes(query.after)).await.map(Json)
+async fn deny_list(
+    State(host): State<Host>,
+    _: Known,
+    Body(query): Body<DenyQuery>,
+) -> Reply<DenyChanges> {
+    host.run(move |books| books.deny_changes(query.after))
+        .await
+        .map(Json)
 }
 
 /// Answer a card's challenge, for a load that needs external authentication.
@@ -227,13 +253,17 @@ async fn instruct(
     Known(caller): Known,
     Body(instruction): Body<Instruction, 512>,
 ) -> Reply<Table> {
-    host.run(move |books| books.instruct(&caller, &instruction)).await.map(Json)
+    host.run(move |books| books.instruct(&caller, &instruction))
+        .await
+        .map(Json)
 }
 
 /// Whether the database answers.
 #[utoipa::path(get, path = "/health", responses((status = 200), (status = 503, body = Problem)))]
 async fn health(State(host): State<Host>) -> Reply<serde_json::Value> {
-    host.run(|books| books.caller("")).await.map(|_| Json(serde_json::json!({ "status": "ok" })))
+    host.run(|books| books.caller(""))
+        .await
+        .map(|_| Json(serde_json::json!({ "status": "ok" })))
 }
 
 const REQUESTS: &str = "fenpos_issuer_requests_total";
@@ -244,13 +274,21 @@ const RECEIPTS: &str = "fenpos_issuer_receipts_total";
 async fn metrics(State(host): State<Host>) -> Result<Metrics, ApiError> {
     let lengths = host.run(Books::list_lengths).await?;
     let mut metrics = Metrics::default();
-    metrics.family("fenpos_issuer_listed", "gauge", "Records that wait for evidence or an operator.");
+    metrics.family(
+        "fenpos_issuer_listed",
+        "gauge",
+        "Records that wait for evidence or an operator.",
+    );
     for list in ["doubts", "parked", "refunds"] {
-        let row = lengths.rows.iter().find(|row| lengths.cell(row, "list") == list);
+        let row = lengths
+            .rows
+            .iter()
+            .find(|row| lengths.cell(row, "list") == list);
         metrics.sample(
             "fenpos_issuer_listed",
             &[("list", list)],
-            row.and_then(|row| lengths.cell(row, "length").as_i64()).unwrap_or(0),
+            row.and_then(|row| lengths.cell(row, "length").as_i64())
+                .unwrap_or(0),
         );
     }
     let counts = host.counts.lock().unwrap_or_else(PoisonError::into_inner);
@@ -282,7 +320,10 @@ async fn count_request(State(host): State<Host>, request: Request, next: Next) -
 struct Description;
 
 pub fn routes(books: Arc<Books>) -> Router {
-    let host = Host { books, counts: Arc::default() };
+    let host = Host {
+        books,
+        counts: Arc::default(),
+    };
     Router::new()
         .route("/v1/authorisations", post(authorise))
         .route("/v1/verifications", post(verify))

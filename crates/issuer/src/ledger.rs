@@ -25,10 +25,10 @@ fn seller(record: &Record) -> TerminalId {
 
 /// The holder's account, or else the cash at the terminal.
 fn payer(record: &Record) -> String {
-    record
-        .holder
-        .as_ref()
-        .map_or_else(|| format!("cash:{}", record.terminal), |holder| format!("{HOLDER}{holder}"))
+    record.holder.as_ref().map_or_else(
+        || format!("cash:{}", record.terminal),
+        |holder| format!("{HOLDER}{holder}"),
+    )
 }
 
 impl Desk<'_> {
@@ -71,14 +71,26 @@ impl Desk<'_> {
     /// From the authorisation on, the card may hold a load's money, so nobody else may.
     pub(crate) fn post_hold(&mut self, row: &mut Row) -> Result<(), StoreError> {
         row.held = true;
-        self.post(row, "hold", payer(&row.record), SUSPENSE.into(), row.record.amount.fen())
+        self.post(
+            row,
+            "hold",
+            payer(&row.record),
+            SUSPENSE.into(),
+            row.record.amount.fen(),
+        )
     }
 
     pub(crate) fn post_release(&mut self, row: &mut Row) -> Result<(), StoreError> {
         if !std::mem::take(&mut row.held) {
             return Ok(());
         }
-        self.post(row, "release", SUSPENSE.into(), payer(&row.record), row.record.amount.fen())
+        self.post(
+            row,
+            "release",
+            SUSPENSE.into(),
+            payer(&row.record),
+            row.record.amount.fen(),
+        )
     }
 
     pub(crate) fn post_booking(&mut self, row: &mut Row) -> Result<(), StoreError> {
@@ -88,35 +100,73 @@ impl Desk<'_> {
         let (purpose, debit, credit, fen) = match record.kind {
             Kind::Load if held => ("load", SUSPENSE.into(), FLOAT.into(), fen),
             // Its funds were never held, or were released. The terminal answers for them.
-            Kind::Load => ("load", format!("cash:{}", record.terminal), FLOAT.into(), fen),
-            Kind::Unload | Kind::CashWithdrawal => (record.kind.name(), FLOAT.into(), payer(record), fen),
-            Kind::OverdraftUpdate if fen >= old_limit => {
-                ("overdraft_raised", OVERDRAFT.into(), FLOAT.into(), fen - old_limit)
+            Kind::Load => (
+                "load",
+                format!("cash:{}", record.terminal),
+                FLOAT.into(),
+                fen,
+            ),
+            Kind::Unload | Kind::CashWithdrawal => {
+                (record.kind.name(), FLOAT.into(), payer(record), fen)
             }
-            Kind::OverdraftUpdate => ("overdraft_lowered", FLOAT.into(), OVERDRAFT.into(), old_limit - fen),
+            Kind::OverdraftUpdate if fen >= old_limit => (
+                "overdraft_raised",
+                OVERDRAFT.into(),
+                FLOAT.into(),
+                fen - old_limit,
+            ),
+            Kind::OverdraftUpdate => (
+                "overdraft_lowered",
+                FLOAT.into(),
+                OVERDRAFT.into(),
+                old_limit - fen,
+            ),
             // The fuel is booked on the lock's own record.
             Kind::OnlineUnlock => return Ok(()),
-            kind => {
-                (if kind.is_grey() { "fuel" } else { "purchase" }, FLOAT.into(), self.payable(record)?, fen)
-            }
+            kind => (
+                if kind.is_grey() { "fuel" } else { "purchase" },
+                FLOAT.into(),
+                self.payable(record)?,
+                fen,
+            ),
         };
-        if fen == 0 { Ok(()) } else { self.post(row, purpose, debit, credit, fen) }
+        if fen == 0 {
+            Ok(())
+        } else {
+            self.post(row, purpose, debit, credit, fen)
+        }
     }
 
     /// The merchant was paid twice for one order, so the second payment waits for its refund.
     pub(crate) fn post_refund_due(&mut self, row: &mut Row) -> Result<(), StoreError> {
         row.refund_open = true;
         let payable = self.payable(&row.record)?;
-        self.post(row, "refund_due", payable, SUSPENSE.into(), row.record.amount.fen())
+        self.post(
+            row,
+            "refund_due",
+            payable,
+            SUSPENSE.into(),
+            row.record.amount.fen(),
+        )
     }
 
-    pub(crate) fn post_refund_decision(&mut self, row: &mut Row, refunded: bool) -> Result<(), StoreError> {
+    pub(crate) fn post_refund_decision(
+        &mut self,
+        row: &mut Row,
+        refunded: bool,
+    ) -> Result<(), StoreError> {
         row.refund_open = false;
         let (purpose, credit) = if refunded {
             ("refund_paid", payer(&row.record))
         } else {
             ("refund_waived", self.payable(&row.record)?)
         };
-        self.post(row, purpose, SUSPENSE.into(), credit, row.record.amount.fen())
+        self.post(
+            row,
+            purpose,
+            SUSPENSE.into(),
+            credit,
+            row.record.amount.fen(),
+        )
     }
 }

@@ -88,7 +88,10 @@ pub struct Table {
 
 impl Table {
     pub fn new(columns: &[&str], rows: Vec<Vec<serde_json::Value>>) -> Self {
-        Self { columns: columns.iter().map(|column| (*column).to_owned()).collect(), rows }
+        Self {
+            columns: columns.iter().map(|column| (*column).to_owned()).collect(),
+            rows,
+        }
     }
 
     pub(crate) fn of(
@@ -142,12 +145,29 @@ fn hash(value: &str) -> Result<Value, BooksError> {
 }
 
 impl Books {
-    pub fn instruct(&self, caller: &Caller, instruction: &Instruction) -> Result<Table, BooksError> {
-        let signed = |by: &str| if let Caller::Operator(name) = caller { text(name) } else { text(by) };
-        let change = |columns: &[&str], statement: &str, parameters: &[Value], otherwise: String| {
-            let table = self.store.transact(|sql| Table::of(sql, columns, statement, parameters))?;
-            if table.rows.is_empty() { invalid(otherwise) } else { Ok(table) }
+    pub fn instruct(
+        &self,
+        caller: &Caller,
+        instruction: &Instruction,
+    ) -> Result<Table, BooksError> {
+        let signed = |by: &str| {
+            if let Caller::Operator(name) = caller {
+                text(name)
+            } else {
+                text(by)
+            }
         };
+        let change =
+            |columns: &[&str], statement: &str, parameters: &[Value], otherwise: String| {
+                let table = self
+                    .store
+                    .transact(|sql| Table::of(sql, columns, statement, parameters))?;
+                if table.rows.is_empty() {
+                    invalid(otherwise)
+                } else {
+                    Ok(table)
+                }
+            };
         match instruction {
             _ if matches!(caller, Caller::Terminal(_)) => Err(BooksError::Forbidden("this needs an operator's credential".into())),
             Instruction::Enrol { terminal, merchant, token_hash } => change(
@@ -199,14 +219,33 @@ impl Books {
         }
     }
 
-    fn change_deny_list(&self, cards: &[Serial], denied: bool, reason: &str) -> Result<Table, BooksError> {
-        let changed = self.store.transact(|sql| deny(sql, cards, denied, reason))?;
-        Ok(Table::new(&["cards", "changed"], vec![vec![json!(cards.len()), json!(changed)]]))
+    fn change_deny_list(
+        &self,
+        cards: &[Serial],
+        denied: bool,
+        reason: &str,
+    ) -> Result<Table, BooksError> {
+        let changed = self
+            .store
+            .transact(|sql| deny(sql, cards, denied, reason))?;
+        Ok(Table::new(
+            &["cards", "changed"],
+            vec![vec![json!(cards.len()), json!(changed)]],
+        ))
     }
 
     fn fund(&self, holder: &str, amount: Amount, reference: Value) -> Result<Table, BooksError> {
-        let (credit, fen) = (Value::Text(format!("{HOLDER}{holder}")), Value::Integer(amount.fen().into()));
-        let entry = [reference, credit, fen, Value::text(BANK), Value::text(self.clock.now().date_naive())];
+        let (credit, fen) = (
+            Value::Text(format!("{HOLDER}{holder}")),
+            Value::Integer(amount.fen().into()),
+        );
+        let entry = [
+            reference,
+            credit,
+            fen,
+            Value::text(BANK),
+            Value::text(self.clock.now().date_naive()),
+        ];
         let [reference, credit, fen, ..] = &entry;
         self.store.transact(|sql| {
             let statement = "INSERT INTO entries VALUES ('', 0, $1, 0, $4, $2, $3, 'funding', $5, '', '') ON CONFLICT DO NOTHING RETURNING id";
@@ -222,15 +261,27 @@ impl Books {
         })
     }
 
-    fn decide(&self, id: TransactionId, paid: bool, signature: [Value; 2]) -> Result<Table, BooksError> {
+    fn decide(
+        &self,
+        id: TransactionId,
+        paid: bool,
+        signature: [Value; 2],
+    ) -> Result<Table, BooksError> {
         let statement = "SELECT body FROM records WHERE list IS NOT NULL AND id = $1";
-        let body = self.store.read(|sql| sql.first(statement, &[Value::text(id)]))?;
-        let Some(record) = body.and_then(|body| serde_json::from_str::<Record>(body.str()?).ok()) else {
+        let body = self
+            .store
+            .read(|sql| sql.first(statement, &[Value::text(id)]))?;
+        let Some(record) = body.and_then(|body| serde_json::from_str::<Record>(body.str()?).ok())
+        else {
             return self.decide_unlisted(id, paid, signature);
         };
         let row = self.at_desk(Slot::all_of(&record).collect(), |desk| {
-            let listed = desk.find(Slot::of(&record), id).and_then(|row| Some((row.list()?, row.clone())));
-            let Some((list, mut row)) = listed else { return invalid("it has just been settled") };
+            let listed = desk
+                .find(Slot::of(&record), id)
+                .and_then(|row| Some((row.list()?, row.clone())));
+            let Some((list, mut row)) = listed else {
+                return invalid("it has just been settled");
+            };
             match (row.state, paid) {
                 _ if row.refund_open => desk.post_refund_decision(&mut row, paid)?,
                 (Disposition::Booked, true) => row.reason = None,
@@ -238,14 +289,22 @@ impl Books {
                     return invalid("it is booked on the card's own proof, so it cannot be voided");
                 }
                 (_, true)
-                    if desk.taker(&record).is_some_and(|taker| !is_same_sale(&record, &taker.record)) =>
+                    if desk
+                        .taker(&record)
+                        .is_some_and(|taker| !is_same_sale(&record, &taker.record)) =>
                 {
                     desk.book_regardless(&mut row, Backing::Operator)?
                 }
                 (_, true) => desk.book(&mut row, Backing::Operator)?,
                 (_, false) => desk.void(&mut row, Row::VOIDED_BY_OPERATOR)?,
             }
-            record_decision(desk.sql, (record.card.to_string(), id), (list, paid), signature, desk.now)?;
+            record_decision(
+                desk.sql,
+                (record.card.to_string(), id),
+                (list, paid),
+                signature,
+                desk.now,
+            )?;
             desk.put(row.clone());
             Ok(row)
         })?;
@@ -294,11 +353,9 @@ impl Books {
     ) -> Result<Table, BooksError> {
         let (slot, time) = (Slot::of_lock(card, lock.counter), self.clock.now());
         let row = self.at_desk(vec![slot], |desk| {
-            match desk
-                .rows(slot)
-                .iter()
-                .find(|row| row.record.lock == Some(lock) && (row.takes || row.state == Disposition::Waiting))
-            {
+            match desk.rows(slot).iter().find(|row| {
+                row.record.lock == Some(lock) && (row.takes || row.state == Disposition::Waiting)
+            }) {
                 Some(row) if row.record.amount == amount => return Ok(row.clone()),
                 Some(row) => {
                     return invalid(format_args!(
@@ -339,7 +396,13 @@ impl Books {
                 refund_due: false,
                 decision: None,
             };
-            record_decision(desk.sql, (card.to_string(), record.id), ("hold", true), signature, desk.now)?;
+            record_decision(
+                desk.sql,
+                (card.to_string(), record.id),
+                ("hold", true),
+                signature,
+                desk.now,
+            )?;
             let row = Row::new(record, desk.now);
             desk.put(row.clone());
             Ok(row)
@@ -364,5 +427,10 @@ fn record_decision(
         reason,
         Value::Integer(now),
     ];
-    Ok(sql.query("INSERT INTO decisions VALUES ($1, $2, $3, $4, $5, $6, $7)", &row).map(drop)?)
+    Ok(sql
+        .query(
+            "INSERT INTO decisions VALUES ($1, $2, $3, $4, $5, $6, $7)",
+            &row,
+        )
+        .map(drop)?)
 }

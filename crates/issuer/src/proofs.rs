@@ -15,13 +15,25 @@ fn card_key(
     version: u8,
     algorithm: u8,
 ) -> Result<(Algorithm, Key), KeyError> {
-    let algorithm = Algorithm::from_id(algorithm).ok_or(KeyError::Missing { role: role.name(), version })?;
-    Ok((algorithm, vault.diversify(role, version, algorithm, card.factor())?))
+    let algorithm = Algorithm::from_id(algorithm).ok_or(KeyError::Missing {
+        role: role.name(),
+        version,
+    })?;
+    Ok((
+        algorithm,
+        vault.diversify(role, version, algorithm, card.factor())?,
+    ))
 }
 
 pub(crate) fn tac_key(vault: &dyn Vault, record: &Record) -> Result<Cipher, KeyError> {
-    card_key(vault, Role::Tac, record.card, record.key_version, record.algorithm)
-        .map(|(algorithm, key)| Cipher::for_tac(algorithm, &key))
+    card_key(
+        vault,
+        Role::Tac,
+        record.card,
+        record.key_version,
+        record.algorithm,
+    )
+    .map(|(algorithm, key)| Cipher::for_tac(algorithm, &key))
 }
 
 pub(crate) fn session(
@@ -30,75 +42,151 @@ pub(crate) fn session(
     online: &Online,
     (version, algorithm, random): (u8, u8, Random),
 ) -> Result<Cipher, KeyError> {
-    let (algorithm, key) = card_key(vault, Role::of_change(online.change), card, version, algorithm)?;
-    Ok(formula::session(&Cipher::new(algorithm, &key), formula::online_session_input(random, online.counter)))
+    let (algorithm, key) = card_key(
+        vault,
+        Role::of_change(online.change),
+        card,
+        version,
+        algorithm,
+    )?;
+    Ok(formula::session(
+        &Cipher::new(algorithm, &key),
+        formula::online_session_input(random, online.counter),
+    ))
 }
 
 /// `None` unless it is a whole record of an online transaction.
 pub(crate) fn online(record: &Record) -> Option<Online> {
-    let Record { amount, balance, counter, terminal, .. } = *record;
+    let Record {
+        amount,
+        balance,
+        counter,
+        terminal,
+        ..
+    } = *record;
     let (kind, change) = match record.kind {
-        Kind::Load => (TransactionType::load(record.account.p2()), Change::Load(amount)),
+        Kind::Load => (
+            TransactionType::load(record.account.p2()),
+            Change::Load(amount),
+        ),
         Kind::Unload => (TransactionType::UNLOAD, Change::Unload(amount)),
         Kind::OverdraftUpdate => (
             TransactionType::OVERDRAFT_UPDATE,
-            Change::Overdraft { old: record.overdraft, new: Limit::new(amount)? },
+            Change::Overdraft {
+                old: record.overdraft,
+                new: Limit::new(amount)?,
+            },
         ),
         Kind::OnlineUnlock => (
             TransactionType::ONLINE_UNLOCK,
-            Change::Unlock { amount, offline_counter: record.lock?.counter.next()? },
+            Change::Unlock {
+                amount,
+                offline_counter: record.lock?.counter.next()?,
+            },
         ),
         _ => return None,
     };
-    Some(Online { kind, change, balance, counter, terminal })
+    Some(Online {
+        kind,
+        change,
+        balance,
+        counter,
+        terminal,
+    })
 }
 
 pub(crate) fn offline(record: &Record) -> Option<Offline> {
     let (kind, terminal) = match record.kind {
-        Kind::Purchase => (TransactionType::purchase(record.account.p2()), record.terminal),
+        Kind::Purchase => (
+            TransactionType::purchase(record.account.p2()),
+            record.terminal,
+        ),
         Kind::CompoundPurchase => (TransactionType::COMPOUND_PURCHASE, record.terminal),
         Kind::CashWithdrawal => (TransactionType::CASH_WITHDRAWAL, record.terminal),
         Kind::Fuel | Kind::Unlock => (TransactionType::DEBIT_FOR_UNLOCK, record.lock?.terminal),
         _ => return None,
     };
-    Some(Offline { kind, amount: record.amount, terminal, sequence: record.sequence?, when: record.when })
+    Some(Offline {
+        kind,
+        amount: record.amount,
+        terminal,
+        sequence: record.sequence?,
+        when: record.when,
+    })
 }
 
 /// Whether the record's TAC or MAC3 is right. `None` if it has none.
 fn check_proof(vault: &dyn Vault, record: &Record) -> Result<Option<bool>, KeyError> {
-    let Some(proof) = record.proof else { return Ok(None) };
+    let Some(proof) = record.proof else {
+        return Ok(None);
+    };
     let (key, input) = match (online(record), offline(record)) {
         (Some(online), _) if online.is_proved_by_mac3() => (
-            session(vault, record.card, &online, (record.key_version, record.algorithm, record.random))?,
+            session(
+                vault,
+                record.card,
+                &online,
+                (record.key_version, record.algorithm, record.random),
+            )?,
             online.proof_input(record.when),
         ),
         (Some(online), _) => (tac_key(vault, record)?, online.proof_input(record.when)),
-        (None, offline) => (tac_key(vault, record)?, offline.map(|offline| offline.tac_input())),
+        (None, offline) => (
+            tac_key(vault, record)?,
+            offline.map(|offline| offline.tac_input()),
+        ),
     };
     Ok(Some(input.is_some_and(|input| key.mac(&input) == proof)))
 }
 
 fn check_attestation(vault: &dyn Vault, record: &Record) -> Result<Option<bool>, KeyError> {
-    let Some(signed) = record.attestation else { return Ok(None) };
-    let (kind, change) = match signed.offline_counter {
-        Some(offline_counter) => {
-            (TransactionType::ONLINE_UNLOCK, Change::Unlock { amount: Amount::ZERO, offline_counter })
-        }
-        None => (TransactionType::load(record.account.p2()), Change::Load(Amount::ZERO)),
+    let Some(signed) = record.attestation else {
+        return Ok(None);
     };
-    let online =
-        Online { kind, change, balance: signed.balance, counter: signed.counter, terminal: signed.nonce };
-    let session =
-        session(vault, record.card, &online, (signed.key_version, signed.algorithm, signed.random))?;
+    let (kind, change) = match signed.offline_counter {
+        Some(offline_counter) => (
+            TransactionType::ONLINE_UNLOCK,
+            Change::Unlock {
+                amount: Amount::ZERO,
+                offline_counter,
+            },
+        ),
+        None => (
+            TransactionType::load(record.account.p2()),
+            Change::Load(Amount::ZERO),
+        ),
+    };
+    let online = Online {
+        kind,
+        change,
+        balance: signed.balance,
+        counter: signed.counter,
+        terminal: signed.nonce,
+    };
+    let session = session(
+        vault,
+        record.card,
+        &online,
+        (signed.key_version, signed.algorithm, signed.random),
+    )?;
     Ok(Some(session.mac(&online.mac1_input()) == signed.mac1))
 }
 
 impl Books {
     /// A missing key leaves a MAC unchecked, which is not the same as wrong.
-    pub(crate) fn verify(&self, caller: &Caller, record: &Record) -> Result<Verification, BooksError> {
+    pub(crate) fn verify(
+        &self,
+        caller: &Caller,
+        record: &Record,
+    ) -> Result<Verification, BooksError> {
         caller.may_act_for(record.terminal)?;
-        let unchecked =
-            |error: KeyError| if matches!(error, KeyError::Missing { .. }) { Ok(None) } else { Err(error) };
+        let unchecked = |error: KeyError| {
+            if matches!(error, KeyError::Missing { .. }) {
+                Ok(None)
+            } else {
+                Err(error)
+            }
+        };
         Ok(Verification {
             proof: check_proof(&*self.vault, record).or_else(unchecked)?,
             attestation: check_attestation(&*self.vault, record).or_else(unchecked)?,

@@ -12,7 +12,13 @@ use serde_json::json;
 const LIST_LIMIT: i64 = 10_000;
 
 pub(crate) fn records_table(rows: &[Row]) -> Table {
-    let cells = |Row { record, state, reason, backing, .. }: &Row| {
+    let cells = |Row {
+                     record,
+                     state,
+                     reason,
+                     backing,
+                     ..
+                 }: &Row| {
         vec![
             json!(record.id),
             json!(record.time),
@@ -26,21 +32,43 @@ pub(crate) fn records_table(rows: &[Row]) -> Table {
         ]
     };
     Table::new(
-        &["id", "time", "card", "terminal", "kind", "counter", "amount_fen", "state", "reason"],
+        &[
+            "id",
+            "time",
+            "card",
+            "terminal",
+            "kind",
+            "counter",
+            "amount_fen",
+            "state",
+            "reason",
+        ],
         rows.iter().map(cells).collect(),
     )
 }
 
 impl Books {
-    fn report(&self, columns: &[&str], statement: &str, parameters: &[Value]) -> Result<Table, BooksError> {
-        self.store.read(|sql| Table::of(sql, columns, statement, parameters))
+    fn report(
+        &self,
+        columns: &[&str],
+        statement: &str,
+        parameters: &[Value],
+    ) -> Result<Table, BooksError> {
+        self.store
+            .read(|sql| Table::of(sql, columns, statement, parameters))
     }
 
     fn records(&self, condition: &str, parameters: &[Value]) -> Result<Vec<Row>, BooksError> {
         let rows = self.store.read(|sql| {
-            sql.query(&format!("SELECT {ROW_COLUMNS} FROM records WHERE {condition}"), parameters)
+            sql.query(
+                &format!("SELECT {ROW_COLUMNS} FROM records WHERE {condition}"),
+                parameters,
+            )
         })?;
-        let mut rows = rows.iter().map(|row| Row::read(row)).collect::<Result<Vec<_>, StoreError>>()?;
+        let mut rows = rows
+            .iter()
+            .map(|row| Row::read(row))
+            .collect::<Result<Vec<_>, StoreError>>()?;
         rows.sort_by_key(|row| (row.record.time, row.record.counter));
         Ok(rows)
     }
@@ -54,7 +82,9 @@ impl Books {
 
     /// Each is reviewed first, since its terminal may never ask about it again.
     pub(crate) fn doubts(&self) -> Result<Table, BooksError> {
-        self.listed("doubts")?.iter().try_for_each(|doubt| self.review(&doubt.record).map(drop))?;
+        self.listed("doubts")?
+            .iter()
+            .try_for_each(|doubt| self.review(&doubt.record).map(drop))?;
         Ok(records_table(&self.listed("doubts")?))
     }
 
@@ -62,7 +92,10 @@ impl Books {
         let mut table = records_table(&self.listed("parked")?);
         let statement = "SELECT upper(substr(digest, 1, 24)), NULL, NULL, sender, NULL, NULL, NULL, 'unreadable', reason FROM unreadable
             WHERE upper(substr(digest, 1, 24)) NOT IN (SELECT id FROM decisions WHERE card = '') ORDER BY received LIMIT $1";
-        table.rows.extend(self.report(&[], statement, &[Value::Integer(LIST_LIMIT)])?.rows);
+        table.rows.extend(
+            self.report(&[], statement, &[Value::Integer(LIST_LIMIT)])?
+                .rows,
+        );
         Ok(table)
     }
 
@@ -78,10 +111,17 @@ impl Books {
         let mut table = records_table(&rows);
         table.columns.push("decision".into());
         for (cells, Row { record, .. }) in table.rows.iter_mut().zip(&rows) {
-            let ours = decisions.iter().rfind(|decision| decision.first() == Some(&Value::text(record.id)));
-            let at_terminal =
-                record.decision.as_ref().map(|decision| format!("{}: {}", decision.by, decision.reason));
-            cells.push(json!(ours.and_then(|decision| decision.last()?.str()).or(at_terminal.as_deref())));
+            let ours = decisions
+                .iter()
+                .rfind(|decision| decision.first() == Some(&Value::text(record.id)));
+            let at_terminal = record
+                .decision
+                .as_ref()
+                .map(|decision| format!("{}: {}", decision.by, decision.reason));
+            cells.push(json!(
+                ours.and_then(|decision| decision.last()?.str())
+                    .or(at_terminal.as_deref())
+            ));
         }
         Ok(table)
     }
@@ -92,9 +132,12 @@ impl Books {
     }
 
     pub(crate) fn denied(&self) -> Result<Table, BooksError> {
-        let statement =
-            "SELECT card, reason, version FROM denied WHERE denied = 1 ORDER BY version DESC LIMIT $1";
-        self.report(&["card", "reason", "version"], statement, &[Value::Integer(LIST_LIMIT)])
+        let statement = "SELECT card, reason, version FROM denied WHERE denied = 1 ORDER BY version DESC LIMIT $1";
+        self.report(
+            &["card", "reason", "version"],
+            statement,
+            &[Value::Integer(LIST_LIMIT)],
+        )
     }
 
     /// Counter values that no record has taken, between a card's first record and its last booked one.
@@ -110,7 +153,13 @@ impl Books {
             ) AS seen
             WHERE flags & 1 = 1 AND slot > expected ORDER BY card, slot LIMIT $1";
         self.report(
-            &["card", "account", "counter", "first_missing", "last_missing"],
+            &[
+                "card",
+                "account",
+                "counter",
+                "first_missing",
+                "last_missing",
+            ],
             statement,
             &[Value::Integer(LIST_LIMIT)],
         )
@@ -133,7 +182,11 @@ impl Books {
             FROM (SELECT debit AS account, sum(amount) AS debit, 0 AS credit FROM entries GROUP BY 1
                 UNION ALL SELECT credit, 0, sum(amount) FROM entries GROUP BY 1) AS sides
             GROUP BY 1 ORDER BY 1";
-        self.report(&["account", "debit_fen", "credit_fen", "balance_fen"], statement, &[])
+        self.report(
+            &["account", "debit_fen", "credit_fen", "balance_fen"],
+            statement,
+            &[],
+        )
     }
 
     /// How long each of the operator's lists is.

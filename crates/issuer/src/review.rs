@@ -19,7 +19,9 @@ impl Books {
         let is_contradicted = self.verify(&Caller::Local, record)?.proof == Some(false);
         let slot = Slot::of(record);
         self.at_desk(Slot::all_of(record).collect(), |desk| {
-            let Some(mut row) = desk.find(slot, record.id).cloned() else { return Ok(None) };
+            let Some(mut row) = desk.find(slot, record.id).cloned() else {
+                return Ok(None);
+            };
             if row.state == Disposition::Waiting
                 && !record.kind.is_online()
                 && !is_contradicted
@@ -41,7 +43,10 @@ impl Desk<'_> {
         );
         let range = [first.number, first.number | (Slot::COUNTERS - 1), most].map(Value::Integer);
         self.sql
-            .query(&statement, &[&[Value::text(first.card)], &range[..]].concat())?
+            .query(
+                &statement,
+                &[&[Value::text(first.card)], &range[..]].concat(),
+            )?
             .iter()
             .map(|row| Row::read(row))
             .collect()
@@ -68,13 +73,24 @@ impl Desk<'_> {
         // Fares repeat, so the gap is ours only if no terminal can still bring a record for it. That
         // can be known only of an enrolled fleet.
         let statement = "SELECT id FROM terminals WHERE token_hash IS NOT NULL AND id = $1";
-        if self.sql.first(statement, &[Value::text(record.terminal)])?.is_none() {
+        if self
+            .sql
+            .first(statement, &[Value::text(record.terminal)])?
+            .is_none()
+        {
             return Ok(false);
         }
-        let statement = "SELECT id FROM terminals WHERE token_hash IS NOT NULL AND drained < $1 LIMIT 1";
-        let awaited =
-            self.sql.first(statement, &[Value::Integer(next.received + DRAIN_MARGIN_SECONDS)])?.is_some();
-        let (Some(mut balance), false) = (record.balance.checked_sub(record.amount), awaited) else {
+        let statement =
+            "SELECT id FROM terminals WHERE token_hash IS NOT NULL AND drained < $1 LIMIT 1";
+        let awaited = self
+            .sql
+            .first(
+                statement,
+                &[Value::Integer(next.received + DRAIN_MARGIN_SECONDS)],
+            )?
+            .is_some();
+        let (Some(mut balance), false) = (record.balance.checked_sub(record.amount), awaited)
+        else {
             return Ok(false);
         };
         if Some(next.record.counter) != record.counter.next() {
@@ -84,9 +100,10 @@ impl Desk<'_> {
             return Ok(true);
         }
         // The holder may have loaded the card in between.
-        for transfer in
-            self.taken_from(Slot::new(record.card, record.account, true, Counter(0)), Slot::COUNTERS)?
-        {
+        for transfer in self.taken_from(
+            Slot::new(record.card, record.account, true, Counter(0)),
+            Slot::COUNTERS,
+        )? {
             let between = (record.time..=next.record.time).contains(&transfer.record.time)
                 && transfer.record.balance == balance;
             balance = proofs::online(&transfer.record)

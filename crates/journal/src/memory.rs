@@ -37,10 +37,14 @@ impl Rows {
         ids: impl Iterator<Item = &'a TransactionId>,
         wanted: fn(&Transaction) -> bool,
     ) -> Vec<Transaction> {
-        let mut rows: Vec<&Row> =
-            ids.filter_map(|id| self.rows.get(id)).filter(|row| wanted(&row.transaction)).collect();
+        let mut rows: Vec<&Row> = ids
+            .filter_map(|id| self.rows.get(id))
+            .filter(|row| wanted(&row.transaction))
+            .collect();
         rows.sort_by_key(|row| row.number);
-        rows.into_iter().map(|row| Transaction::clone(&row.transaction)).collect()
+        rows.into_iter()
+            .map(|row| Transaction::clone(&row.transaction))
+            .collect()
     }
 }
 
@@ -59,7 +63,10 @@ impl MemoryJournal {
     pub fn clear(&self) {
         let all = &mut *self.lock();
         all.rows.clear();
-        *all = Rows { rows: std::mem::take(&mut all.rows), ..Rows::default() };
+        *all = Rows {
+            rows: std::mem::take(&mut all.rows),
+            ..Rows::default()
+        };
     }
 }
 
@@ -79,8 +86,14 @@ impl Journal for MemoryJournal {
             None if transaction.revision == 1 => {
                 let number = all.ids.len();
                 all.ids.push(id);
-                all.rows
-                    .insert(id, Row { number, acknowledged: 0, transaction: Box::new(transaction.clone()) });
+                all.rows.insert(
+                    id,
+                    Row {
+                        number,
+                        acknowledged: 0,
+                        transaction: Box::new(transaction.clone()),
+                    },
+                );
                 transaction
                     .order
                     .iter()
@@ -95,13 +108,18 @@ impl Journal for MemoryJournal {
         } else {
             all.watched.remove(&watch);
         }
-        all.outbox.extend((transaction.edition > acknowledged).then_some((number, id)));
+        all.outbox
+            .extend((transaction.edition > acknowledged).then_some((number, id)));
         all.wear.extend(wear);
         Ok(())
     }
 
     fn get(&self, id: TransactionId) -> Result<Option<Transaction>, JournalError> {
-        Ok(self.lock().rows.get(&id).map(|row| Transaction::clone(&row.transaction)))
+        Ok(self
+            .lock()
+            .rows
+            .get(&id)
+            .map(|row| Transaction::clone(&row.transaction)))
     }
 
     fn by_order(&self, order: &str) -> Result<Vec<Transaction>, JournalError> {
@@ -111,14 +129,23 @@ impl Journal for MemoryJournal {
 
     fn just_before(&self, id: TransactionId) -> Result<Vec<Transaction>, JournalError> {
         let rows = self.lock();
-        let earlier = rows.rows.get(&id).and_then(|row| rows.ids.get(..row.number)).unwrap_or_default();
+        let earlier = rows
+            .rows
+            .get(&id)
+            .and_then(|row| rows.ids.get(..row.number))
+            .unwrap_or_default();
         let same_second = |other: &&TransactionId| other.0.first_chunk::<4>() == id.0.first_chunk();
         Ok(rows.fetch(earlier.iter().rev().take_while(same_second), |_| true))
     }
 
     fn watched(&self, card: Serial) -> Result<Vec<Transaction>, JournalError> {
         let rows = self.lock();
-        Ok(rows.fetch(rows.watched.range((card, 0)..=(card, usize::MAX)).map(|(_, id)| id), |_| true))
+        Ok(rows.fetch(
+            rows.watched
+                .range((card, 0)..=(card, usize::MAX))
+                .map(|(_, id)| id),
+            |_| true,
+        ))
     }
 
     fn resumable(&self) -> Result<Vec<Transaction>, JournalError> {
@@ -128,7 +155,9 @@ impl Journal for MemoryJournal {
 
     fn unsettled(&self) -> Result<Vec<Transaction>, JournalError> {
         let rows = self.lock();
-        Ok(rows.fetch(rows.watched.values(), |transaction| !transaction.status.is_settled()))
+        Ok(rows.fetch(rows.watched.values(), |transaction| {
+            !transaction.status.is_settled()
+        }))
     }
 
     fn wear(&self, terminal: TerminalId) -> Result<Wear, JournalError> {
@@ -141,7 +170,11 @@ impl Journal for MemoryJournal {
     }
 
     fn is_in_outbox(&self, id: TransactionId) -> Result<bool, JournalError> {
-        Ok(self.lock().rows.get(&id).is_some_and(|row| row.transaction.edition > row.acknowledged))
+        Ok(self
+            .lock()
+            .rows
+            .get(&id)
+            .is_some_and(|row| row.transaction.edition > row.acknowledged))
     }
 
     fn backlog(&self, most: u64) -> Result<u64, JournalError> {
@@ -151,7 +184,11 @@ impl Journal for MemoryJournal {
     fn acknowledge(&self, editions: &[(TransactionId, u32)]) -> Result<(), JournalError> {
         let all = &mut *self.lock();
         for (id, edition) in editions {
-            let Some(row) = all.rows.get_mut(id).filter(|row| row.transaction.edition >= *edition) else {
+            let Some(row) = all
+                .rows
+                .get_mut(id)
+                .filter(|row| row.transaction.edition >= *edition)
+            else {
                 continue;
             };
             row.acknowledged = row.acknowledged.max(*edition);
@@ -170,7 +207,11 @@ impl Journal for MemoryJournal {
         Ok(self.lock().standing)
     }
 
-    fn update_standing(&self, standing: Standing, changes: &DenyChanges) -> Result<(), JournalError> {
+    fn update_standing(
+        &self,
+        standing: Standing,
+        changes: &DenyChanges,
+    ) -> Result<(), JournalError> {
         let mut rows = self.lock();
         rows.standing = standing;
         rows.denied.extend(&changes.denied);

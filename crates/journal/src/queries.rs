@@ -38,10 +38,19 @@ pub struct Shift {
 
 fn open_shift(connection: &Connection) -> Result<Shift, JournalError> {
     let sql = "SELECT number, first_transaction FROM shifts ORDER BY number DESC LIMIT 1";
-    let (shift, first): (u32, i64) =
-        connection.query_row(sql, [], |row| Ok((row.get(0)?, row.get(1)?))).map_err(storage)?;
-    let totals = totals(connection, "number >= ?2 AND (shift = ?1 OR attention > 1)", params![shift, first])?;
-    Ok(Shift { shift, closed: None, totals })
+    let (shift, first): (u32, i64) = connection
+        .query_row(sql, [], |row| Ok((row.get(0)?, row.get(1)?)))
+        .map_err(storage)?;
+    let totals = totals(
+        connection,
+        "number >= ?2 AND (shift = ?1 OR attention > 1)",
+        params![shift, first],
+    )?;
+    Ok(Shift {
+        shift,
+        closed: None,
+        totals,
+    })
 }
 
 fn totals(
@@ -55,11 +64,22 @@ fn totals(
     );
     let mut statement = connection.prepare_cached(&sql).map_err(storage)?;
     let read = |row: &rusqlite::Row<'_>| <(String, String, i64, i64)>::try_from(row);
-    let totals = statement.query_map(parameters, read).map_err(storage)?.map(|row| {
-        let (kind, status, count, amount) = row.map_err(storage)?;
-        let (kind, status) = (kind.parse().map_err(storage)?, status.parse().map_err(storage)?);
-        Ok(Total { kind, status, count: count.unsigned_abs(), amount_fen: amount.unsigned_abs() })
-    });
+    let totals = statement
+        .query_map(parameters, read)
+        .map_err(storage)?
+        .map(|row| {
+            let (kind, status, count, amount) = row.map_err(storage)?;
+            let (kind, status) = (
+                kind.parse().map_err(storage)?,
+                status.parse().map_err(storage)?,
+            );
+            Ok(Total {
+                kind,
+                status,
+                count: count.unsigned_abs(),
+                amount_fen: amount.unsigned_abs(),
+            })
+        });
     totals.collect()
 }
 
@@ -72,7 +92,11 @@ impl SqliteJournal {
         from: i64,
         most: u32,
     ) -> Result<Vec<(i64, Transaction)>, JournalError> {
-        let (beyond, direction) = if newest_first { ("<", "DESC") } else { (">", "ASC") };
+        let (beyond, direction) = if newest_first {
+            ("<", "DESC")
+        } else {
+            (">", "ASC")
+        };
         let sql = format!(
             "SELECT number, body FROM transactions WHERE number {beyond} ?1
                 AND (?2 IS NULL OR instr(order_id, ?2) OR instr(hex(id), upper(?2)) OR instr(hex(card), upper(?2)))
@@ -82,10 +106,13 @@ impl SqliteJournal {
         let connection = self.lock();
         let mut statement = connection.prepare_cached(&sql).map_err(storage)?;
         let parameters = params![from, search.text, search.status.map(Status::name), most];
-        let rows = statement.query_map(parameters, |row| <(i64, String)>::try_from(row)).map_err(storage)?;
+        let rows = statement
+            .query_map(parameters, |row| <(i64, String)>::try_from(row))
+            .map_err(storage)?;
         rows.map(|row| {
-            row.map_err(storage)
-                .and_then(|(number, body)| Ok((number, serde_json::from_str(&body).map_err(storage)?)))
+            row.map_err(storage).and_then(|(number, body)| {
+                Ok((number, serde_json::from_str(&body).map_err(storage)?))
+            })
         })
         .collect()
     }
@@ -95,18 +122,29 @@ impl SqliteJournal {
         let mut from = Some(0);
         let pages = std::iter::from_fn(move || {
             let page = self.page(search, false, from.take()?, PAGE);
-            from = page.as_ref().ok().and_then(|page| page.last()).map(|(number, _)| *number);
+            from = page
+                .as_ref()
+                .ok()
+                .and_then(|page| page.last())
+                .map(|(number, _)| *number);
             Some(page)
         });
         pages.flat_map(|page| match page {
-            Ok(page) => page.into_iter().map(|(_, transaction)| Ok(transaction)).collect(),
+            Ok(page) => page
+                .into_iter()
+                .map(|(_, transaction)| Ok(transaction))
+                .collect(),
             Err(error) => vec![Err(error)],
         })
     }
 
     /// The newest matches, newest first.
     pub fn newest(&self, search: &Search, most: u32) -> Result<Vec<Transaction>, JournalError> {
-        Ok(self.page(search, true, i64::MAX, most)?.into_iter().map(|(_, transaction)| transaction).collect())
+        Ok(self
+            .page(search, true, i64::MAX, most)?
+            .into_iter()
+            .map(|(_, transaction)| transaction)
+            .collect())
     }
 
     /// The one that a support engineer most likely wants: the newest unsettled, or else the newest.
@@ -118,7 +156,11 @@ impl SqliteJournal {
 
     /// The totals of what began at or after a moment. An id starts with its second, so this is a range.
     pub fn totals_since(&self, time: DateTime<FixedOffset>) -> Result<Vec<Total>, JournalError> {
-        totals(&self.lock(), "id >= ?", [(time.timestamp() as u32).to_be_bytes()])
+        totals(
+            &self.lock(),
+            "id >= ?",
+            [(time.timestamp() as u32).to_be_bytes()],
+        )
     }
 
     /// A closed shift by its number, or the open one.
@@ -138,11 +180,16 @@ impl SqliteJournal {
 
     pub fn close_shift(&self, now: DateTime<FixedOffset>) -> Result<Shift, JournalError> {
         self.commit(|connection| {
-            let shift =
-                Shift { closed: Some(chrono::SubsecRound::trunc_subsecs(now, 0)), ..open_shift(connection)? };
+            let shift = Shift {
+                closed: Some(chrono::SubsecRound::trunc_subsecs(now, 0)),
+                ..open_shift(connection)?
+            };
             let report = serde_json::to_string(&shift).map_err(storage)?;
             connection
-                .execute("UPDATE shifts SET report = ? WHERE number = ?", params![report, shift.shift])
+                .execute(
+                    "UPDATE shifts SET report = ? WHERE number = ?",
+                    params![report, shift.shift],
+                )
                 .map_err(storage)?;
             // The next shift's transactions are the new ones, and the old that may still change.
             let sql = "INSERT INTO shifts (first_transaction) SELECT coalesce(
@@ -155,16 +202,25 @@ impl SqliteJournal {
 
     /// Copies the journal as of one moment, while sales go on, to a file that must not exist.
     pub fn back_up(&self, destination: &Path) -> Result<(), JournalError> {
-        let at = |error: &dyn std::fmt::Display| storage(format_args!("{}: {error}", destination.display()));
+        let at = |error: &dyn std::fmt::Display| {
+            storage(format_args!("{}: {error}", destination.display()))
+        };
         let source = self.lock().path().map(str::to_owned).unwrap_or_default();
-        let folder =
-            destination.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+        let folder = destination
+            .parent()
+            .filter(|folder| !folder.as_os_str().is_empty())
+            .unwrap_or(Path::new("."));
         let staged = tempfile::NamedTempFile::new_in(folder).map_err(|error| at(&error))?;
-        let reader =
-            Connection::open_with_flags(source, OpenFlags::SQLITE_OPEN_READ_ONLY).map_err(storage)?;
-        reader.execute("VACUUM INTO ?", [staged.path().to_string_lossy()]).map_err(|error| at(&error))?;
+        let reader = Connection::open_with_flags(source, OpenFlags::SQLITE_OPEN_READ_ONLY)
+            .map_err(storage)?;
+        reader
+            .execute("VACUUM INTO ?", [staged.path().to_string_lossy()])
+            .map_err(|error| at(&error))?;
         staged.as_file().sync_all().map_err(|error| at(&error))?;
-        staged.persist_noclobber(destination).map(drop).map_err(|error| at(&error.error))
+        staged
+            .persist_noclobber(destination)
+            .map(drop)
+            .map_err(|error| at(&error.error))
     }
 
     /// Deletes what is older than `before`, settled, acknowledged by the issuer and in a closed
@@ -177,7 +233,11 @@ impl SqliteJournal {
             LIMIT ?2)";
         let mut pruned = 0;
         loop {
-            match self.lock().execute(sql, params![before.timestamp(), PAGE]).map_err(storage)? {
+            match self
+                .lock()
+                .execute(sql, params![before.timestamp(), PAGE])
+                .map_err(storage)?
+            {
                 0 => return Ok(pruned),
                 deleted => pruned += deleted as u64,
             }
@@ -186,8 +246,10 @@ impl SqliteJournal {
 
     /// SQLite's own check of the file. `None` if it is sound.
     pub fn damage(&self) -> Result<Option<String>, JournalError> {
-        let verdict: String =
-            self.lock().query_row("PRAGMA quick_check(1)", [], |row| row.get(0)).map_err(storage)?;
+        let verdict: String = self
+            .lock()
+            .query_row("PRAGMA quick_check(1)", [], |row| row.get(0))
+            .map_err(storage)?;
         Ok((verdict != "ok").then_some(verdict))
     }
 }

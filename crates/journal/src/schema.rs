@@ -35,12 +35,21 @@ const MIGRATIONS: &[&str] = &["
 
 /// Refuses, before anything is written, a file that this version must not touch.
 pub(crate) fn version(connection: &Connection) -> Result<usize, JournalError> {
-    let read =
-        |sql: &str| connection.query_row(sql, [], |row| row.get::<_, i32>(0)).map_err(crate::sqlite::storage);
-    let (application, version) =
-        (read("PRAGMA application_id")?, read("PRAGMA user_version")?.unsigned_abs() as usize);
-    if application != APPLICATION_ID && (version != 0 || read("SELECT count(*) FROM sqlite_schema")? != 0) {
-        return Err(JournalError::Storage("it is a database, but not a fenpos journal".into()));
+    let read = |sql: &str| {
+        connection
+            .query_row(sql, [], |row| row.get::<_, i32>(0))
+            .map_err(crate::sqlite::storage)
+    };
+    let (application, version) = (
+        read("PRAGMA application_id")?,
+        read("PRAGMA user_version")?.unsigned_abs() as usize,
+    );
+    if application != APPLICATION_ID
+        && (version != 0 || read("SELECT count(*) FROM sqlite_schema")? != 0)
+    {
+        return Err(JournalError::Storage(
+            "it is a database, but not a fenpos journal".into(),
+        ));
     }
     if version > MIGRATIONS.len() {
         return Err(JournalError::Storage(format!(
@@ -55,13 +64,19 @@ pub(crate) fn migrate(connection: &mut Connection) -> Result<(), JournalError> {
     if version(connection)? == MIGRATIONS.len() {
         return Ok(());
     }
-    let transaction =
-        connection.transaction_with_behavior(TransactionBehavior::Immediate).map_err(storage)?;
+    let transaction = connection
+        .transaction_with_behavior(TransactionBehavior::Immediate)
+        .map_err(storage)?;
     // Read again under the lock: another process may have got there first.
     for migration in MIGRATIONS.iter().skip(version(&transaction)?) {
         transaction.execute_batch(migration).map_err(storage)?;
     }
-    let stamp =
-        format!("PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {};", MIGRATIONS.len());
-    transaction.execute_batch(&stamp).and_then(|()| transaction.commit()).map_err(storage)
+    let stamp = format!(
+        "PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {};",
+        MIGRATIONS.len()
+    );
+    transaction
+        .execute_batch(&stamp)
+        .and_then(|()| transaction.commit())
+        .map_err(storage)
 }

@@ -20,9 +20,16 @@ pub struct KeyFile {
 impl KeyFile {
     pub fn generate(version: u8) -> io::Result<Self> {
         fn keys<R: Copy + Ord>(roles: &[R]) -> io::Result<BTreeMap<R, Key>> {
-            roles.iter().map(|role| Ok((*role, Key::generate()?))).collect()
+            roles
+                .iter()
+                .map(|role| Ok((*role, Key::generate()?)))
+                .collect()
         }
-        Ok(Self { version, card: keys(Role::ALL)?, psam: keys(PsamRole::ALL)? })
+        Ok(Self {
+            version,
+            card: keys(Role::ALL)?,
+            psam: keys(PsamRole::ALL)?,
+        })
     }
 
     /// Keys that follow from a seed, so that a simulation can be replayed. Never for real cards.
@@ -37,7 +44,9 @@ impl KeyFile {
     }
 
     pub fn read(path: &Path) -> Result<Self, InputError> {
-        read_toml::<Self>(path)?.checked().map_err(|error| error.at(path.display()))
+        read_toml::<Self>(path)?
+            .checked()
+            .map_err(|error| error.at(path.display()))
     }
 
     pub fn parse(text: &str) -> Result<Self, InputError> {
@@ -50,9 +59,9 @@ impl KeyFile {
             .find(|(_, _, key)| key.expose().len() != 16)
             .map(|(section, role, _)| (section, role));
         match short {
-            Some((section, role)) => {
-                Err(InputError(format!("{section}.{role}: a master key has 32 hex digits")))
-            }
+            Some((section, role)) => Err(InputError(format!(
+                "{section}.{role}: a master key has 32 hex digits"
+            ))),
             None => Ok(self),
         }
     }
@@ -69,14 +78,26 @@ impl KeyFile {
             if section != std::mem::replace(&mut current, section) {
                 text.extend(["\n[", section, "]\n"]);
             }
-            text.extend([role, " = \"", &Zeroizing::new(hex::encode_upper(key.expose())), "\"\n"]);
+            text.extend([
+                role,
+                " = \"",
+                &Zeroizing::new(hex::encode_upper(key.expose())),
+                "\"\n",
+            ]);
         }
         create_private(path, text.as_bytes())
     }
 
     fn named(&self) -> impl Iterator<Item = (&'static str, &'static str, &Key)> {
-        let card = self.card.iter().map(|(role, key)| ("card", role.name(), key));
-        card.chain(self.psam.iter().map(|(role, key)| ("psam", role.name(), key)))
+        let card = self
+            .card
+            .iter()
+            .map(|(role, key)| ("card", role.name(), key));
+        card.chain(
+            self.psam
+                .iter()
+                .map(|(role, key)| ("psam", role.name(), key)),
+        )
     }
 
     /// Each key's name and check value: the first three bytes of a zero block under it.
@@ -85,15 +106,23 @@ impl KeyFile {
             let [a, b, c, ..] = Cipher::des(key).cryptogram(Block::default()).0;
             hex::encode_upper([a, b, c])
         };
-        self.named().map(|(section, role, key)| (format!("{section}.{role}"), check(key))).collect()
+        self.named()
+            .map(|(section, role, key)| (format!("{section}.{role}"), check(key)))
+            .collect()
     }
 
     pub fn master(&self, role: Role) -> Result<&Key, KeyError> {
-        self.card.get(&role).ok_or(KeyError::Missing { role: role.name(), version: self.version })
+        self.card.get(&role).ok_or(KeyError::Missing {
+            role: role.name(),
+            version: self.version,
+        })
     }
 
     pub fn psam(&self, role: PsamRole) -> Result<&Key, KeyError> {
-        self.psam.get(&role).ok_or(KeyError::Missing { role: role.name(), version: self.version })
+        self.psam.get(&role).ok_or(KeyError::Missing {
+            role: role.name(),
+            version: self.version,
+        })
     }
 }
 
@@ -106,11 +135,22 @@ impl KeyRing {
     pub fn new(files: &[KeyFile]) -> Result<Self, InputError> {
         let mut ciphers = BTreeMap::new();
         for file in files {
-            for ((role, key), algorithm) in
-                file.card.iter().flat_map(|key| Algorithm::ALL.iter().map(move |a| (key, *a)))
+            for ((role, key), algorithm) in file
+                .card
+                .iter()
+                .flat_map(|key| Algorithm::ALL.iter().map(move |a| (key, *a)))
             {
-                if ciphers.insert((file.version, *role, algorithm), Cipher::new(algorithm, key)).is_some() {
-                    return Err(InputError(format!("two key files have version {}", file.version)));
+                if ciphers
+                    .insert(
+                        (file.version, *role, algorithm),
+                        Cipher::new(algorithm, key),
+                    )
+                    .is_some()
+                {
+                    return Err(InputError(format!(
+                        "two key files have version {}",
+                        file.version
+                    )));
                 }
             }
         }
@@ -127,11 +167,18 @@ impl Vault for KeyRing {
         factor: Block,
     ) -> Result<Key, KeyError> {
         let master = self.ciphers.get(&(version, role, algorithm));
-        Ok(master.ok_or(KeyError::Missing { role: role.name(), version })?.diversify(factor))
+        Ok(master
+            .ok_or(KeyError::Missing {
+                role: role.name(),
+                version,
+            })?
+            .diversify(factor))
     }
 
     fn current_version(&self) -> u8 {
-        self.ciphers.last_key_value().map_or(0, |((version, ..), _)| *version)
+        self.ciphers
+            .last_key_value()
+            .map_or(0, |((version, ..), _)| *version)
     }
 }
 
@@ -143,7 +190,9 @@ mod tests {
     // The check value of this well-known test key is 08D7B4.
     #[test]
     fn check_values_are_the_usual_ones() {
-        let file = KeyFile::parse("version = 1\n[card]\nload = '0123456789ABCDEF fedcba9876543210'").unwrap();
+        let file =
+            KeyFile::parse("version = 1\n[card]\nload = '0123456789ABCDEF fedcba9876543210'")
+                .unwrap();
         assert_eq!(file.check_values(), [("card.load".into(), "08D7B4".into())]);
     }
 
@@ -154,7 +203,13 @@ mod tests {
         let keys = KeyFile::generate(2).unwrap();
         keys.create(&path).unwrap();
         assert!(KeyFile::generate(2).unwrap().create(&path).is_err());
-        assert_eq!(KeyFile::read(&path).unwrap().check_values(), keys.check_values());
-        assert_eq!(std::fs::metadata(&path).unwrap().permissions().mode() & 0o777, 0o600);
+        assert_eq!(
+            KeyFile::read(&path).unwrap().check_values(),
+            keys.check_values()
+        );
+        assert_eq!(
+            std::fs::metadata(&path).unwrap().permissions().mode() & 0o777,
+            0o600
+        );
     }
 }

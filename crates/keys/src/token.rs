@@ -38,28 +38,40 @@ impl Token {
         library.initialize(CInitializeArgs::new(CInitializeFlags::OS_LOCKING_OK))?;
         let mut slots = library.get_slots_with_token()?.into_iter();
         let slot = slots
-            .find(|slot| library.get_token_info(*slot).is_ok_and(|info| info.label() == token_label))
+            .find(|slot| {
+                library
+                    .get_token_info(*slot)
+                    .is_ok_and(|info| info.label() == token_label)
+            })
             .ok_or_else(|| KeyError::Token(format!("no token is labelled `{token_label}`")))?;
         let session = library.open_rw_session(slot)?;
         session.login(UserType::User, Some(&AuthPin::from(pin.to_owned())))?;
         let mut keys = BTreeMap::new();
         for handle in session.find_objects(&[Attribute::Class(ObjectClass::SECRET_KEY)])? {
-            let labels = session.get_attributes(handle, &[cryptoki::object::AttributeType::Label])?;
+            let labels =
+                session.get_attributes(handle, &[cryptoki::object::AttributeType::Label])?;
             if let [Attribute::Label(label)] = labels.as_slice()
-                && let ["fenpos", role, version] =
-                    String::from_utf8_lossy(label).split('/').collect::<Vec<_>>()[..]
+                && let ["fenpos", role, version] = String::from_utf8_lossy(label)
+                    .split('/')
+                    .collect::<Vec<_>>()[..]
                 && let (Ok(role), Ok(version)) = (role.parse(), version.parse())
             {
                 keys.insert((version, role), handle);
             }
         }
-        Ok(Self { session: Mutex::new(session), keys })
+        Ok(Self {
+            session: Mutex::new(session),
+            keys,
+        })
     }
 
     /// Stores the card master keys so that they can encipher and can never be read back.
     /// Returns how many were not there yet.
     pub fn import(&mut self, file: &KeyFile) -> Result<usize, KeyError> {
-        let session = self.session.get_mut().unwrap_or_else(PoisonError::into_inner);
+        let session = self
+            .session
+            .get_mut()
+            .unwrap_or_else(PoisonError::into_inner);
         let mut imported = 0;
         for (role, key) in &file.card {
             if let Some(handle) = self.keys.get(&(file.version, *role)) {
@@ -73,7 +85,11 @@ impl Token {
                 continue;
             }
             // DES ignores the parity bits, but tokens insist on them.
-            let value = key.expose().iter().map(|byte| byte ^ u8::from(byte.count_ones() % 2 == 0)).collect();
+            let value = key
+                .expose()
+                .iter()
+                .map(|byte| byte ^ u8::from(byte.count_ones() % 2 == 0))
+                .collect();
             let handle = session.create_object(&[
                 Attribute::Class(ObjectClass::SECRET_KEY),
                 Attribute::KeyType(KeyType::DES2),
@@ -100,15 +116,25 @@ impl Vault for Token {
         algorithm: Algorithm,
         factor: Block,
     ) -> Result<Key, KeyError> {
-        let handle = self.keys.get(&(version, role)).filter(|_| algorithm == Algorithm::Des);
-        let handle = handle.ok_or(KeyError::Missing { role: role.name(), version })?;
+        let handle = self
+            .keys
+            .get(&(version, role))
+            .filter(|_| algorithm == Algorithm::Des);
+        let handle = handle.ok_or(KeyError::Missing {
+            role: role.name(),
+            version,
+        })?;
         let input = [factor.0, factor.0.map(|byte| !byte)];
         let session = self.session.lock().unwrap_or_else(PoisonError::into_inner);
-        let child = Zeroizing::new(session.encrypt(&Mechanism::Des3Ecb, *handle, input.as_flattened())?);
-        Key::new(&child).ok_or_else(|| KeyError::Token("it returned a result of the wrong length".into()))
+        let child =
+            Zeroizing::new(session.encrypt(&Mechanism::Des3Ecb, *handle, input.as_flattened())?);
+        Key::new(&child)
+            .ok_or_else(|| KeyError::Token("it returned a result of the wrong length".into()))
     }
 
     fn current_version(&self) -> u8 {
-        self.keys.last_key_value().map_or(0, |((version, _), _)| *version)
+        self.keys
+            .last_key_value()
+            .map_or(0, |((version, _), _)| *version)
     }
 }

@@ -44,8 +44,18 @@ impl<Data, Reply> Command<Data, Reply> {
             if let [first, ..] = bytes { *first } else { 0 }
         }
         let p1 = if let Some(p1) = declaration.p1 { p1 } else { 0 };
-        let header = [first(declaration.classes), first(declaration.instructions), p1, declaration.p2];
-        Self { declaration, header, le: declaration.le, types: PhantomData }
+        let header = [
+            first(declaration.classes),
+            first(declaration.instructions),
+            p1,
+            declaration.p2,
+        ];
+        Self {
+            declaration,
+            header,
+            le: declaration.le,
+            types: PhantomData,
+        }
     }
 
     pub fn p1(mut self, p1: u8) -> Self {
@@ -75,17 +85,30 @@ pub(crate) fn identify<T: Copy>(table: &[(T, &Declaration)], apdu: &Apdu<'_>) ->
     let mut closest = Status::UNKNOWN_INSTRUCTION;
     // No command has more than two instruction bytes, and this is far quicker than a search.
     let has_it = |bytes: &[u8]| bytes.first() == Some(&apdu.ins) || bytes.last() == Some(&apdu.ins);
-    for (instruction, declared) in table.iter().filter(|(_, declared)| has_it(declared.instructions)) {
+    for (instruction, declared) in table
+        .iter()
+        .filter(|(_, declared)| has_it(declared.instructions))
+    {
         if !declared.classes.contains(&apdu.cla) {
-            closest = if closest == Status::WRONG_PARAMETERS { closest } else { Status::UNKNOWN_CLASS };
+            closest = if closest == Status::WRONG_PARAMETERS {
+                closest
+            } else {
+                Status::UNKNOWN_CLASS
+            };
         } else if declared.p1.is_some_and(|p1| p1 != apdu.p1) {
             closest = Status::WRONG_PARAMETERS;
         } else {
             return Ok(*instruction);
         }
     }
-    let known_class = table.iter().any(|(_, declared)| declared.classes.contains(&apdu.cla));
-    Err(if known_class { closest } else { Status::UNKNOWN_CLASS })
+    let known_class = table
+        .iter()
+        .any(|(_, declared)| declared.classes.contains(&apdu.cla));
+    Err(if known_class {
+        closest
+    } else {
+        Status::UNKNOWN_CLASS
+    })
 }
 
 /// Declares a chip's commands: a constant for each, and an `Instruction` enum to dispatch on.

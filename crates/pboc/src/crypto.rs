@@ -69,31 +69,43 @@ impl Cipher {
     }
 
     pub fn algorithm(&self) -> Algorithm {
-        if matches!(self.0, Schedule::Sm4(_)) { Algorithm::Sm4 } else { Algorithm::Des }
+        if matches!(self.0, Schedule::Sm4(_)) {
+            Algorithm::Sm4
+        } else {
+            Algorithm::Des
+        }
     }
 
     /// Enciphers every whole block in place (ECB).
     pub fn encrypt(&self, data: &mut [u8]) {
         match &self.0 {
-            Schedule::Single(key) => blocks::<8>(data).for_each(|block| key.encrypt_block(block.into())),
+            Schedule::Single(key) => {
+                blocks::<8>(data).for_each(|block| key.encrypt_block(block.into()))
+            }
             Schedule::Triple(left, right) => blocks::<8>(data).for_each(|block| {
                 left.encrypt_block(block.into());
                 right.decrypt_block(block.into());
                 left.encrypt_block(block.into());
             }),
-            Schedule::Sm4(key) => blocks::<16>(data).for_each(|block| key.encrypt_block(block.into())),
+            Schedule::Sm4(key) => {
+                blocks::<16>(data).for_each(|block| key.encrypt_block(block.into()))
+            }
         }
     }
 
     pub fn decrypt(&self, data: &mut [u8]) {
         match &self.0 {
-            Schedule::Single(key) => blocks::<8>(data).for_each(|block| key.decrypt_block(block.into())),
+            Schedule::Single(key) => {
+                blocks::<8>(data).for_each(|block| key.decrypt_block(block.into()))
+            }
             Schedule::Triple(left, right) => blocks::<8>(data).for_each(|block| {
                 left.decrypt_block(block.into());
                 right.encrypt_block(block.into());
                 left.decrypt_block(block.into());
             }),
-            Schedule::Sm4(key) => blocks::<16>(data).for_each(|block| key.decrypt_block(block.into())),
+            Schedule::Sm4(key) => {
+                blocks::<16>(data).for_each(|block| key.decrypt_block(block.into()))
+            }
         }
     }
 
@@ -131,11 +143,15 @@ impl Cipher {
     pub fn mac_from(&self, iv: Block, data: &[u8]) -> Mac {
         if self.algorithm() == Algorithm::Sm4 {
             let (whole, rest) = data.as_chunks::<16>();
-            let last = whole.iter().chain([&padded(rest)]).fold(join(iv.0, [0; 8]), |state, block| {
-                let mut state = xor(state, block);
-                self.encrypt(&mut state);
-                state
-            });
+            let last =
+                whole
+                    .iter()
+                    .chain([&padded(rest)])
+                    .fold(join(iv.0, [0; 8]), |state, block| {
+                        let mut state = xor(state, block);
+                        self.encrypt(&mut state);
+                        state
+                    });
             let [a, b, c, d, ..] = last;
             return Mac([a, b, c, d]);
         }
@@ -145,7 +161,9 @@ impl Cipher {
 
     /// DES CBC over blocks that are not a MAC's last.
     pub fn chain(&self, iv: Block, blocks: &[[u8; 8]]) -> Block {
-        let (Schedule::Single(key) | Schedule::Triple(key, _)) = &self.0 else { return iv };
+        let (Schedule::Single(key) | Schedule::Triple(key, _)) = &self.0 else {
+            return iv;
+        };
         Block(blocks.iter().fold(iv.0, |state, block| {
             let mut state = xor(state, block);
             key.encrypt_block((&mut state).into());
@@ -164,7 +182,9 @@ impl Key {
     /// The key at the end of a chain. `factors` are in the order of the PSAM's command, the card's
     /// own first, and are applied last first.
     pub fn diversified(&self, algorithm: Algorithm, factors: &[Block]) -> Self {
-        factors.iter().rev().fold(self.clone(), |key, factor| Cipher::new(algorithm, &key).diversify(*factor))
+        factors.iter().rev().fold(self.clone(), |key, factor| {
+            Cipher::new(algorithm, &key).diversify(*factor)
+        })
     }
 }
 
@@ -173,16 +193,23 @@ fn blocks<const N: usize>(data: &mut [u8]) -> impl Iterator<Item = &mut [u8; N]>
 }
 
 fn join(left: [u8; 8], right: [u8; 8]) -> [u8; 16] {
-    (u128::from(u64::from_be_bytes(left)) << 64 | u128::from(u64::from_be_bytes(right))).to_be_bytes()
+    (u128::from(u64::from_be_bytes(left)) << 64 | u128::from(u64::from_be_bytes(right)))
+        .to_be_bytes()
 }
 
 fn xor<const N: usize>(mut state: [u8; N], block: &[u8; N]) -> [u8; N] {
-    state.iter_mut().zip(block).for_each(|(byte, other)| *byte ^= other);
+    state
+        .iter_mut()
+        .zip(block)
+        .for_each(|(byte, other)| *byte ^= other);
     state
 }
 
 fn padded<const N: usize>(rest: &[u8]) -> [u8; N] {
     let mut block = [0; N];
-    block.iter_mut().zip(rest.iter().chain(&[0x80])).for_each(|(byte, given)| *byte = *given);
+    block
+        .iter_mut()
+        .zip(rest.iter().chain(&[0x80]))
+        .for_each(|(byte, given)| *byte = *given);
     block
 }

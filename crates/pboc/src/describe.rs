@@ -10,26 +10,46 @@ pub struct Description {
 }
 
 fn declaration(apdu: &Apdu<'_>) -> Option<&'static Declaration> {
-    let card = || card::Instruction::identify(apdu).ok().map(card::Instruction::declaration);
-    let psam = || psam::Instruction::identify(apdu).ok().map(psam::Instruction::declaration);
+    let card = || {
+        card::Instruction::identify(apdu)
+            .ok()
+            .map(card::Instruction::declaration)
+    };
+    let psam = || {
+        psam::Instruction::identify(apdu)
+            .ok()
+            .map(psam::Instruction::declaration)
+    };
     // 80 FA is both the card's GENERATE KEY, which names a key in P2, and the PSAM's DES CRYPT.
-    if apdu.ins == 0xFA && apdu.p2 == 0 { psam().or_else(card) } else { card().or_else(psam) }
+    if apdu.ins == 0xFA && apdu.p2 == 0 {
+        psam().or_else(card)
+    } else {
+        card().or_else(psam)
+    }
 }
 
 /// `reply` is the reply's data, without its status word.
 pub fn describe(command: &[u8], reply: &[u8]) -> Description {
     // A concealed command has lost its data, and is known by its header alone.
-    let apdu = Apdu::parse(command).or_else(|_| Apdu::parse(command.get(..4).unwrap_or_default())).ok();
+    let apdu = Apdu::parse(command)
+        .or_else(|_| Apdu::parse(command.get(..4).unwrap_or_default()))
+        .ok();
     match apdu.and_then(|apdu| Some((apdu, declaration(&apdu)?))) {
-        Some((_, declared)) if declared.secret => {
-            Description { name: declared.name, data: Fields::new(), reply: Fields::new() }
-        }
+        Some((_, declared)) if declared.secret => Description {
+            name: declared.name,
+            data: Fields::new(),
+            reply: Fields::new(),
+        },
         Some((apdu, declared)) => Description {
             name: declared.name,
             data: (declared.show_data)(apdu.data),
             reply: (declared.show_reply)(reply),
         },
-        None => Description { name: "UNKNOWN", data: Fields::new(), reply: Fields::new() },
+        None => Description {
+            name: "UNKNOWN",
+            data: Fields::new(),
+            reply: Fields::new(),
+        },
     }
 }
 
@@ -40,7 +60,11 @@ pub fn is_secret(command: &[u8]) -> bool {
         let card = card::Instruction::ALL.iter().map(|(_, declared)| declared);
         let psam = psam::Instruction::ALL.iter().map(|(_, declared)| declared);
         let secret = card.chain(psam).filter(|declared| declared.secret);
-        std::array::from_fn(|ins| secret.clone().any(|declared| declared.instructions.contains(&(ins as u8))))
+        std::array::from_fn(|ins| {
+            secret
+                .clone()
+                .any(|declared| declared.instructions.contains(&(ins as u8)))
+        })
     });
     match command {
         // Of all that CREATE FILE makes, only the MF needs the transport code.
@@ -53,5 +77,9 @@ pub fn is_secret(command: &[u8]) -> bool {
 /// As much of a command as may be shown: only the header of a secret one, since even Lc tells how
 /// long a PIN is.
 pub fn conceal(command: &[u8]) -> &[u8] {
-    if is_secret(command) { command.get(..4).unwrap_or(command) } else { command }
+    if is_secret(command) {
+        command.get(..4).unwrap_or(command)
+    } else {
+        command
+    }
 }

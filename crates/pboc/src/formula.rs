@@ -2,8 +2,8 @@
 //! use these, and tests compare them with published bytes.
 
 use crate::{
-    Amount, Block, Cipher, Counter, Key, Limit, Random, Sequence, TerminalId, TransactionType, When, Wire,
-    concatenate,
+    Amount, Block, Cipher, Counter, Key, Limit, Random, Sequence, TerminalId, TransactionType,
+    When, Wire, concatenate,
 };
 
 pub fn offline_session_input(random: Random, counter: Counter, sequence: Sequence) -> Block {
@@ -45,7 +45,13 @@ impl Offline {
     }
 
     pub fn tac_input(&self) -> Vec<u8> {
-        concatenate!(self.amount, self.kind, self.terminal, self.sequence, self.when)
+        concatenate!(
+            self.amount,
+            self.kind,
+            self.terminal,
+            self.sequence,
+            self.when
+        )
     }
 
     pub fn lock_mac1_input(&self) -> Vec<u8> {
@@ -66,8 +72,14 @@ impl Offline {
 pub enum Change {
     Load(Amount),
     Unload(Amount),
-    Overdraft { old: Limit, new: Limit },
-    Unlock { amount: Amount, offline_counter: Counter },
+    Overdraft {
+        old: Limit,
+        new: Limit,
+    },
+    Unlock {
+        amount: Amount,
+        offline_counter: Counter,
+    },
 }
 
 /// A load, unload, overdraft update or online unlock.
@@ -86,17 +98,28 @@ impl Online {
     pub fn new_balance(&self) -> Option<Amount> {
         match self.change {
             Change::Load(amount) => self.balance.checked_add(amount),
-            Change::Unload(amount) | Change::Unlock { amount, .. } => self.balance.checked_sub(amount),
+            Change::Unload(amount) | Change::Unlock { amount, .. } => {
+                self.balance.checked_sub(amount)
+            }
             Change::Overdraft { old, new } => old.rebalance(self.balance, new),
         }
     }
 
     pub fn mac1_input(&self) -> Vec<u8> {
-        let Self { kind, balance, terminal, .. } = *self;
+        let Self {
+            kind,
+            balance,
+            terminal,
+            ..
+        } = *self;
         match self.change {
-            Change::Load(amount) | Change::Unload(amount) => concatenate!(balance, amount, kind, terminal),
+            Change::Load(amount) | Change::Unload(amount) => {
+                concatenate!(balance, amount, kind, terminal)
+            }
             Change::Overdraft { old, .. } => concatenate!(balance, old, kind, terminal),
-            Change::Unlock { offline_counter, .. } => concatenate!(balance, offline_counter, kind, terminal),
+            Change::Unlock {
+                offline_counter, ..
+            } => concatenate!(balance, offline_counter, kind, terminal),
         }
     }
 
@@ -111,7 +134,13 @@ impl Online {
 
     /// The input of the TAC or of MAC3.
     pub fn proof_input(&self, when: When) -> Option<Vec<u8>> {
-        Some([concatenate!(self.new_balance()?, self.counter), self.mac2_input(when)].concat())
+        Some(
+            [
+                concatenate!(self.new_balance()?, self.counter),
+                self.mac2_input(when),
+            ]
+            .concat(),
+        )
     }
 
     /// Whether its proof is MAC3, under the session key, and not a TAC.

@@ -1,7 +1,8 @@
 //! The PSAM's commands (the 1999 specification), and the four of the grey lock.
 
 use crate::{
-    Amount, Block, Bytes, Counter, Mac, Random, Sequence, TransactionType, When, command::commands, layout,
+    Amount, Block, Bytes, Counter, Mac, Random, Sequence, TransactionType, When, command::commands,
+    layout,
 };
 
 layout! {

@@ -112,7 +112,14 @@ pub struct KeyIndexes {
 
 impl Default for KeyIndexes {
     fn default() -> Self {
-        Self { purchase: None, load: 1, unload: 1, update: 1, grey_unlock: 1, load_authentication: None }
+        Self {
+            purchase: None,
+            load: 1,
+            unload: 1,
+            update: 1,
+            grey_unlock: 1,
+            load_authentication: None,
+        }
     }
 }
 
@@ -130,7 +137,11 @@ pub struct BalanceRule {
 impl BalanceRule {
     /// In fen. Negative when the card is into its overdraft.
     pub fn owned(&self, reported: Amount, overdraft: Amount) -> i64 {
-        let fen = if self.ignore_top_bit { reported.fen() & 0x7FFF_FFFF } else { reported.fen() };
+        let fen = if self.ignore_top_bit {
+            reported.fen() & 0x7FFF_FFFF
+        } else {
+            reported.fen()
+        };
         i64::from(fen) - i64::from(overdraft.fen()) - i64::from(self.reserve_fen)
     }
 
@@ -152,14 +163,28 @@ pub struct Identity {
 impl IdentityLayout {
     /// `None` if `data` is too short to hold every field.
     pub fn read(&self, data: &[u8]) -> Option<Identity> {
-        let field = |offset: u8, length: u8| data.get(usize::from(offset)..)?.get(..usize::from(length));
+        let field =
+            |offset: u8, length: u8| data.get(usize::from(offset)..)?.get(..usize::from(length));
         let date = |offset: u8| Some(When::parse_date(field(offset, 4)?.try_into().ok()?));
         let mut serial = Serial::default();
         let digits = field(self.serial, self.serial_length)?;
-        serial.0.iter_mut().rev().zip(digits.iter().rev()).for_each(|(byte, digit)| *byte = *digit);
-        let (start, expiry) =
-            if self.check_dates { (date(self.start)?, date(self.expiry)?) } else { (None, None) };
-        Some(Identity { issuer: Block(field(self.issuer, 8)?.try_into().ok()?), serial, start, expiry })
+        serial
+            .0
+            .iter_mut()
+            .rev()
+            .zip(digits.iter().rev())
+            .for_each(|(byte, digit)| *byte = *digit);
+        let (start, expiry) = if self.check_dates {
+            (date(self.start)?, date(self.expiry)?)
+        } else {
+            (None, None)
+        };
+        Some(Identity {
+            issuer: Block(field(self.issuer, 8)?.try_into().ok()?),
+            serial,
+            start,
+            expiry,
+        })
     }
 }
 
@@ -195,19 +220,32 @@ impl Scheme {
     /// The built-in scheme of that name.
     pub fn named(name: &str) -> Result<Self, InputError> {
         let all = Self::built_in()?;
-        all.iter().find(|scheme| scheme.name.eq_ignore_ascii_case(name)).cloned().ok_or_else(|| {
-            let names: Vec<&str> = all.iter().map(|scheme| scheme.name.as_str()).collect();
-            InputError(format!("no scheme is called `{name}`; {}", suggestion(name, &names)))
-        })
+        all.iter()
+            .find(|scheme| scheme.name.eq_ignore_ascii_case(name))
+            .cloned()
+            .ok_or_else(|| {
+                let names: Vec<&str> = all.iter().map(|scheme| scheme.name.as_str()).collect();
+                InputError(format!(
+                    "no scheme is called `{name}`; {}",
+                    suggestion(name, &names)
+                ))
+            })
     }
 
     pub fn accepts(&self, identity: &Identity) -> bool {
-        self.issuers.is_empty() || self.issuers.iter().any(|prefix| identity.issuer.0.starts_with(&prefix.0))
+        self.issuers.is_empty()
+            || self
+                .issuers
+                .iter()
+                .any(|prefix| identity.issuer.0.starts_with(&prefix.0))
     }
 
     /// The factors of a card's purchase key, in the order of the PSAM's command.
     pub fn factors(&self, issuer: Block, serial: Serial) -> Vec<Block> {
-        let upper = self.factors.iter().map(|factor| factor.build(issuer, serial));
+        let upper = self
+            .factors
+            .iter()
+            .map(|factor| factor.build(issuer, serial));
         std::iter::once(serial.factor()).chain(upper).collect()
     }
 }
@@ -234,7 +272,11 @@ impl Factor {
 
     fn build(&self, issuer: Block, serial: Serial) -> Block {
         let mut factor = Block::default();
-        factor.0.iter_mut().zip(self.bytes(&issuer, &serial)).for_each(|(byte, given)| *byte = *given);
+        factor
+            .0
+            .iter_mut()
+            .zip(self.bytes(&issuer, &serial))
+            .for_each(|(byte, given)| *byte = *given);
         factor
     }
 }
@@ -244,8 +286,12 @@ impl FromStr for Factor {
 
     fn from_str(text: &str) -> Result<Self, InputError> {
         let part = |word: &str| -> Option<Part> {
-            let Some((source, range)) = word.strip_suffix(']').and_then(|word| word.split_once('[')) else {
-                return parse_hex(word).ok().map(|bytes| Part::Literal(Bytes(bytes)));
+            let Some((source, range)) =
+                word.strip_suffix(']').and_then(|word| word.split_once('['))
+            else {
+                return parse_hex(word)
+                    .ok()
+                    .map(|bytes| Part::Literal(Bytes(bytes)));
             };
             let (start, end) = range.split_once("..")?;
             let range: Range<usize> = start.parse().ok()?..end.parse().ok()?;
@@ -255,7 +301,12 @@ impl FromStr for Factor {
                 _ => None,
             }
         };
-        let factor = text.to_lowercase().split_whitespace().map(part).collect::<Option<_>>().map(Self);
+        let factor = text
+            .to_lowercase()
+            .split_whitespace()
+            .map(part)
+            .collect::<Option<_>>()
+            .map(Self);
         factor.filter(|factor| factor.bytes(&Block::default(), &Serial::default()).count() == 8).ok_or_else(
             || {
                 InputError::new(
@@ -299,15 +350,26 @@ mod tests {
             factors("pboc", "8475310000000007"),
             ["3100000020000001", "8475310000000007", "3100FF0000000000"]
         );
-        assert_eq!(factors("city-union", "8475310000000007")[1..], ["3100FF0000000000"]);
-        assert_eq!(factors("t-union", "02002900FFFFFFFF")[1..], ["02002900FFFFFFFF"]);
-        assert_eq!(factors("highway-toll", "D4C6C4CF00000001")[1..], ["D4C6C4CFD4C6C4CF"]);
+        assert_eq!(
+            factors("city-union", "8475310000000007")[1..],
+            ["3100FF0000000000"]
+        );
+        assert_eq!(
+            factors("t-union", "02002900FFFFFFFF")[1..],
+            ["02002900FFFFFFFF"]
+        );
+        assert_eq!(
+            factors("highway-toll", "D4C6C4CF00000001")[1..],
+            ["D4C6C4CFD4C6C4CF"]
+        );
     }
 
     #[test]
     fn a_wrong_scheme_is_refused_with_its_cause() {
         let error = |rest: &str| {
-            Scheme::parse(&format!("name = 'x'\napplications = ['1001']\n{rest}")).unwrap_err().0
+            Scheme::parse(&format!("name = 'x'\napplications = ['1001']\n{rest}"))
+                .unwrap_err()
+                .0
         };
         assert!(error("factors = ['issuer[0..4]']").starts_with("line 3: a factor is 8 bytes"));
         assert!(error("[identity]\nserial = 25").contains("beyond"));

@@ -30,11 +30,17 @@ impl Key {
     }
 
     pub fn single(bytes: [u8; 8]) -> Self {
-        Self { halves: [bytes, bytes], is_double: false }
+        Self {
+            halves: [bytes, bytes],
+            is_double: false,
+        }
     }
 
     pub fn double(left: [u8; 8], right: [u8; 8]) -> Self {
-        Self { halves: [left, right], is_double: true }
+        Self {
+            halves: [left, right],
+            is_double: true,
+        }
     }
 
     /// The transport code of a card, and the master key of a PSAM, as they leave the factory.
@@ -48,7 +54,11 @@ impl Key {
 
     /// The key itself, for loading it into a card or a key file.
     pub fn expose(&self) -> &[u8] {
-        if self.is_double { self.halves.as_flattened() } else { &self.halves[0] }
+        if self.is_double {
+            self.halves.as_flattened()
+        } else {
+            &self.halves[0]
+        }
     }
 
     /// The XOR of its halves, which is the key of every TAC.
@@ -72,8 +82,12 @@ impl FromStr for Key {
 
     fn from_str(text: &str) -> Result<Self, InputError> {
         let bytes = Zeroizing::new(parse_hex(text).map_err(|error| error.at("the key is wrong"))?);
-        Self::new(&bytes)
-            .ok_or_else(|| InputError(format!("a key has 16 or 32 hex digits; this has {}", 2 * bytes.len())))
+        Self::new(&bytes).ok_or_else(|| {
+            InputError(format!(
+                "a key has 16 or 32 hex digits; this has {}",
+                2 * bytes.len()
+            ))
+        })
     }
 }
 
@@ -111,7 +125,12 @@ impl FromStr for Pin {
             return Err(InputError::new("a PIN has 4 to 12 digits"));
         }
         let nibble = |digit: Option<&u8>| digit.map_or(0x0F, |digit| digit - b'0');
-        Ok(Self(digits.chunks(2).map(|pair| nibble(pair.first()) << 4 | nibble(pair.get(1))).collect()))
+        Ok(Self(
+            digits
+                .chunks(2)
+                .map(|pair| nibble(pair.first()) << 4 | nibble(pair.get(1)))
+                .collect(),
+        ))
     }
 }
 
@@ -140,7 +159,11 @@ mod tests {
 
     #[test]
     fn secrets_stay_out_of_debug_and_errors() {
-        let shown = format!("{:?} {:?}", "123456".parse::<Pin>(), "1234567812345678".parse::<Key>());
+        let shown = format!(
+            "{:?} {:?}",
+            "123456".parse::<Pin>(),
+            "1234567812345678".parse::<Key>()
+        );
         let errors = format!("{:?} {:?}", "1234x".parse::<Pin>(), "1234".parse::<Key>());
         assert!(!format!("{shown}{errors}").contains("1234"));
     }

@@ -38,8 +38,11 @@ pub fn encipher(cipher: &Cipher, data: &[u8]) -> Vec<u8> {
 pub fn decipher(cipher: &Cipher, data: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
     let mut framed = Zeroizing::new(data.to_vec());
     cipher.decrypt(&mut framed);
-    let (length, rest) = framed.split_first().filter(|_| data.len().is_multiple_of(8))?;
+    let (length, rest) = framed
+        .split_first()
+        .filter(|_| data.len().is_multiple_of(8))?;
     let (plain, padding) = rest.split_at_checked(usize::from(*length))?;
     let zeros = padding.strip_prefix(&[0x80]).unwrap_or(padding);
-    (padding.len() <= 8 && zeros.iter().all(|byte| *byte == 0)).then(|| Zeroizing::new(plain.to_vec()))
+    (padding.len() <= 8 && zeros.iter().all(|byte| *byte == 0))
+        .then(|| Zeroizing::new(plain.to_vec()))
 }

@@ -9,7 +9,9 @@ use subtle::ConstantTimeEq;
 use utoipa::ToSchema;
 
 /// Money, as a whole number of fen. It is parsed and shown in yuan.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema,
+)]
 pub struct Amount(u32);
 
 impl Amount {
@@ -47,7 +49,9 @@ impl FromStr for Amount {
 }
 
 /// A card's online or offline transaction counter.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema,
+)]
 pub struct Counter(pub u16);
 
 impl Counter {
@@ -108,7 +112,9 @@ impl Limit {
 
     /// The balance, which includes the overdraft, once `new` has replaced this limit.
     pub fn rebalance(self, balance: Amount, new: Self) -> Option<Amount> {
-        u32::try_from(i64::from(balance.0) - i64::from(self.0) + i64::from(new.0)).ok().map(Amount)
+        u32::try_from(i64::from(balance.0) - i64::from(self.0) + i64::from(new.0))
+            .ok()
+            .map(Amount)
     }
 }
 
@@ -119,7 +125,9 @@ impl Wire for Limit {
     }
 
     fn take(input: &mut &[u8]) -> Option<Self> {
-        Some(Self(u32::from(u8::take(input)?) << 16 | u32::from(u16::take(input)?)))
+        Some(Self(
+            u32::from(u8::take(input)?) << 16 | u32::from(u16::take(input)?),
+        ))
     }
 
     fn show(&self, name: &'static str, fields: &mut Fields) {
@@ -191,7 +199,15 @@ impl When {
 impl From<NaiveDateTime> for When {
     fn from(time: NaiveDateTime) -> Self {
         let [century, year, month, day] = Self::encode_date(time.date());
-        Self([century, year, month, day, to_bcd(time.hour()), to_bcd(time.minute()), to_bcd(time.second())])
+        Self([
+            century,
+            year,
+            month,
+            day,
+            to_bcd(time.hour()),
+            to_bcd(time.minute()),
+            to_bcd(time.second()),
+        ])
     }
 }
 
@@ -285,11 +301,19 @@ impl TransactionType {
     pub const ONLINE_UNLOCK: Self = Self(0x95);
 
     pub fn load(p2: u8) -> Self {
-        if p2 == 2 { Self::PURSE_LOAD } else { Self::DEPOSIT_LOAD }
+        if p2 == 2 {
+            Self::PURSE_LOAD
+        } else {
+            Self::DEPOSIT_LOAD
+        }
     }
 
     pub fn purchase(p2: u8) -> Self {
-        if p2 == 2 { Self::PURSE_PURCHASE } else { Self::DEPOSIT_PURCHASE }
+        if p2 == 2 {
+            Self::PURSE_PURCHASE
+        } else {
+            Self::DEPOSIT_PURCHASE
+        }
     }
 
     /// Whether transactions of the two types count on the same counter of the same account.

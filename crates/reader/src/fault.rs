@@ -53,8 +53,10 @@ impl FromStr for Fault {
                 "a fault is PEER:KIND:COMMAND, such as card:after:debit-for-purchase",
             ));
         };
-        let number =
-            |text: &str| text.parse::<u32>().map_err(|_| InputError(format!("`{text}` is not a count")));
+        let number = |text: &str| {
+            text.parse::<u32>()
+                .map_err(|_| InputError(format!("`{text}` is not a count")))
+        };
         let kind = match kind.split_once('=').unwrap_or((kind, "")) {
             ("before", "") => FaultKind::Before,
             ("during", "") => FaultKind::During(1),
@@ -74,7 +76,12 @@ impl FromStr for Fault {
             .checked_sub(1)
             .ok_or_else(|| InputError::new("the first occurrence is @1"))?;
         let peer: Peer = peer.parse()?;
-        Ok(Self { peer, kind, target: Target::parse(peer, command)?, passes_left })
+        Ok(Self {
+            peer,
+            kind,
+            target: Target::parse(peer, command)?,
+            passes_left,
+        })
     }
 }
 
@@ -82,17 +89,28 @@ impl Target {
     fn parse(peer: Peer, text: &str) -> Result<Self, InputError> {
         let slug = |name: &str| name.to_lowercase().replace([' ', '_'], "-");
         let names: Vec<&'static str> = match peer {
-            Peer::Card => card::Instruction::ALL.iter().map(|(_, declared)| declared.name).collect(),
-            Peer::Psam => psam::Instruction::ALL.iter().map(|(_, declared)| declared.name).collect(),
+            Peer::Card => card::Instruction::ALL
+                .iter()
+                .map(|(_, declared)| declared.name)
+                .collect(),
+            Peer::Psam => psam::Instruction::ALL
+                .iter()
+                .map(|(_, declared)| declared.name)
+                .collect(),
         };
         if let Some(name) = names.iter().find(|name| slug(name) == slug(text)) {
             return Ok(Self::Named(name));
         }
-        parse_hex(if text == "any" { "" } else { text }).map(Self::Prefix).map_err(|_| {
-            let slugs: Vec<String> = names.into_iter().map(slug).collect();
-            let slugs: Vec<&str> = slugs.iter().map(String::as_str).collect();
-            InputError(format!("the {peer} has no command `{text}`; {}", suggestion(text, &slugs)))
-        })
+        parse_hex(if text == "any" { "" } else { text })
+            .map(Self::Prefix)
+            .map_err(|_| {
+                let slugs: Vec<String> = names.into_iter().map(slug).collect();
+                let slugs: Vec<&str> = slugs.iter().map(String::as_str).collect();
+                InputError(format!(
+                    "the {peer} has no command `{text}`; {}",
+                    suggestion(text, &slugs)
+                ))
+            })
     }
 
     fn matches(&self, command: &[u8]) -> bool {
@@ -112,12 +130,17 @@ pub struct Schedule {
 
 impl Schedule {
     pub fn new(peer: Peer) -> Self {
-        Self { peer, faults: Shared::new(Vec::new()) }
+        Self {
+            peer,
+            faults: Shared::new(Vec::new()),
+        }
     }
 
     /// Faults for the other peer are ignored.
     pub fn add(&self, fault: &Fault) {
-        self.faults.lock().extend((fault.peer == self.peer).then(|| fault.clone()));
+        self.faults
+            .lock()
+            .extend((fault.peer == self.peer).then(|| fault.clone()));
     }
 
     /// Forgets those that have not struck, and says whether there were any.
@@ -162,16 +185,27 @@ impl<P: FaultPlan> Reader for Faulty<P> {
         let failure = match self.plan.fault(command) {
             None => return self.reader.transmit(command),
             Some(FaultKind::Cut(bytes)) => {
-                return Ok(self.reader.transmit(command)?.into_iter().take(bytes).collect());
+                return Ok(self
+                    .reader
+                    .transmit(command)?
+                    .into_iter()
+                    .take(bytes)
+                    .collect());
             }
             Some(FaultKind::Before) => LinkError::Removed,
             Some(FaultKind::Reset) => LinkError::Reset,
             Some(FaultKind::During(writes)) if !self.reader.tear_during_next(writes) => {
-                LinkError::Failed("only a simulator in this process can be torn during a command".into())
+                LinkError::Failed(
+                    "only a simulator in this process can be torn during a command".into(),
+                )
             }
             Some(kind) => {
                 self.reader.transmit(command).ok();
-                if kind == FaultKind::Timeout { LinkError::Timeout } else { LinkError::Removed }
+                if kind == FaultKind::Timeout {
+                    LinkError::Timeout
+                } else {
+                    LinkError::Removed
+                }
             }
         };
         self.reader.end(Leave::Reset);

@@ -40,12 +40,15 @@ impl From<Error> for LinkError {
             | Error::UnpoweredCard
             | Error::UnsupportedCard
             | Error::ProtoMismatch => Self::Mute(
-                "it gives no usable answer to reset; is the slot empty, or the card upside down?".into(),
+                "it gives no usable answer to reset; is the slot empty, or the card upside down?"
+                    .into(),
             ),
             Error::NoService | Error::ServiceStopped => Self::NoService,
             Error::SecurityViolation => Self::NotAuthorised,
             Error::NoReadersAvailable | Error::UnknownReader | Error::ReaderUnavailable => {
-                Self::NoReader("the PC/SC reader is not there; plug it in, and see `fenpos readers`".into())
+                Self::NoReader(
+                    "the PC/SC reader is not there; plug it in, and see `fenpos readers`".into(),
+                )
             }
             other => Self::Failed(other.to_string()),
         }
@@ -70,26 +73,40 @@ pub(crate) fn list() -> Result<Vec<Listed>, LinkError> {
     let (sender, receiver) = mpsc::channel();
     let work = || {
         let context = Context::establish(Scope::User)?;
-        let states = names(&context)?.into_iter().map(|name| state_of(&context, name));
+        let states = names(&context)?
+            .into_iter()
+            .map(|name| state_of(&context, name));
         let describe = |state: ReaderState| {
-            let atr = state.event_state().contains(State::PRESENT).then(|| state.atr().to_vec());
+            let atr = state
+                .event_state()
+                .contains(State::PRESENT)
+                .then(|| state.atr().to_vec());
             (state.name().to_string_lossy().into_owned(), atr)
         };
-        states.map(|state| state.map(describe)).collect::<Result<Vec<_>, Error>>()
+        states
+            .map(|state| state.map(describe))
+            .collect::<Result<Vec<_>, Error>>()
     };
     std::thread::spawn(move || sender.send(work()));
-    Ok(receiver.recv_timeout(DEADLINE).map_err(|_| LinkError::Timeout)??)
+    Ok(receiver
+        .recv_timeout(DEADLINE)
+        .map_err(|_| LinkError::Timeout)??)
 }
 
 /// Readers change order when they are plugged in again, so only the name counts.
 fn choose(names: Vec<CString>, wanted: &str) -> Result<CString, LinkError> {
     let text = |name: &CString| name.to_string_lossy().into_owned();
-    let matching: Vec<&CString> = names.iter().filter(|name| text(name).contains(wanted)).collect();
+    let matching: Vec<&CString> = names
+        .iter()
+        .filter(|name| text(name).contains(wanted))
+        .collect();
     let exact = matching.iter().find(|name| text(name) == wanted);
     let list = |names: Vec<&CString>| names.into_iter().map(text).collect::<Vec<_>>().join("; ");
     match (exact, matching.as_slice()) {
         (Some(name), _) | (None, [name]) => Ok((*name).clone()),
-        (None, []) if names.is_empty() => Err(LinkError::NoReader("no PC/SC reader is plugged in".into())),
+        (None, []) if names.is_empty() => {
+            Err(LinkError::NoReader("no PC/SC reader is plugged in".into()))
+        }
         (None, []) => Err(LinkError::NoReader(format!(
             "no PC/SC reader's name contains \"{wanted}\"; there are: {}",
             list(names.iter().collect())
@@ -130,19 +147,29 @@ impl Worker {
             return Ok((context.clone(), choose(names, &self.wanted)?));
         }
         (self.card, self.context) = (None, None);
-        let context = self.context.insert(Context::establish(Scope::User)?).clone();
+        let context = self
+            .context
+            .insert(Context::establish(Scope::User)?)
+            .clone();
         let name = choose(names(&context)?, &self.wanted)?;
         Ok((context, name))
     }
 
-    fn transact(&mut self, requests: &Receiver<Request>, replies: &Replies) -> Result<(), LinkError> {
+    fn transact(
+        &mut self,
+        requests: &Receiver<Request>,
+        replies: &Replies,
+    ) -> Result<(), LinkError> {
         let (context, name) = self.find_reader()?;
         let state = state_of(&context, name.clone())?;
         // A handle whose card was reset or removed by anyone fails this, and is made anew.
-        let kept = self.card.take().and_then(|card| match card.status2_owned() {
-            Ok(_) => Some(card),
-            Err(_) => card.disconnect(Disposition::LeaveCard).ok().and(None),
-        });
+        let kept = self
+            .card
+            .take()
+            .and_then(|card| match card.status2_owned() {
+                Ok(_) => Some(card),
+                Err(_) => card.disconnect(Disposition::LeaveCard).ok().and(None),
+            });
         let is_fresh = kept.is_none();
         let mut card = match kept {
             Some(card) => card,
@@ -150,16 +177,25 @@ impl Worker {
         };
         let transaction = card.transaction()?;
         let status = transaction.status2_owned()?;
-        let protocol =
-            if status.protocol2() == Some(pcsc::Protocol::T0) { Protocol::T0 } else { Protocol::T1 };
-        let contact = Contact { protocol, is_fresh, presentation: state.event_count().into() };
+        let protocol = if status.protocol2() == Some(pcsc::Protocol::T0) {
+            Protocol::T0
+        } else {
+            Protocol::T1
+        };
+        let contact = Contact {
+            protocol,
+            is_fresh,
+            presentation: state.event_count().into(),
+        };
         let mut reply = Ok(Reply::Begun(contact, status.atr().to_vec()));
         let mut buffer = Zeroizing::new([0; pcsc::MAX_BUFFER_SIZE]);
         let leave = loop {
             match replies.send(reply).ok().and_then(|()| requests.recv().ok()) {
                 Some(Request::Transmit(command)) => {
                     let bytes = transaction.transmit(&command, buffer.as_mut_slice());
-                    reply = bytes.map(|bytes| Reply::Bytes(bytes.to_vec())).map_err(LinkError::from);
+                    reply = bytes
+                        .map(|bytes| Reply::Bytes(bytes.to_vec()))
+                        .map_err(LinkError::from);
                 }
                 Some(Request::End(leave)) => break leave,
                 Some(Request::Begin) | None => break Leave::Reset,
@@ -181,18 +217,32 @@ pub(crate) struct PcscReader {
 
 impl PcscReader {
     pub(crate) fn new(wanted: &str) -> Self {
-        Self { wanted: wanted.to_owned(), channel: None, thread: None, atr: Vec::new() }
+        Self {
+            wanted: wanted.to_owned(),
+            channel: None,
+            thread: None,
+            atr: Vec::new(),
+        }
     }
 
     /// An abandoned worker may yet deliver its command, so no new one starts until it has ended.
     fn start(&mut self) -> Result<(), LinkError> {
-        if self.thread.as_ref().is_some_and(|thread| !thread.is_finished()) {
+        if self
+            .thread
+            .as_ref()
+            .is_some_and(|thread| !thread.is_finished())
+        {
             return Err(LinkError::Timeout);
         }
         let ((requests, inbox), (outbox, replies)) = (mpsc::channel(), mpsc::channel());
-        let worker = Worker { wanted: self.wanted.clone(), context: None, card: None };
-        let thread =
-            std::thread::Builder::new().name("pcsc".into()).spawn(move || worker.run(&inbox, &outbox));
+        let worker = Worker {
+            wanted: self.wanted.clone(),
+            context: None,
+            card: None,
+        };
+        let thread = std::thread::Builder::new()
+            .name("pcsc".into())
+            .spawn(move || worker.run(&inbox, &outbox));
         self.thread = Some(thread.map_err(|error| LinkError::Failed(error.to_string()))?);
         self.channel = Some((requests, replies));
         Ok(())
@@ -200,16 +250,19 @@ impl PcscReader {
 
     fn ask(&mut self, request: Request) -> Result<Reply, LinkError> {
         let (requests, replies) = self.channel.as_ref().ok_or(LinkError::Removed)?;
-        let sent = requests.send(request).map_err(|_| RecvTimeoutError::Disconnected);
-        sent.and_then(|()| replies.recv_timeout(DEADLINE)).unwrap_or_else(|error| {
-            self.channel = None;
-            Err(match error {
-                RecvTimeoutError::Timeout => LinkError::Timeout,
-                RecvTimeoutError::Disconnected => {
-                    LinkError::Failed("the PC/SC library gave an unknown error".into())
-                }
+        let sent = requests
+            .send(request)
+            .map_err(|_| RecvTimeoutError::Disconnected);
+        sent.and_then(|()| replies.recv_timeout(DEADLINE))
+            .unwrap_or_else(|error| {
+                self.channel = None;
+                Err(match error {
+                    RecvTimeoutError::Timeout => LinkError::Timeout,
+                    RecvTimeoutError::Disconnected => {
+                        LinkError::Failed("the PC/SC library gave an unknown error".into())
+                    }
+                })
             })
-        })
     }
 }
 
@@ -218,7 +271,9 @@ impl Reader for PcscReader {
         if self.channel.is_none() {
             self.start()?;
         }
-        let Reply::Begun(contact, atr) = self.ask(Request::Begin)? else { return Err(LinkError::Reset) };
+        let Reply::Begun(contact, atr) = self.ask(Request::Begin)? else {
+            return Err(LinkError::Reset);
+        };
         self.atr = atr;
         Ok(contact)
     }
@@ -245,20 +300,49 @@ mod tests {
 
     #[test]
     fn a_reader_is_chosen_by_name_whatever_its_place() {
-        let names = |names: &[&str]| names.iter().map(|name| CString::new(*name).unwrap()).collect();
-        assert_eq!(choose(names(&["ACS SAM 1", "ACS PICC 0"]), "PICC").unwrap().to_str(), Ok("ACS PICC 0"));
-        assert_eq!(choose(names(&["ACS PICC 0", "ACS SAM 1"]), "PICC").unwrap().to_str(), Ok("ACS PICC 0"));
-        assert_eq!(choose(names(&["SAM 10", "SAM 1"]), "SAM 1").unwrap().to_str(), Ok("SAM 1"));
+        let names = |names: &[&str]| {
+            names
+                .iter()
+                .map(|name| CString::new(*name).unwrap())
+                .collect()
+        };
+        assert_eq!(
+            choose(names(&["ACS SAM 1", "ACS PICC 0"]), "PICC")
+                .unwrap()
+                .to_str(),
+            Ok("ACS PICC 0")
+        );
+        assert_eq!(
+            choose(names(&["ACS PICC 0", "ACS SAM 1"]), "PICC")
+                .unwrap()
+                .to_str(),
+            Ok("ACS PICC 0")
+        );
+        assert_eq!(
+            choose(names(&["SAM 10", "SAM 1"]), "SAM 1")
+                .unwrap()
+                .to_str(),
+            Ok("SAM 1")
+        );
         assert!(
-            choose(names(&["ACS PICC 0", "ACS SAM 1"]), "ACS").unwrap_err().to_string().contains("several")
+            choose(names(&["ACS PICC 0", "ACS SAM 1"]), "ACS")
+                .unwrap_err()
+                .to_string()
+                .contains("several")
         );
     }
 
     #[test]
     fn the_causes_of_failure_are_told_apart() {
-        assert_eq!(LinkError::from(Error::SecurityViolation), LinkError::NotAuthorised);
+        assert_eq!(
+            LinkError::from(Error::SecurityViolation),
+            LinkError::NotAuthorised
+        );
         assert_eq!(LinkError::from(Error::NoService), LinkError::NoService);
         assert_eq!(LinkError::from(Error::NoSmartcard), LinkError::NoCard);
-        assert!(matches!(LinkError::from(Error::UnresponsiveCard), LinkError::Mute(_)));
+        assert!(matches!(
+            LinkError::from(Error::UnresponsiveCard),
+            LinkError::Mute(_)
+        ));
     }
 }

@@ -23,15 +23,25 @@ named_enum! {
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum CardError {
     #[error("{command}: {cause}")]
-    Link { command: &'static str, cause: LinkError },
+    Link {
+        command: &'static str,
+        cause: LinkError,
+    },
     /// A bare status word.
     #[error("{command} answered {status}")]
-    Refused { command: &'static str, status: Status },
+    Refused {
+        command: &'static str,
+        status: Status,
+    },
 }
 
 impl CardError {
     pub fn status(&self) -> Option<Status> {
-        if let Self::Refused { status, .. } = self { Some(*status) } else { None }
+        if let Self::Refused { status, .. } = self {
+            Some(*status)
+        } else {
+            None
+        }
     }
 }
 
@@ -85,13 +95,23 @@ impl Exchange {
     /// The command and the reply, each named and decoded on one line. The reply is to `origin`.
     fn lines(&self, origin: &[u8]) -> [String; 2] {
         let response = Response::parse(self.reply.0.clone());
-        let reply =
-            fenpos_pboc::describe(origin, response.as_ref().map_or(&[], |response| &response.data)).reply;
+        let reply = fenpos_pboc::describe(
+            origin,
+            response.as_ref().map_or(&[], |response| &response.data),
+        )
+        .reply;
         let described = fenpos_pboc::describe(&self.command.0, &[]);
         let list = |fields: &Fields| {
-            fields.iter().map(|(name, value)| format!(" {name}={value}")).collect::<String>()
+            fields
+                .iter()
+                .map(|(name, value)| format!(" {name}={value}"))
+                .collect::<String>()
         };
-        let hidden = if fenpos_pboc::is_secret(&self.command.0) { " (data hidden)" } else { "" };
+        let hidden = if fenpos_pboc::is_secret(&self.command.0) {
+            " (data hidden)"
+        } else {
+            ""
+        };
         let outcome = match (&self.failure, response) {
             (Some(failure), _) => format!("# no reply: {failure}"),
             (None, Some(response)) => {
@@ -128,12 +148,19 @@ pub struct Port {
 
 impl Port {
     pub fn new(reader: Box<dyn Reader>, peer: Peer) -> Self {
-        Self { reader, peer, protocol: None, trail: Vec::new() }
+        Self {
+            reader,
+            peer,
+            protocol: None,
+            trail: Vec::new(),
+        }
     }
 
     pub fn begin(&mut self) -> Result<Contact, LinkError> {
         self.end(Leave::Powered);
-        self.reader.begin().inspect(|contact| self.protocol = Some(contact.protocol))
+        self.reader
+            .begin()
+            .inspect(|contact| self.protocol = Some(contact.protocol))
     }
 
     pub fn end(&mut self, leave: Leave) {
@@ -162,7 +189,10 @@ impl Port {
         data: &Data,
     ) -> Result<Reply, CardError> {
         let name = command.declaration.name;
-        let broken = |cause: LinkError| CardError::Link { command: name, cause };
+        let broken = |cause: LinkError| CardError::Link {
+            command: name,
+            cause,
+        };
         let mut bytes = Vec::with_capacity(64);
         bytes.extend(command.header);
         bytes.push(0);
@@ -170,7 +200,11 @@ impl Port {
         match (u8::try_from(bytes.len() - 5), bytes.get_mut(4)) {
             (Ok(0), _) => bytes.truncate(4),
             (Ok(length), Some(lc)) => *lc = length,
-            _ => return Err(broken(LinkError::Malformed("the command is too long for an APDU"))),
+            _ => {
+                return Err(broken(LinkError::Malformed(
+                    "the command is too long for an APDU",
+                )));
+            }
         }
         bytes.extend(command.le);
         let response = self.exchange(&bytes);
@@ -178,16 +212,21 @@ impl Port {
             bytes.zeroize();
         }
         match response.map_err(broken)? {
-            Response { data, status: Status::OK } => {
-                Reply::decode(&data).ok_or_else(|| broken(LinkError::Malformed("its length is wrong")))
-            }
+            Response {
+                data,
+                status: Status::OK,
+            } => Reply::decode(&data)
+                .ok_or_else(|| broken(LinkError::Malformed("its length is wrong"))),
             // Some cards send the FCI of a blocked application with this warning.
             Response { data, status } if data.is_empty() || status == Status::FILE_INVALIDATED => {
-                Err(CardError::Refused { command: name, status })
+                Err(CardError::Refused {
+                    command: name,
+                    status,
+                })
             }
-            Response { .. } => {
-                Err(broken(LinkError::Malformed("it has data and no success, so it was cut short")))
-            }
+            Response { .. } => Err(broken(LinkError::Malformed(
+                "it has data and no success, so it was cut short",
+            ))),
         }
     }
 
@@ -195,7 +234,9 @@ impl Port {
     pub fn exchange(&mut self, command: &[u8]) -> Result<Response, LinkError> {
         let protocol = self.protocol.ok_or(LinkError::Removed)?;
         match Apdu::parse(command) {
-            Ok(apdu) => t0::exchange(protocol, command, &apdu, |bytes| self.transmit(bytes, command)),
+            Ok(apdu) => t0::exchange(protocol, command, &apdu, |bytes| {
+                self.transmit(bytes, command)
+            }),
             Err(_) => self.exchange_raw(command),
         }
     }
@@ -214,7 +255,10 @@ impl Port {
             exchange.hide_reply();
         }
         if tracing::enabled!(target: "apdu", tracing::Level::DEBUG) {
-            exchange.lines(whole).iter().for_each(|line| tracing::debug!(target: "apdu", "{line}"));
+            exchange
+                .lines(whole)
+                .iter()
+                .for_each(|line| tracing::debug!(target: "apdu", "{line}"));
         }
         if self.trail.len() < TRAIL_LIMIT {
             self.trail.push(exchange);

@@ -26,7 +26,12 @@ impl Recorder {
     }
 
     pub fn new(reader: Box<dyn Reader>, peer: Peer, file: Shared<File>) -> Self {
-        Self { reader, peer, file, after_secret: false }
+        Self {
+            reader,
+            peer,
+            file,
+            after_secret: false,
+        }
     }
 
     /// A recording that cannot be written must not disturb a payment.
@@ -94,25 +99,43 @@ impl Replay {
     pub fn parse(text: &str, peer: Peer) -> Result<Self, InputError> {
         let mut lines = text
             .lines()
-            .map(|line| line.split('#').next().unwrap_or_default().trim().to_lowercase())
+            .map(|line| {
+                line.split('#')
+                    .next()
+                    .unwrap_or_default()
+                    .trim()
+                    .to_lowercase()
+            })
             .zip(1..);
-        let heading = lines.find(|(line, _)| !line.is_empty()).map(|(line, _)| line).unwrap_or_default();
-        match heading.strip_prefix(HEADING).and_then(|version| version.trim().parse::<u32>().ok()) {
+        let heading = lines
+            .find(|(line, _)| !line.is_empty())
+            .map(|(line, _)| line)
+            .unwrap_or_default();
+        match heading
+            .strip_prefix(HEADING)
+            .and_then(|version| version.trim().parse::<u32>().ok())
+        {
             Some(..=VERSION) => {}
             Some(newer) => {
                 return Err(InputError(format!(
                     "its format is {newer}, from a newer fenpos; upgrade to read it"
                 )));
             }
-            None => return Err(InputError::new("it is not a recording; make one with --record")),
+            None => {
+                return Err(InputError::new(
+                    "it is not a recording; make one with --record",
+                ));
+            }
         }
         let mut steps = VecDeque::new();
         for (line, number) in lines.filter(|(line, _)| !line.is_empty()) {
             let at = |error: InputError| error.at(format_args!("line {number}"));
             let mut words = line.split_whitespace();
             let speaker: Peer = words.next().unwrap_or_default().parse().map_err(at)?;
-            let (marker, bytes) =
-                (words.next(), fenpos_input::parse_hex(&words.collect::<String>()).map_err(at)?);
+            let (marker, bytes) = (
+                words.next(),
+                fenpos_input::parse_hex(&words.collect::<String>()).map_err(at)?,
+            );
             let step = match marker {
                 Some("atr") => Step::Atr(bytes),
                 Some(">") => Step::Command(bytes),
@@ -121,7 +144,11 @@ impl Replay {
             };
             steps.extend((speaker == peer).then_some(step));
         }
-        Ok(Self { steps, atr: None, presentation: 0 })
+        Ok(Self {
+            steps,
+            atr: None,
+            presentation: 0,
+        })
     }
 }
 
@@ -132,19 +159,30 @@ impl Reader for Replay {
             self.atr = Some(atr);
             self.presentation += 1;
         }
-        let atr =
-            self.atr.as_ref().filter(|_| is_fresh || !self.steps.is_empty()).ok_or(LinkError::NoCard)?;
+        let atr = self
+            .atr
+            .as_ref()
+            .filter(|_| is_fresh || !self.steps.is_empty())
+            .ok_or(LinkError::NoCard)?;
         let protocol = Atr::parse(atr).map_or(Protocol::T0, |atr| atr.protocol);
-        Ok(Contact { protocol, is_fresh, presentation: self.presentation })
+        Ok(Contact {
+            protocol,
+            is_fresh,
+            presentation: self.presentation,
+        })
     }
 
     fn transmit(&mut self, command: &[u8]) -> Result<Vec<u8>, LinkError> {
         let header = |command: &[u8]| Bytes(command.iter().take(4).copied().collect());
         match self.steps.front() {
-            Some(Step::Command(recorded)) if header(recorded) == header(command) => self.steps.pop_front(),
+            Some(Step::Command(recorded)) if header(recorded) == header(command) => {
+                self.steps.pop_front()
+            }
             Some(Step::Command(recorded)) => {
                 let (sent, recorded) = (header(command), header(recorded));
-                return Err(LinkError::Failed(format!("{sent} was sent where the recording has {recorded}")));
+                return Err(LinkError::Failed(format!(
+                    "{sent} was sent where the recording has {recorded}"
+                )));
             }
             _ => return Err(LinkError::Removed),
         };

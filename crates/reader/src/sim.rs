@@ -11,20 +11,32 @@ pub struct SimReader<C> {
 
 impl<C: Chip> SimReader<C> {
     pub fn new(chip: C) -> Self {
-        Self { chip, protocol: None }
+        Self {
+            chip,
+            protocol: None,
+        }
     }
 }
 
 impl<C: Chip> Reader for SimReader<C> {
     fn begin(&mut self) -> Result<Contact, LinkError> {
         if let Some(protocol) = self.protocol {
-            return Ok(Contact { protocol, is_fresh: false, presentation: 0 });
+            return Ok(Contact {
+                protocol,
+                is_fresh: false,
+                presentation: 0,
+            });
         }
         self.chip.power_on().map_err(LinkError::Mute)?;
-        let protocol =
-            Atr::parse(&self.chip.atr()).map_err(|error| LinkError::Mute(error.to_string()))?.protocol;
+        let protocol = Atr::parse(&self.chip.atr())
+            .map_err(|error| LinkError::Mute(error.to_string()))?
+            .protocol;
         self.protocol = Some(protocol);
-        Ok(Contact { protocol, is_fresh: true, presentation: 0 })
+        Ok(Contact {
+            protocol,
+            is_fresh: true,
+            presentation: 0,
+        })
     }
 
     fn transmit(&mut self, command: &[u8]) -> Result<Vec<u8>, LinkError> {
@@ -121,7 +133,10 @@ impl Slot {
 impl Reader for Slot {
     fn begin(&mut self) -> Result<Contact, LinkError> {
         let SlotState { card, presentation } = &mut *self.lock();
-        Ok(Contact { presentation: *presentation, ..card.as_mut().ok_or(LinkError::NoCard)?.begin()? })
+        Ok(Contact {
+            presentation: *presentation,
+            ..card.as_mut().ok_or(LinkError::NoCard)?.begin()?
+        })
     }
 
     fn transmit(&mut self, command: &[u8]) -> Result<Vec<u8>, LinkError> {
@@ -138,10 +153,17 @@ impl Reader for Slot {
     }
 
     fn atr(&self) -> Vec<u8> {
-        self.lock().card.as_ref().map(|card| card.atr()).unwrap_or_default()
+        self.lock()
+            .card
+            .as_ref()
+            .map(|card| card.atr())
+            .unwrap_or_default()
     }
 
     fn tear_during_next(&mut self, writes: u32) -> bool {
-        self.lock().card.as_mut().is_some_and(|card| card.tear_during_next(writes))
+        self.lock()
+            .card
+            .as_mut()
+            .is_some_and(|card| card.tear_during_next(writes))
     }
 }

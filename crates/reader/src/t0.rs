@@ -21,7 +21,9 @@ pub(crate) fn exchange(
 ) -> Result<Response, LinkError> {
     let with_le = |header: [u8; 4], le: u8| [&header[..], &[le]].concat();
     let mut response = match (protocol, apdu.le, command.split_last()) {
-        (Protocol::T0, Some(_), Some((_, without_le))) if !apdu.data.is_empty() => transmit(without_le)?,
+        (Protocol::T0, Some(_), Some((_, without_le))) if !apdu.data.is_empty() => {
+            transmit(without_le)?
+        }
         (Protocol::T0, None, _) if apdu.data.is_empty() => transmit(&with_le(apdu.header(), 0))?,
         _ => transmit(command)?,
     };
@@ -43,13 +45,22 @@ pub(crate) fn exchange(
             }
             // 61xx said that the command had run, so this status must not pass for its refusal.
             _ if fetching && response.status != Status::OK && response.data.is_empty() => {
-                return Err(LinkError::Malformed("the card announced data and then did not give it"));
+                return Err(LinkError::Malformed(
+                    "the card announced data and then did not give it",
+                ));
             }
             _ if data.is_empty() => return Ok(response),
-            _ => return Ok(Response { data: [data, response.data].concat(), status: response.status }),
+            _ => {
+                return Ok(Response {
+                    data: [data, response.data].concat(),
+                    status: response.status,
+                });
+            }
         };
     }
-    Err(LinkError::Malformed("the card announces more data without end"))
+    Err(LinkError::Malformed(
+        "the card announces more data without end",
+    ))
 }
 
 /// A chip behind contacts that speak T=0.
@@ -61,12 +72,18 @@ pub(crate) struct T0Chip<C> {
 
 impl<C: Chip> T0Chip<C> {
     pub(crate) fn new(chip: C, clock: WireClock) -> Self {
-        Self { chip, clock, waiting: Zeroizing::default() }
+        Self {
+            chip,
+            clock,
+            waiting: Zeroizing::default(),
+        }
     }
 
     fn answer(&mut self, command: &[u8]) -> Option<Response> {
         let waiting = std::mem::take(&mut self.waiting);
-        let Ok(mut apdu) = Apdu::parse(command) else { return Response::parse(self.chip.process(command)?) };
+        let Ok(mut apdu) = Apdu::parse(command) else {
+            return Response::parse(self.chip.process(command)?);
+        };
         if apdu.header() == GET_RESPONSE && !waiting.is_empty() {
             self.waiting = waiting;
             return Some(self.fetch(apdu.le.unwrap_or(0).into()));
@@ -126,7 +143,8 @@ impl<C: Chip> Chip for T0Chip<C> {
     fn process(&mut self, command: &[u8]) -> Option<Vec<u8>> {
         let reply = self.answer(command)?.into_bytes();
         let procedure_byte = usize::from(command.len() > 5 || reply.len() > 2);
-        self.clock.add(CHARACTER * (command.len() + procedure_byte + reply.len()) as u32);
+        self.clock
+            .add(CHARACTER * (command.len() + procedure_byte + reply.len()) as u32);
         Some(reply)
     }
 
@@ -140,33 +158,59 @@ mod tests {
     use super::*;
 
     /// What was sent, and the result, when the card gives these replies and then the last for ever.
-    fn run(protocol: Protocol, command: &str, replies: &[&str]) -> (Vec<String>, Result<String, LinkError>) {
+    fn run(
+        protocol: Protocol,
+        command: &str,
+        replies: &[&str],
+    ) -> (Vec<String>, Result<String, LinkError>) {
         let (command, mut sent) = (hex::decode(command).unwrap(), Vec::new());
-        let result = exchange(protocol, &command, &Apdu::parse(&command).unwrap(), |bytes| {
-            let reply = replies[sent.len().min(replies.len() - 1)];
-            sent.push(hex::encode_upper(bytes));
-            Ok(Response::parse(hex::decode(reply).unwrap()).unwrap())
-        });
-        (sent, result.map(|response| hex::encode_upper(response.into_bytes())))
+        let result = exchange(
+            protocol,
+            &command,
+            &Apdu::parse(&command).unwrap(),
+            |bytes| {
+                let reply = replies[sent.len().min(replies.len() - 1)];
+                sent.push(hex::encode_upper(bytes));
+                Ok(Response::parse(hex::decode(reply).unwrap()).unwrap())
+            },
+        );
+        (
+            sent,
+            result.map(|response| hex::encode_upper(response.into_bytes())),
+        )
     }
 
     #[test]
     fn le_is_dropped_after_data_under_t0_only() {
-        let (sent, result) = run(Protocol::T0, "8054010001AA08", &["6103", "01026101", "039000"]);
+        let (sent, result) = run(
+            Protocol::T0,
+            "8054010001AA08",
+            &["6103", "01026101", "039000"],
+        );
         assert_eq!(sent, ["8054010001AA", "00C0000003", "00C0000001"]);
         assert_eq!(result.unwrap(), "0102039000");
-        assert_eq!(run(Protocol::T1, "8054010001AA08", &["9000"]).0, ["8054010001AA08"]);
+        assert_eq!(
+            run(Protocol::T1, "8054010001AA08", &["9000"]).0,
+            ["8054010001AA08"]
+        );
     }
 
     #[test]
     fn only_a_command_without_data_is_repeated() {
-        assert_eq!(run(Protocol::T0, "00B0950000", &["6C01", "AA9000"]).0, ["00B0950000", "00B0950001"]);
+        assert_eq!(
+            run(Protocol::T0, "00B0950000", &["6C01", "AA9000"]).0,
+            ["00B0950000", "00B0950001"]
+        );
         assert_eq!(run(Protocol::T0, "8054010001AA08", &["6C08"]).0.len(), 1);
     }
 
     #[test]
     fn a_failed_fetch_is_no_refusal() {
-        assert!(run(Protocol::T0, "8054010001AA08", &["6108", "6985"]).1.is_err());
+        assert!(
+            run(Protocol::T0, "8054010001AA08", &["6108", "6985"])
+                .1
+                .is_err()
+        );
     }
 
     #[test]

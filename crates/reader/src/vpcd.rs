@@ -26,7 +26,9 @@ fn receive(mut stream: &TcpStream, deadline: Option<Instant>) -> io::Result<Vec<
     let mut fill = |mut buffer: &mut [u8]| -> io::Result<()> {
         while !buffer.is_empty() {
             let left = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
-            stream.set_read_timeout(left).map_err(|_| ErrorKind::TimedOut)?;
+            stream
+                .set_read_timeout(left)
+                .map_err(|_| ErrorKind::TimedOut)?;
             // vpcd writes the length and the bytes apart; a delayed ACK would cost 40 ms each time.
             #[cfg(target_os = "linux")]
             socket2::SockRef::from(stream).set_tcp_quickack(true)?;
@@ -90,12 +92,19 @@ pub struct TcpReader {
 
 impl TcpReader {
     pub fn new(address: &str) -> Self {
-        Self { address: address.to_owned(), stream: None, protocol: None, atr: Vec::new(), connections: 0 }
+        Self {
+            address: address.to_owned(),
+            stream: None,
+            protocol: None,
+            atr: Vec::new(),
+            connections: 0,
+        }
     }
 
     fn connect(&self) -> Result<TcpStream, LinkError> {
-        let unreachable =
-            |error: io::Error| LinkError::NoReader(format!("cannot reach tcp:{}: {error}", self.address));
+        let unreachable = |error: io::Error| {
+            LinkError::NoReader(format!("cannot reach tcp:{}: {error}", self.address))
+        };
         let mut failure = LinkError::NoCard;
         for address in self.address.to_socket_addrs().map_err(unreachable)? {
             match TcpStream::connect_timeout(&address, DEADLINE) {
@@ -107,8 +116,10 @@ impl TcpReader {
                     return Ok(stream);
                 }
                 Err(error)
-                    if matches!(error.kind(), ErrorKind::ConnectionRefused | ErrorKind::AddrNotAvailable) => {
-                }
+                    if matches!(
+                        error.kind(),
+                        ErrorKind::ConnectionRefused | ErrorKind::AddrNotAvailable
+                    ) => {}
                 Err(error) => failure = unreachable(error),
             }
         }
@@ -118,7 +129,9 @@ impl TcpReader {
     /// Between commands there is nothing to read, unless the card has gone or is out of step.
     fn is_connected(&self) -> bool {
         self.stream.as_ref().is_some_and(|stream| {
-            let peeked = stream.set_nonblocking(true).and_then(|()| stream.peek(&mut [0]));
+            let peeked = stream
+                .set_nonblocking(true)
+                .and_then(|()| stream.peek(&mut [0]));
             stream.set_nonblocking(false).is_ok()
                 && peeked.is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
         })
@@ -126,10 +139,14 @@ impl TcpReader {
 
     fn ask(&mut self, messages: &[&[u8]]) -> Result<Vec<u8>, LinkError> {
         let stream = self.stream.as_ref().ok_or(LinkError::Removed)?;
-        let sent = messages.iter().try_for_each(|message| send(stream, message));
+        let sent = messages
+            .iter()
+            .try_for_each(|message| send(stream, message));
         let reply = sent.and_then(|()| receive(stream, Some(Instant::now() + DEADLINE)));
         // A late reply must never be taken for the next command's.
-        reply.map_err(broken).inspect_err(|_| (self.stream, self.protocol) = (None, None))
+        reply
+            .map_err(broken)
+            .inspect_err(|_| (self.stream, self.protocol) = (None, None))
     }
 }
 
@@ -142,7 +159,11 @@ impl Reader for TcpReader {
         }
         let presentation = self.connections;
         if let Some(protocol) = self.protocol {
-            return Ok(Contact { protocol, is_fresh: false, presentation });
+            return Ok(Contact {
+                protocol,
+                is_fresh: false,
+                presentation,
+            });
         }
         self.atr = match self.ask(&[&[POWER_ON], &[SEND_ATR]]) {
             Err(LinkError::Removed) => return Err(LinkError::NoCard),
@@ -154,12 +175,18 @@ impl Reader for TcpReader {
         // The ATR only tells whether to drop Le, and dropping it is safe under either protocol.
         let protocol = Atr::parse(&self.atr).map_or(Protocol::T0, |atr| atr.protocol);
         self.protocol = Some(protocol);
-        Ok(Contact { protocol, is_fresh: true, presentation })
+        Ok(Contact {
+            protocol,
+            is_fresh: true,
+            presentation,
+        })
     }
 
     fn transmit(&mut self, command: &[u8]) -> Result<Vec<u8>, LinkError> {
         if command.len() < 2 {
-            return Err(LinkError::Failed("one byte would be taken for a control message".into()));
+            return Err(LinkError::Failed(
+                "one byte would be taken for a control message".into(),
+            ));
         }
         self.ask(&[command])
     }
@@ -167,7 +194,8 @@ impl Reader for TcpReader {
     fn end(&mut self, leave: Leave) {
         if leave == Leave::Reset {
             self.protocol = None;
-            self.stream.take_if(|stream| send(stream, &[POWER_OFF]).is_err());
+            self.stream
+                .take_if(|stream| send(stream, &[POWER_OFF]).is_err());
         }
     }
 

@@ -6,7 +6,8 @@ use crate::{
 };
 use fenpos_iso7816::{Status, tlv};
 use fenpos_pboc::{
-    Account, Algorithm, Amount, Bytes, Counter, Limit, Pin, Random, Serial, TransactionType, card, files,
+    Account, Algorithm, Amount, Bytes, Counter, Limit, Pin, Random, Serial, TransactionType, card,
+    files,
     scheme::{Identity, Scheme},
 };
 use fenpos_reader::{CardError, Leave, LinkError};
@@ -59,9 +60,23 @@ pub(crate) struct Quoted {
 
 impl From<&card::OfflineQuote> for Quoted {
     fn from(
-        &card::OfflineQuote { balance, counter, overdraft, key_version, algorithm, random }: &card::OfflineQuote,
+        &card::OfflineQuote {
+            balance,
+            counter,
+            overdraft,
+            key_version,
+            algorithm,
+            random,
+        }: &card::OfflineQuote,
     ) -> Self {
-        Self { balance, counter, overdraft, key_version, algorithm, random }
+        Self {
+            balance,
+            counter,
+            overdraft,
+            key_version,
+            algorithm,
+            random,
+        }
     }
 }
 
@@ -74,14 +89,28 @@ impl Application {
         key_index: u8,
         quote: Quoted,
     ) -> Result<Intent, Refusal> {
-        let Quoted { balance, counter, overdraft, key_version, algorithm, random } = quote;
+        let Quoted {
+            balance,
+            counter,
+            overdraft,
+            key_version,
+            algorithm,
+            random,
+        } = quote;
         transaction.opening_balance = Some(self.scheme.balance.spendable(balance));
-        if !Algorithm::from_id(algorithm).is_some_and(|known| self.scheme.algorithms.contains(&known)) {
-            return Err(Reason::UnknownAlgorithm.because(format_args!("algorithm id {algorithm:02X}")));
+        if !Algorithm::from_id(algorithm)
+            .is_some_and(|known| self.scheme.algorithms.contains(&known))
+        {
+            return Err(
+                Reason::UnknownAlgorithm.because(format_args!("algorithm id {algorithm:02X}"))
+            );
         }
         counter.next().ok_or(Reason::CounterExhausted)?;
-        let (scheme, application, issuer) =
-            (self.scheme.name.clone(), self.name.clone(), self.identity.issuer);
+        let (scheme, application, issuer) = (
+            self.scheme.name.clone(),
+            self.name.clone(),
+            self.identity.issuer,
+        );
         let when = transaction.time.naive_local().into();
         Ok(Intent {
             scheme,
@@ -103,7 +132,10 @@ impl Application {
 
 impl Job<'_> {
     pub(crate) fn deadline(&self) -> Duration {
-        self.lane.clock.elapsed().saturating_add(self.lane.policy.wait)
+        self.lane
+            .clock
+            .elapsed()
+            .saturating_add(self.lane.policy.wait)
     }
 
     /// Waits a moment, with no reader held. `false` if the time is up or the wait was cancelled.
@@ -135,10 +167,18 @@ impl Job<'_> {
             self.take_exchanges();
             if !std::mem::replace(&mut prompted, true) && self.lane.clock.elapsed() < deadline {
                 let wants_same = same.is_some() || self.continues_torn_sale;
-                self.attendant.prompt(if wants_same { Prompt::PresentSameCard } else { Prompt::PresentCard });
+                self.attendant.prompt(if wants_same {
+                    Prompt::PresentSameCard
+                } else {
+                    Prompt::PresentCard
+                });
             }
             if !self.linger(deadline) {
-                return Err(if self.attendant.is_cancelled() { Reason::Cancelled.into() } else { absent });
+                return Err(if self.attendant.is_cancelled() {
+                    Reason::Cancelled.into()
+                } else {
+                    absent
+                });
             }
         }
         .inspect(|_| self.attendant.prompt(Prompt::Working))
@@ -146,10 +186,12 @@ impl Job<'_> {
 
     fn take_card(&mut self, wanted: Wanted, for_new_sale: bool) -> Result<Application, Refusal> {
         let presentation = self.lane.card.begin()?.presentation;
-        if for_new_sale && wanted != Wanted::Any && self.lane.spent_presentation == Some(presentation) {
-            return Err(
-                Reason::NoCard.because("the one on the reader has paid already, and must be lifted first")
-            );
+        if for_new_sale
+            && wanted != Wanted::Any
+            && self.lane.spent_presentation == Some(presentation)
+        {
+            return Err(Reason::NoCard
+                .because("the one on the reader has paid already, and must be lifted first"));
         }
         self.presentation = presentation;
         self.find_application(wanted)
@@ -160,13 +202,15 @@ impl Job<'_> {
         let mut refusal = Refusal::from(Reason::ForeignCard);
         for index in 0..self.lane.policy.schemes.len() {
             let suits = |scheme: &&Arc<Scheme>| !matches!(wanted, Wanted::For(account) if scheme.fuel != (account == Account::Fuel));
-            let Some(scheme) = self.lane.policy.schemes.get(index).filter(suits).cloned() else { continue };
+            let Some(scheme) = self.lane.policy.schemes.get(index).filter(suits).cloned() else {
+                continue;
+            };
             for name in &scheme.applications {
                 match self.enter(&scheme, name) {
                     Ok(found) if scheme.accepts(&found.identity) => return Ok(found),
                     Ok(found) => {
-                        refusal =
-                            Reason::ForeignCard.because(format_args!("issuer {}", found.identity.issuer))
+                        refusal = Reason::ForeignCard
+                            .because(format_args!("issuer {}", found.identity.issuer))
                     }
                     Err(blocked) if blocked.reason == Reason::CardBlocked => refusal = blocked,
                     Err(absent) if absent.reason == Reason::CardRefused => {}
@@ -192,7 +236,11 @@ impl Job<'_> {
             Some(identity) => identity,
             None => self.read_identity(scheme, name)?,
         };
-        Ok(Application { scheme: Arc::clone(scheme), name: name.clone(), identity })
+        Ok(Application {
+            scheme: Arc::clone(scheme),
+            name: name.clone(),
+            identity,
+        })
     }
 
     fn read_identity(&mut self, scheme: &Scheme, name: &Bytes) -> Result<Identity, Refusal> {
@@ -200,19 +248,23 @@ impl Job<'_> {
         if layout.in_master_file {
             self.select(&files::MASTER_FILE[..].into())?;
         }
-        let (identity, left) =
-            match self.lane.card.send(card::read_binary(layout.file, layout.length), &Bytes::default()) {
-                Ok(data) => (layout.read(&data.0), layout.in_master_file),
-                // A fuel application may leave it to the purse to say whose card this is.
-                Err(error) if scheme.fuel && error.status() == Some(Status::FILE_NOT_FOUND) => {
-                    (Some(self.find_application(Wanted::For(Account::Purse))?.identity), true)
-                }
-                Err(error) => return Err(error.into()),
-            };
+        let (identity, left) = match self.lane.card.send(
+            card::read_binary(layout.file, layout.length),
+            &Bytes::default(),
+        ) {
+            Ok(data) => (layout.read(&data.0), layout.in_master_file),
+            // A fuel application may leave it to the purse to say whose card this is.
+            Err(error) if scheme.fuel && error.status() == Some(Status::FILE_NOT_FOUND) => (
+                Some(self.find_application(Wanted::For(Account::Purse))?.identity),
+                true,
+            ),
+            Err(error) => return Err(error.into()),
+        };
         if left {
             self.select(name)?;
         }
-        identity.ok_or_else(|| Reason::MalformedReply.because("the card's identity file is too short"))
+        identity
+            .ok_or_else(|| Reason::MalformedReply.because("the card's identity file is too short"))
     }
 
     fn entered_pin(&mut self, application: &Application) -> Result<Pin, Refusal> {
@@ -224,30 +276,53 @@ impl Job<'_> {
             self.pin.entered = self.attendant.ask_pin();
             self.attendant.prompt(Prompt::Working);
             // Anything may have happened to the card while we waited.
-            self.lane
-                .card
-                .begin()
-                .map_err(|error| if error == LinkError::NoCard { LinkError::Removed } else { error })?;
-            if self.enter(&application.scheme, &application.name)?.identity != application.identity {
+            self.lane.card.begin().map_err(|error| {
+                if error == LinkError::NoCard {
+                    LinkError::Removed
+                } else {
+                    error
+                }
+            })?;
+            if self.enter(&application.scheme, &application.name)?.identity != application.identity
+            {
                 self.pin.entered = None;
-                return Err(Reason::CardRemoved.because("the card was changed while its PIN was entered"));
+                return Err(
+                    Reason::CardRemoved.because("the card was changed while its PIN was entered")
+                );
             }
         }
-        let missing = if self.attendant.is_cancelled() { Reason::Cancelled } else { Reason::PinRequired };
-        self.pin.entered.clone().ok_or_else(|| self.pin.refused.insert(missing.into()).clone())
+        let missing = if self.attendant.is_cancelled() {
+            Reason::Cancelled
+        } else {
+            Reason::PinRequired
+        };
+        self.pin
+            .entered
+            .clone()
+            .ok_or_else(|| self.pin.refused.insert(missing.into()).clone())
     }
 
-    fn send_pin(&mut self, command: fenpos_pboc::Command<Bytes, ()>, mut data: Bytes) -> Result<(), Refusal> {
+    fn send_pin(
+        &mut self,
+        command: fenpos_pboc::Command<Bytes, ()>,
+        mut data: Bytes,
+    ) -> Result<(), Refusal> {
         let sent = self.lane.card.send(command, &data);
         data.0.zeroize();
         let Err(error) = sent else { return Ok(()) };
         let refusal = match (error.status(), error.status().and_then(Status::tries_left)) {
-            (Some(Status::KEY_BLOCKED), _) => Refusal { tries_left: Some(0), ..Reason::PinBlocked.into() },
+            (Some(Status::KEY_BLOCKED), _) => Refusal {
+                tries_left: Some(0),
+                ..Reason::PinBlocked.into()
+            },
             (_, Some(0)) => Refusal {
                 tries_left: Some(0),
                 ..Reason::WrongPin.because("0 tries left, so it is now blocked")
             },
-            (_, Some(1)) => Refusal { tries_left: Some(1), ..Reason::WrongPin.because("1 try left") },
+            (_, Some(1)) => Refusal {
+                tries_left: Some(1),
+                ..Reason::WrongPin.because("1 try left")
+            },
             (_, Some(left)) => Refusal {
                 tries_left: Some(left),
                 ..Reason::WrongPin.because(format_args!("{left} tries left"))
@@ -292,12 +367,12 @@ impl Job<'_> {
         match (identity.start, identity.expiry) {
             _ if self.lane.journal.is_denied(identity.serial)? => Err(Reason::CardDenied.into()),
             _ if !application.scheme.identity.check_dates => Ok(()),
-            (_, Some(expiry)) if expiry < today => {
-                Err(Reason::CardExpired.because(format_args!("on {expiry}")).into())
-            }
-            (Some(start), _) if today < start => {
-                Err(Reason::CardNotYetValid.because(format_args!("from {start}")).into())
-            }
+            (_, Some(expiry)) if expiry < today => Err(Reason::CardExpired
+                .because(format_args!("on {expiry}"))
+                .into()),
+            (Some(start), _) if today < start => Err(Reason::CardNotYetValid
+                .because(format_args!("from {start}"))
+                .into()),
             (Some(_), Some(_)) => Ok(()),
             _ => Err(Reason::CardDatesInvalid.into()),
         }
@@ -310,21 +385,35 @@ impl Job<'_> {
         }
         let rule = &application.scheme.balance;
         let mut read = |p1: u8| {
-            self.lane.card.send(card::GET_BALANCE.p1(p1).p2(account.p2()), &()).map(|reply| reply.balance)
+            self.lane
+                .card
+                .send(card::GET_BALANCE.p1(p1).p2(account.p2()), &())
+                .map(|reply| reply.balance)
         };
         let (balance, overdraft) = (read(0)?, rule.overdraft_p1.map(read).transpose()?);
-        Ok((application.identity.serial, rule.owned(balance, overdraft.unwrap_or_default())))
+        Ok((
+            application.identity.serial,
+            rule.owned(balance, overdraft.unwrap_or_default()),
+        ))
     }
 
     pub(crate) fn read_record(&mut self, sfi: u8, id: u8) -> Result<(Serial, Bytes), Stop> {
         let application = self.await_card(Wanted::For(Account::Purse), None, self.deadline())?;
-        Ok((application.identity.serial, self.lane.card.send(card::READ_RECORD.p1(id).p2(sfi << 3), &())?))
+        Ok((
+            application.identity.serial,
+            self.lane
+                .card
+                .send(card::READ_RECORD.p1(id).p2(sfi << 3), &())?,
+        ))
     }
 
     pub(crate) fn change_pin(&mut self, account: Account, new: &Pin) -> Result<Serial, Stop> {
         let application = self.await_card(Wanted::For(account), None, self.deadline())?;
         let old = self.entered_pin(&application)?;
-        self.send_pin(card::CHANGE_PIN, Bytes([old.expose(), &[0xFF], new.expose()].concat()))?;
+        self.send_pin(
+            card::CHANGE_PIN,
+            Bytes([old.expose(), &[0xFF], new.expose()].concat()),
+        )?;
         Ok(application.identity.serial)
     }
 }

@@ -1,8 +1,8 @@
 //! A fuel sale from its lock to its GMAC. `unlock` takes it from there.
 
 use crate::{
-    Delivery, Error, Fuel, JournalError, Kind, Lock, Reason, Refusal, Rule, Stage, Status, Transaction,
-    TransactionId,
+    Delivery, Error, Fuel, JournalError, Kind, Lock, Reason, Refusal, Rule, Stage, Status,
+    Transaction, TransactionId,
     card::Application,
     job::{Job, News, Sent, Stop, tear},
     psam::{self as sam, Mac2Answer},
@@ -25,7 +25,11 @@ impl Transaction {
     /// Makes the amount final. From here on there is only one debit that can unlock the card.
     pub(crate) fn stop_dispensing(&mut self, total: Amount) {
         (self.stage, self.amount) = (Stage::Unlocking, total);
-        self.status = if total == Amount::ZERO { Status::InDoubt } else { Status::Owed };
+        self.status = if total == Amount::ZERO {
+            Status::InDoubt
+        } else {
+            Status::Owed
+        };
     }
 
     fn change_fuel(&mut self, change: impl FnOnce(&mut Fuel)) {
@@ -57,14 +61,23 @@ impl Job<'_> {
         if let Some(trial) = &mut trial {
             self.attest(application, trial)?;
         }
-        let quote = self
-            .lane
-            .card
-            .send(card::INITIALIZE_FOR_GREY_LOCK, &InitializeWithoutAmount { key_index, terminal })?;
-        let mut intent =
-            application.intent(transaction, TransactionType::GREY_LOCK, key_index, (&quote).into())?;
+        let quote = self.lane.card.send(
+            card::INITIALIZE_FOR_GREY_LOCK,
+            &InitializeWithoutAmount {
+                key_index,
+                terminal,
+            },
+        )?;
+        let mut intent = application.intent(
+            transaction,
+            TransactionType::GREY_LOCK,
+            key_index,
+            (&quote).into(),
+        )?;
         if Algorithm::from_id(intent.algorithm) != Some(Algorithm::Des) {
-            return Err(Reason::UnknownAlgorithm.because("a grey lock is defined for 3DES only").into());
+            return Err(Reason::UnknownAlgorithm
+                .because("a grey lock is defined for 3DES only")
+                .into());
         }
         if let Some(mut trial) = trial {
             trial.intent = Some(intent.clone());
@@ -79,7 +92,10 @@ impl Job<'_> {
         }
         let most = self.offline_cap()?.map_or(balance, |cap| cap.min(balance));
         let init = sam_init(scheme, application.identity.serial, &intent, quote.balance);
-        let grant = self.lane.psam.initialize(scheme, || psam::INIT_SAM_GREY_LOCK, &init)?;
+        let grant = self
+            .lane
+            .psam
+            .initialize(scheme, || psam::INIT_SAM_GREY_LOCK, &init)?;
         let command = GreyLock {
             sequence: grant.sequence,
             terminal_random: grant.terminal_random,
@@ -88,17 +104,27 @@ impl Job<'_> {
         };
         intent.sequence = Some(grant.sequence);
         self.take_off(transaction)?;
-        transaction.fuel = Some(Fuel::new(Lock { counter: intent.counter, terminal, when: intent.when }));
-        transaction
-            .change_fuel(|fuel| (fuel.preset, fuel.most, fuel.holds_session) = (preset, Some(most), true));
+        transaction.fuel = Some(Fuel::new(Lock {
+            counter: intent.counter,
+            terminal,
+            when: intent.when,
+        }));
+        transaction.change_fuel(|fuel| {
+            (fuel.preset, fuel.most, fuel.holds_session) = (preset, Some(most), true)
+        });
         (transaction.intent, transaction.amount) = (Some(intent), Amount::ZERO);
         transaction.untold &= preset.is_some();
 
         let journalled = self.journal_intent(transaction, "the intent to lock is on disk")?;
         match journalled.send(&mut self.lane.card, card::GREY_LOCK, &command) {
             Sent::Done(proof) => {
-                transaction.change_fuel(|fuel| (fuel.mac2, fuel.gtac) = (Some(proof.mac2), Some(proof.gtac)));
-                let answer = self.lane.psam.check_mac2(psam::CERTIFICATE_SAM_GREY_LOCK, proof.mac2);
+                transaction.change_fuel(|fuel| {
+                    (fuel.mac2, fuel.gtac) = (Some(proof.mac2), Some(proof.gtac))
+                });
+                let answer = self
+                    .lane
+                    .psam
+                    .check_mac2(psam::CERTIFICATE_SAM_GREY_LOCK, proof.mac2);
                 self.set_wear(wear.after(&answer));
                 transaction.note_psam(answer);
             }
@@ -110,9 +136,16 @@ impl Job<'_> {
         }
         match (transaction.evidence.psam_accepts, preset) {
             (Some(true), Some(total)) => return self.charge(transaction, total),
-            (Some(true), None) => (transaction.status, transaction.stage) = (Status::Open, Stage::Dispensing),
+            (Some(true), None) => {
+                (transaction.status, transaction.stage) = (Status::Open, Stage::Dispensing)
+            }
             (Some(false), _) => transaction.apply(Rule::WrongMac),
-            (None, _) if transaction.fuel.as_ref().is_some_and(|fuel| fuel.mac2.is_some()) => {
+            (None, _)
+                if transaction
+                    .fuel
+                    .as_ref()
+                    .is_some_and(|fuel| fuel.mac2.is_some()) =>
+            {
                 transaction.stop_dispensing(Amount::ZERO)
             }
             (None, _) => {}
@@ -123,7 +156,10 @@ impl Job<'_> {
     /// The rest of a sale whose amount came with its request, on the card still in hand.
     fn charge(&mut self, transaction: &mut Transaction, total: Amount) -> Result<(), Stop> {
         transaction.stop_dispensing(total);
-        self.save(transaction, "the card is locked, and the amount of fuel is on disk")?;
+        self.save(
+            transaction,
+            "the card is locked, and the amount of fuel is on disk",
+        )?;
         let credited = self.credit_lock(transaction);
         match self.keep_gmac(transaction, credited) {
             Ok(()) => self.debit_for_unlock(transaction),
@@ -145,17 +181,29 @@ impl Job<'_> {
                         .into());
                 }
                 earlier.change_fuel(|fuel| fuel.holds_session = false);
-                self.save_as(&mut earlier, "the PSAM's session goes to another lock", News::Local)?;
+                self.save_as(
+                    &mut earlier,
+                    "the PSAM's session goes to another lock",
+                    News::Local,
+                )?;
             }
         }
         Ok(())
     }
 
     fn credit_lock(&mut self, transaction: &Transaction) -> Result<Gmac, CardError> {
-        let counter = transaction.fuel.as_ref().and_then(|fuel| fuel.lock.counter.next()).unwrap_or_default();
+        let counter = transaction
+            .fuel
+            .as_ref()
+            .and_then(|fuel| fuel.lock.counter.next())
+            .unwrap_or_default();
         let card = transaction.card.unwrap_or_default().factor();
-        let credit =
-            GreyCredit { kind: TransactionType::DEBIT_FOR_UNLOCK, card, counter, amount: transaction.amount };
+        let credit = GreyCredit {
+            kind: TransactionType::DEBIT_FOR_UNLOCK,
+            card,
+            counter,
+            amount: transaction.amount,
+        };
         self.lane.psam.send(psam::CREDIT_SAM_GREY_LOCK, &credit)
     }
 
@@ -164,8 +212,10 @@ impl Job<'_> {
         transaction: &mut Transaction,
         given: Result<Gmac, CardError>,
     ) -> Result<(), Refusal> {
-        let Gmac { gmac, sam_tac } =
-            given.map_err(|error| Refusal { reason: Reason::PsamFailed, ..sam::refusal(error) })?;
+        let Gmac { gmac, sam_tac } = given.map_err(|error| Refusal {
+            reason: Reason::PsamFailed,
+            ..sam::refusal(error)
+        })?;
         transaction.change_fuel(|fuel| {
             (fuel.gmac, fuel.sam_tac, fuel.holds_session) = (Some(gmac), Some(sam_tac), false)
         });
@@ -173,19 +223,35 @@ impl Job<'_> {
     }
 
     /// Takes the PSAM's session up again, wherever it stopped, and journals the GMAC.
-    pub(crate) fn obtain_gmac(&mut self, transaction: &mut Transaction) -> Result<(), JournalError> {
+    pub(crate) fn obtain_gmac(
+        &mut self,
+        transaction: &mut Transaction,
+    ) -> Result<(), JournalError> {
         let (Some(intent), Some(fuel)) = (transaction.intent.clone(), &transaction.fuel) else {
             return Ok(());
         };
-        let (Some(mac2), Some(scheme), true) = (fuel.mac2, self.scheme(&intent), fuel.holds_session) else {
+        let (Some(mac2), Some(scheme), true) =
+            (fuel.mac2, self.scheme(&intent), fuel.holds_session)
+        else {
             return Ok(());
         };
-        if self.lane.psam.ready(&scheme).map(|(terminal, _)| terminal).ok() != transaction.terminal {
+        if self
+            .lane
+            .psam
+            .ready(&scheme)
+            .map(|(terminal, _)| terminal)
+            .ok()
+            != transaction.terminal
+        {
             return Ok(());
         }
         let session_is_open = if transaction.evidence.psam_accepts == Some(true) {
             // A MAC2 that was right once costs no try.
-            match self.lane.psam.check_mac2(psam::CERTIFICATE_SAM_GREY_LOCK, mac2) {
+            match self
+                .lane
+                .psam
+                .check_mac2(psam::CERTIFICATE_SAM_GREY_LOCK, mac2)
+            {
                 Mac2Answer::Lost(_) => return Ok(()),
                 answer => matches!(answer, Mac2Answer::Right),
             }
@@ -206,7 +272,10 @@ impl Job<'_> {
                 }
             }
         };
-        let issued_under = intent.sequence.and_then(|sequence| sequence.next()).unwrap_or_default();
+        let issued_under = intent
+            .sequence
+            .and_then(|sequence| sequence.next())
+            .unwrap_or_default();
         let given = if session_is_open {
             self.credit_lock(transaction)
         } else {
@@ -219,7 +288,10 @@ impl Job<'_> {
                     && sam::refusal(error.clone()).reason != Reason::PsamLocked =>
             {
                 transaction.change_fuel(|fuel| fuel.holds_session = false);
-                self.save(transaction, "the PSAM has lost the session, so only an online unlock is left")
+                self.save(
+                    transaction,
+                    "the PSAM has lost the session, so only an online unlock is left",
+                )
             }
             given => match self.keep_gmac(transaction, given) {
                 Ok(()) => self.save(transaction, "the GMAC is on disk"),
@@ -229,13 +301,17 @@ impl Job<'_> {
     }
 
     fn open_sale(&self, id: TransactionId, total: Amount) -> Result<Transaction, Error> {
-        let found =
-            self.lane.journal.get(id)?.filter(|found| found.kind == Kind::Fuel && found.fuel.is_some());
-        let transaction = found.ok_or_else(|| Error::NotFound(format!("{id} that locked a fuel card")))?;
+        let found = self
+            .lane
+            .journal
+            .get(id)?
+            .filter(|found| found.kind == Kind::Fuel && found.fuel.is_some());
+        let transaction =
+            found.ok_or_else(|| Error::NotFound(format!("{id} that locked a fuel card")))?;
         match transaction.most_fuel() {
-            Some(most) if total > most => {
-                Err(Error::Invalid(format!("{total} is more than the {most} that was authorised")))
-            }
+            Some(most) if total > most => Err(Error::Invalid(format!(
+                "{total} is more than the {most} that was authorised"
+            ))),
             None if total != transaction.amount => Err(Error::OrderConflict(format!(
                 "that fuel sale has already ended, at {}",
                 transaction.amount
@@ -244,7 +320,11 @@ impl Job<'_> {
         }
     }
 
-    pub(crate) fn report_fuel(&mut self, id: TransactionId, total: Amount) -> Result<Transaction, Error> {
+    pub(crate) fn report_fuel(
+        &mut self,
+        id: TransactionId,
+        total: Amount,
+    ) -> Result<Transaction, Error> {
         let mut transaction = self.open_sale(id, total)?;
         // Totals only rise, so a lower one is a message that came late.
         if transaction.status == Status::Open && total > transaction.amount {

@@ -1,8 +1,8 @@
 //! One request's work on a lane: its writes to the journal, and the only way to move money.
 
 use crate::{
-    Attendant, Clock, Error, Event, Evidence, Journal, JournalError, Kind, Outcome, Reason, Refusal, Stage,
-    Status, Terminal, Transaction, TransactionId, Wear, card::PinState,
+    Attendant, Clock, Error, Event, Evidence, Journal, JournalError, Kind, Outcome, Reason,
+    Refusal, Stage, Status, Terminal, Transaction, TransactionId, Wear, card::PinState,
 };
 use fenpos_pboc::{Account, Amount, Command, Serial, TerminalId, Wire};
 use fenpos_reader::{CardError, Exchange, Leave, Port};
@@ -57,7 +57,11 @@ impl Journalled {
         let refusals = command.declaration.refusals;
         match card.send(command, data) {
             Ok(reply) => Sent::Done(reply),
-            Err(error) if error.status().is_some_and(|status| refusals.contains(&status.0)) => {
+            Err(error)
+                if error
+                    .status()
+                    .is_some_and(|status| refusals.contains(&status.0)) =>
+            {
                 Sent::Refused(error)
             }
             Err(error) => Sent::Torn(error),
@@ -67,7 +71,11 @@ impl Journalled {
 
 /// Why a torn command leaves its transaction unsettled. An unlisted status word refuses nothing.
 pub(crate) fn tear(error: CardError) -> Refusal {
-    if error.status().is_some() { Reason::MalformedReply.because(error) } else { error.into() }
+    if error.status().is_some() {
+        Reason::MalformedReply.because(error)
+    } else {
+        error.into()
+    }
 }
 
 /// Whether a write is news to the issuer.
@@ -86,9 +94,11 @@ pub(crate) fn write(
     wear: Option<(TerminalId, Wear)>,
 ) -> Result<(), JournalError> {
     let mut news = news == News::ForIssuer;
-    if let (Status::Approved, Some(order), false) =
-        (transaction.status, &transaction.order, transaction.refund_due)
-    {
+    if let (Status::Approved, Some(order), false) = (
+        transaction.status,
+        &transaction.order,
+        transaction.refund_due,
+    ) {
         let paid = |other: &Transaction| {
             other.id != transaction.id && other.status == Status::Approved && !other.refund_due
         };
@@ -103,9 +113,20 @@ pub(crate) fn write(
         Status::Open => false,
         _ => true,
     };
-    transaction.edition = transaction.edition.saturating_add((news && concerns_issuer).into());
+    transaction.edition = transaction
+        .edition
+        .saturating_add((news && concerns_issuer).into());
     transaction.revision = transaction.revision.saturating_add(1);
-    journal.save(transaction, Event { time: clock.now(), status: transaction.status, note, exchanges }, wear)
+    journal.save(
+        transaction,
+        Event {
+            time: clock.now(),
+            status: transaction.status,
+            note,
+            exchanges,
+        },
+        wear,
+    )
 }
 
 pub(crate) struct Job<'a> {
@@ -137,7 +158,10 @@ impl<'a> Job<'a> {
 
     pub(crate) fn outcome(mut self, transaction: Transaction) -> Outcome {
         self.touched.retain(|earlier| earlier.id != transaction.id);
-        Outcome { transaction, earlier: std::mem::take(&mut self.touched) }
+        Outcome {
+            transaction,
+            earlier: std::mem::take(&mut self.touched),
+        }
     }
 
     /// A transaction that is not yet in the journal.
@@ -182,8 +206,12 @@ impl<'a> Job<'a> {
     }
 
     pub(crate) fn take_exchanges(&mut self) -> Vec<Exchange> {
-        let mut exchanges: Vec<Exchange> =
-            self.lane.card.take_trail().chain(self.lane.psam.port.take_trail()).collect();
+        let mut exchanges: Vec<Exchange> = self
+            .lane
+            .card
+            .take_trail()
+            .chain(self.lane.psam.port.take_trail())
+            .collect();
         exchanges.sort_unstable_by_key(|exchange| exchange.ordinal);
         exchanges
     }
@@ -204,9 +232,18 @@ impl<'a> Job<'a> {
     ) -> Result<(), JournalError> {
         let exchanges = self.take_exchanges();
         let lane = &mut *self.lane;
-        let wear = lane.psam.terminal().zip(lane.psam.wear).filter(|_| self.wear_changed);
-        let written =
-            write((&*lane.journal, &*lane.clock), transaction, (note.into(), news), exchanges, wear);
+        let wear = lane
+            .psam
+            .terminal()
+            .zip(lane.psam.wear)
+            .filter(|_| self.wear_changed);
+        let written = write(
+            (&*lane.journal, &*lane.clock),
+            transaction,
+            (note.into(), news),
+            exchanges,
+            wear,
+        );
         self.wear_changed &= written.is_err();
         lane.tidy &= written.is_ok() && (transaction.in_flight || !transaction.is_resumable());
         written
@@ -232,7 +269,11 @@ impl<'a> Job<'a> {
     }
 
     /// Writes the result of a flow that ran to its end. A settled one is about to be told.
-    pub(crate) fn land(&mut self, transaction: &mut Transaction, note: &'static str) -> Result<(), Stop> {
+    pub(crate) fn land(
+        &mut self,
+        transaction: &mut Transaction,
+        note: &'static str,
+    ) -> Result<(), Stop> {
         transaction.in_flight = false;
         transaction.untold &= !transaction.status.is_settled();
         Ok(self.save(transaction, note)?)
@@ -240,7 +281,11 @@ impl<'a> Job<'a> {
 
     /// Notes that an earlier transaction was looked at.
     pub(crate) fn touch(&mut self, transaction: &Transaction) {
-        match self.touched.iter_mut().find(|earlier| earlier.id == transaction.id) {
+        match self
+            .touched
+            .iter_mut()
+            .find(|earlier| earlier.id == transaction.id)
+        {
             Some(earlier) => earlier.clone_from(transaction),
             None => self.touched.push(transaction.clone()),
         }
@@ -274,6 +319,10 @@ impl<'a> Job<'a> {
 impl Drop for Job<'_> {
     fn drop(&mut self) {
         self.release(Leave::Reset);
-        self.lane.card.take_trail().chain(self.lane.psam.port.take_trail()).for_each(drop);
+        self.lane
+            .card
+            .take_trail()
+            .chain(self.lane.psam.port.take_trail())
+            .for_each(drop);
     }
 }

@@ -23,8 +23,8 @@ mod verdict;
 
 pub use diagnosis::{Diagnosis, Finding, diagnose};
 pub use ports::{
-    Attendant, Clock, DenyChanges, Event, Issuer, IssuerError, Journal, JournalError, Prompt, Standing,
-    Unattended, Wear,
+    Attendant, Clock, DenyChanges, Event, Issuer, IssuerError, Journal, JournalError, Prompt,
+    Standing, Unattended, Wear,
 };
 pub use reason::{Reason, Refusal};
 pub use record::{Attestation, Disposition, GreyRecord, Receipt, Record, Verification};
@@ -34,6 +34,7 @@ pub use settle::{
 };
 pub use terminal::{Error, Limits, Outcome, Policy, PsamState, Terminal};
 pub use transaction::{
-    Backing, Decision, Delivery, Fuel, Intent, Kind, Lock, Stage, Status, Transaction, TransactionId,
+    Backing, Decision, Delivery, Fuel, Intent, Kind, Lock, Stage, Status, Transaction,
+    TransactionId,
 };
 pub use verdict::{Evidence, LogFinding, Rule};

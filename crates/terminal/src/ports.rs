@@ -1,7 +1,8 @@
 //! What the terminal needs from the world around it.
 
 use crate::{
-    GreyRecord, Lock, Reason, Receipt, Record, Refusal, Status, Transaction, TransactionId, Verification,
+    GreyRecord, Lock, Reason, Receipt, Record, Refusal, Status, Transaction, TransactionId,
+    Verification,
 };
 use chrono::{DateTime, FixedOffset};
 use fenpos_pboc::{Block, Mac, Pin, Serial, TerminalId};
@@ -75,7 +76,11 @@ pub trait Journal: Send + Sync {
     fn is_denied(&self, card: Serial) -> Result<bool, JournalError>;
     fn standing(&self) -> Result<Standing, JournalError>;
     /// Stores both in one step.
-    fn update_standing(&self, standing: Standing, changes: &DenyChanges) -> Result<(), JournalError>;
+    fn update_standing(
+        &self,
+        standing: Standing,
+        changes: &DenyChanges,
+    ) -> Result<(), JournalError>;
 }
 
 /// What happened to the deny list after some version of it.

@@ -42,23 +42,34 @@ impl Wear {
     pub(crate) fn after(self, answer: &Mac2Answer) -> Self {
         match answer {
             Mac2Answer::Right => Self::default(),
-            Mac2Answer::Wrong { tries_left: Some(left) } => {
-                Self { known: psam::MAC2_TRIES.saturating_sub(*left), possible: 0 }
-            }
-            Mac2Answer::Wrong { tries_left: None } => Self { known: self.known.saturating_add(1), ..self },
+            Mac2Answer::Wrong {
+                tries_left: Some(left),
+            } => Self {
+                known: psam::MAC2_TRIES.saturating_sub(*left),
+                possible: 0,
+            },
+            Mac2Answer::Wrong { tries_left: None } => Self {
+                known: self.known.saturating_add(1),
+                ..self
+            },
             Mac2Answer::NotChecked(_) => self,
             Mac2Answer::Lost(_) => self.with_one_more_possible(),
         }
     }
 
     pub(crate) fn with_one_more_possible(self) -> Self {
-        Self { possible: self.possible.saturating_add(1), ..self }
+        Self {
+            possible: self.possible.saturating_add(1),
+            ..self
+        }
     }
 }
 
 pub(crate) fn refusal(error: CardError) -> Refusal {
     match error.status() {
-        Some(Status::NOT_SUPPORTED | Status::BLOCKED_FOR_GOOD | Status::KEY_BLOCKED) => Reason::PsamLocked,
+        Some(Status::NOT_SUPPORTED | Status::BLOCKED_FOR_GOOD | Status::KEY_BLOCKED) => {
+            Reason::PsamLocked
+        }
         Some(Status::KEY_NOT_FOUND | Status::DATA_NOT_FOUND) => Reason::WrongKeyVersion,
         _ => Reason::PsamFailed,
     }
@@ -71,7 +82,12 @@ fn unusable(cause: impl std::fmt::Display) -> Refusal {
 
 impl Psam {
     pub(crate) fn new(port: Port) -> Self {
-        Self { port, wear: None, terminal: None, session: None }
+        Self {
+            port,
+            wear: None,
+            terminal: None,
+            session: None,
+        }
     }
 
     pub(crate) fn terminal(&self) -> Option<TerminalId> {
@@ -91,17 +107,23 @@ impl Psam {
             other => other,
         };
         // The MF is selected after a reset anyway, so a PSAM that refuses both may still serve.
-        let fci =
-            fci.or_else(
-                |error| if error.status().is_some() { Ok(Bytes::default()) } else { Err(unusable(error)) },
-            )?;
-        let id =
-            self.port.send(card::read_binary(psam::TERMINAL_FILE, 6), &Bytes::default()).map_err(unusable)?;
-        let terminal =
-            TerminalId::take(&mut id.0.as_slice()).ok_or_else(|| unusable("its terminal id is too short"))?;
+        let fci = fci.or_else(|error| {
+            if error.status().is_some() {
+                Ok(Bytes::default())
+            } else {
+                Err(unusable(error))
+            }
+        })?;
+        let id = self
+            .port
+            .send(card::read_binary(psam::TERMINAL_FILE, 6), &Bytes::default())
+            .map_err(unusable)?;
+        let terminal = TerminalId::take(&mut id.0.as_slice())
+            .ok_or_else(|| unusable("its terminal id is too short"))?;
         let known = *self.terminal.get_or_insert(terminal);
         if known != terminal {
-            return Err(Reason::PsamChanged.because(format_args!("terminal {terminal} in place of {known}")));
+            return Err(Reason::PsamChanged
+                .because(format_args!("terminal {terminal} in place of {known}")));
         }
         let directory_file =
             tlv::find(&fci.0, files::tag::DIRECTORY_FILE).and_then(|sfi| sfi.first().copied());
@@ -126,11 +148,17 @@ impl Psam {
             if session.selected.take().is_some() {
                 self.select(&files::MASTER_FILE).map_err(unusable)?;
             }
-            let entry =
-                self.port.send(card::read_record(session.directory_file & 0x1F, 1), &()).map_err(unusable)?;
-            session.first_application = tlv::find(&entry.0, files::tag::APPLICATION_ID).map(Bytes::from);
+            let entry = self
+                .port
+                .send(card::read_record(session.directory_file & 0x1F, 1), &())
+                .map_err(unusable)?;
+            session.first_application =
+                tlv::find(&entry.0, files::tag::APPLICATION_ID).map(Bytes::from);
         }
-        let name = scheme.psam_application.as_ref().or(session.first_application.as_ref());
+        let name = scheme
+            .psam_application
+            .as_ref()
+            .or(session.first_application.as_ref());
         let name = name.ok_or_else(|| {
             unusable("its directory names no application; set `psam_application` in the scheme")
         })?;
@@ -144,9 +172,16 @@ impl Psam {
                     .map_err(|error| locked(error.clone()).unwrap_or_else(|| unusable(error)))?;
                 let index = self
                     .port
-                    .send(card::read_binary(psam::APPLICATION_FILE, 1), &Bytes::default())
+                    .send(
+                        card::read_binary(psam::APPLICATION_FILE, 1),
+                        &Bytes::default(),
+                    )
                     .map_err(unusable)?;
-                let key_index = index.0.first().copied().ok_or_else(|| unusable("it gives no key index"))?;
+                let key_index = index
+                    .0
+                    .first()
+                    .copied()
+                    .ok_or_else(|| unusable("it gives no key index"))?;
                 session.selected = Some((name.clone(), key_index));
                 key_index
             }
@@ -179,7 +214,11 @@ impl Psam {
         self.ready(scheme)?;
         match self.send(command(), data) {
             Err(
-                CardError::Refused { .. } | CardError::Link { cause: fenpos_reader::LinkError::Reset, .. },
+                CardError::Refused { .. }
+                | CardError::Link {
+                    cause: fenpos_reader::LinkError::Reset,
+                    ..
+                },
             ) => {
                 self.session = None;
                 self.ready(scheme)?;
@@ -194,15 +233,21 @@ impl Psam {
         command: Command<psam::Mac2, ()>,
         mac2: fenpos_pboc::Mac,
     ) -> Mac2Answer {
-        let Err(error) = self.send(command, &psam::Mac2 { mac2 }) else { return Mac2Answer::Right };
+        let Err(error) = self.send(command, &psam::Mac2 { mac2 }) else {
+            return Mac2Answer::Right;
+        };
         match error.status() {
             Some(status)
                 if status.tries_left().is_some()
                     || matches!(status, Status::MAC_INVALID | Status::SECURE_MESSAGING_WRONG) =>
             {
-                Mac2Answer::Wrong { tries_left: status.tries_left() }
+                Mac2Answer::Wrong {
+                    tries_left: status.tries_left(),
+                }
             }
-            Some(Status::MEMORY_FAILURE | Status::UNDEFINED) | None => Mac2Answer::Lost(refusal(error)),
+            Some(Status::MEMORY_FAILURE | Status::UNDEFINED) | None => {
+                Mac2Answer::Lost(refusal(error))
+            }
             Some(_) => Mac2Answer::NotChecked(refusal(error)),
         }
     }

@@ -1,8 +1,8 @@
 //! Purchase, compound purchase and cash withdrawal, and the checking of their proofs.
 
 use crate::{
-    CachedRecord, Evidence, Intent, JournalError, Kind, LogFinding, Reason, Record, Refusal, Rule, Stage,
-    Status, Transaction, Wear,
+    CachedRecord, Evidence, Intent, JournalError, Kind, LogFinding, Reason, Record, Refusal, Rule,
+    Stage, Status, Transaction, Wear,
     card::Application,
     job::{Job, Sent, Stop, tear},
     psam::Mac2Answer,
@@ -18,7 +18,15 @@ use fenpos_pboc::{
 use fenpos_reader::CardError;
 
 pub(crate) fn sam_init(scheme: &Scheme, card: Serial, intent: &Intent, amount: Amount) -> SamInit {
-    let Intent { random, counter, kind, when, key_version, algorithm, .. } = *intent;
+    let Intent {
+        random,
+        counter,
+        kind,
+        when,
+        key_version,
+        algorithm,
+        ..
+    } = *intent;
     SamInit {
         random,
         counter,
@@ -33,9 +41,15 @@ pub(crate) fn sam_init(scheme: &Scheme, card: Serial, intent: &Intent, amount: A
 
 fn opening(kind: Kind, account: Account) -> (Command<Initialize, OfflineQuote>, TransactionType) {
     let (command, kind) = match kind {
-        Kind::CompoundPurchase => (card::INITIALIZE_FOR_COMPOUND, TransactionType::COMPOUND_PURCHASE),
+        Kind::CompoundPurchase => (
+            card::INITIALIZE_FOR_COMPOUND,
+            TransactionType::COMPOUND_PURCHASE,
+        ),
         Kind::CashWithdrawal => (card::INITIALIZE_FOR_CASH, TransactionType::CASH_WITHDRAWAL),
-        _ => (card::INITIALIZE_FOR_PURCHASE, TransactionType::purchase(account.p2())),
+        _ => (
+            card::INITIALIZE_FOR_PURCHASE,
+            TransactionType::purchase(account.p2()),
+        ),
     };
     (command.p2(account.p2()), kind)
 }
@@ -45,7 +59,9 @@ impl Transaction {
     pub(crate) fn judge_debit(&mut self) {
         let Some(intent) = &self.intent else { return };
         let rule = judge_offline(intent, &self.evidence);
-        if matches!(rule, Rule::PsamAccepts | Rule::IssuerAccepts) || self.evidence.owns_proof(intent) {
+        if matches!(rule, Rule::PsamAccepts | Rule::IssuerAccepts)
+            || self.evidence.owns_proof(intent)
+        {
             self.proof = self.evidence.proof;
         }
         self.apply(rule);
@@ -69,17 +85,36 @@ impl Job<'_> {
         }
 
         let (initialize, kind) = opening(transaction.kind, transaction.account);
-        let quote = self.lane.card.send(initialize, &Initialize { key_index, amount, terminal });
-        let quote = quote.inspect_err(|error| self.note_balance(error, application, transaction))?;
+        let quote = self.lane.card.send(
+            initialize,
+            &Initialize {
+                key_index,
+                amount,
+                terminal,
+            },
+        );
+        let quote =
+            quote.inspect_err(|error| self.note_balance(error, application, transaction))?;
         let mut intent = application.intent(transaction, kind, key_index, (&quote).into())?;
         let init = sam_init(scheme, application.identity.serial, &intent, amount);
-        let grant = self.lane.psam.initialize(scheme, || psam::INIT_SAM_FOR_PURCHASE, &init)?;
+        let grant = self
+            .lane
+            .psam
+            .initialize(scheme, || psam::INIT_SAM_FOR_PURCHASE, &init)?;
         for CachedRecord { sfi, number, data } in records {
             let (p1, p2) = number
-                .map_or((data.first().copied().unwrap_or(0), sfi << 3), |number| (number, sfi << 3 | 4));
-            self.lane.card.send(card::CACHE_RECORD.p1(p1).p2(p2), &data.as_slice().into())?;
+                .map_or((data.first().copied().unwrap_or(0), sfi << 3), |number| {
+                    (number, sfi << 3 | 4)
+                });
+            self.lane
+                .card
+                .send(card::CACHE_RECORD.p1(p1).p2(p2), &data.as_slice().into())?;
         }
-        let debit = Debit { sequence: grant.sequence, when: intent.when, mac1: grant.mac1 };
+        let debit = Debit {
+            sequence: grant.sequence,
+            when: intent.when,
+            mac1: grant.mac1,
+        };
         intent.sequence = Some(grant.sequence);
         transaction.intent = Some(intent);
         self.take_off(transaction)?;
@@ -96,7 +131,10 @@ impl Job<'_> {
                     self.ask_issuer(transaction);
                 }
                 if transaction.evidence.issuer_accepts != Some(false) {
-                    let answer = self.lane.psam.check_mac2(psam::CREDIT_SAM_FOR_PURCHASE, proof.mac2);
+                    let answer = self
+                        .lane
+                        .psam
+                        .check_mac2(psam::CREDIT_SAM_FOR_PURCHASE, proof.mac2);
                     self.set_wear(wear.after(&answer));
                     transaction.note_psam(answer);
                 }
@@ -113,14 +151,20 @@ impl Job<'_> {
     pub(crate) fn wear_for(&mut self, card: Serial) -> Result<Wear, Stop> {
         let wear = self.wear()?;
         let is_unchecked = |earlier: &Transaction| {
-            let Evidence { proof, psam_accepts, issuer_accepts, .. } = earlier.evidence;
+            let Evidence {
+                proof,
+                psam_accepts,
+                issuer_accepts,
+                ..
+            } = earlier.evidence;
             !earlier.status.is_settled()
                 && !earlier.kind.is_online()
                 && proof.is_some()
                 && psam_accepts.or(issuer_accepts).is_none()
         };
         if wear.is_on_last_try() && self.lane.journal.watched(card)?.iter().any(is_unchecked) {
-            let cause = "this card's last MAC is still unchecked, and the PSAM may have only one try left";
+            let cause =
+                "this card's last MAC is still unchecked, and the PSAM may have only one try left";
             return Err(Reason::IssuerUnreachable.because(cause).into());
         }
         Ok(wear)
@@ -134,9 +178,13 @@ impl Job<'_> {
         transaction: &mut Transaction,
     ) {
         if error.status() == Some(StatusWord::INSUFFICIENT_FUNDS) {
-            let reply = self.lane.card.send(card::GET_BALANCE.p2(transaction.account.p2()), &());
-            transaction.opening_balance =
-                reply.ok().map(|reply| application.scheme.balance.spendable(reply.balance));
+            let reply = self
+                .lane
+                .card
+                .send(card::GET_BALANCE.p2(transaction.account.p2()), &());
+            transaction.opening_balance = reply
+                .ok()
+                .map(|reply| application.scheme.balance.spendable(reply.balance));
         }
     }
 
@@ -148,13 +196,17 @@ impl Job<'_> {
         error: CardError,
     ) {
         let mut examined = transaction.clone();
-        let read =
-            self.read_proof(application, &mut examined).and_then(|_| match examined.kind.is_online() {
+        let read = self.read_proof(application, &mut examined).and_then(|_| {
+            match examined.kind.is_online() {
                 true => Ok(self.attest(application, &mut examined)?),
                 false => Ok(self.read_counter(&mut examined)?),
-            });
+            }
+        });
         let counter = examined.intent.as_ref().map(|intent| intent.counter);
-        if read.is_ok() && examined.evidence.counter.is_some() && examined.evidence.counter != counter {
+        if read.is_ok()
+            && examined.evidence.counter.is_some()
+            && examined.evidence.counter != counter
+        {
             *transaction = examined;
             transaction.hold(tear(error));
         } else {
@@ -168,17 +220,24 @@ impl Job<'_> {
         let (Some(intent), Some(terminal)) = (&transaction.intent, transaction.terminal) else {
             return Ok(());
         };
-        let nothing = Initialize { key_index: intent.key_index, amount: Amount::ZERO, terminal };
+        let nothing = Initialize {
+            key_index: intent.key_index,
+            amount: Amount::ZERO,
+            terminal,
+        };
         let evidence = &mut transaction.evidence;
-        (evidence.counter, evidence.balance) =
-            match self.lane.card.send(opening(transaction.kind, transaction.account).0, &nothing) {
-                Ok(quote) => (Some(quote.counter), Some(quote.balance)),
-                Err(error) if error.status() == Some(StatusWord::COUNTER_EXHAUSTED) => {
-                    (Some(Counter(u16::MAX)), None)
-                }
-                Err(CardError::Refused { .. }) => (None, None),
-                Err(error) => return Err(error.into()),
-            };
+        (evidence.counter, evidence.balance) = match self
+            .lane
+            .card
+            .send(opening(transaction.kind, transaction.account).0, &nothing)
+        {
+            Ok(quote) => (Some(quote.counter), Some(quote.balance)),
+            Err(error) if error.status() == Some(StatusWord::COUNTER_EXHAUSTED) => {
+                (Some(Counter(u16::MAX)), None)
+            }
+            Err(CardError::Refused { .. }) => (None, None),
+            Err(error) => return Err(error.into()),
+        };
         Ok(())
     }
 
@@ -187,8 +246,9 @@ impl Job<'_> {
         let evidence = &transaction.evidence;
         let open = (evidence.proof.is_some() && evidence.issuer_accepts.is_none())
             || (evidence.attestation.is_some() && evidence.key_proved.is_none());
-        if let Some(Ok(answer)) =
-            Record::of(transaction).filter(|_| open).map(|record| self.lane.issuer.verify(&record))
+        if let Some(Ok(answer)) = Record::of(transaction)
+            .filter(|_| open)
+            .map(|record| self.lane.issuer.verify(&record))
         {
             transaction.evidence.issuer_accepts = answer.proof;
             transaction.evidence.key_proved = answer.attestation;
@@ -196,8 +256,13 @@ impl Job<'_> {
     }
 
     /// Has the issuer or the PSAM check a debit's proof. The issuer goes first: it costs no try.
-    pub(crate) fn check_debit(&mut self, transaction: &mut Transaction) -> Result<(), JournalError> {
-        let Some(intent) = transaction.intent.clone() else { return Ok(()) };
+    pub(crate) fn check_debit(
+        &mut self,
+        transaction: &mut Transaction,
+    ) -> Result<(), JournalError> {
+        let Some(intent) = transaction.intent.clone() else {
+            return Ok(());
+        };
         self.ask_issuer(transaction);
         let (evidence, wear) = (&transaction.evidence, self.wear()?);
         let next = evidence.counter.is_some() && evidence.counter == intent.counter.next();
@@ -210,7 +275,9 @@ impl Job<'_> {
             Some(false) => false,
             None => can_match || (only_psam_can_tell && wear.known == 0),
         };
-        if let Some(mac2) = evidence.mac2.filter(|mac2| worth_a_try && *mac2 != Mac::default())
+        if let Some(mac2) = evidence
+            .mac2
+            .filter(|mac2| worth_a_try && *mac2 != Mac::default())
             && self.reopen_purchase(transaction, &intent)
         {
             self.offer_recovered_mac2(transaction, psam::CREDIT_SAM_FOR_PURCHASE, mac2)?;
@@ -221,12 +288,16 @@ impl Job<'_> {
 
     /// Repeats INIT_SAM_FOR_PURCHASE. The old MAC2 can match only if `t` is still the same.
     fn reopen_purchase(&mut self, transaction: &Transaction, intent: &Intent) -> bool {
-        let ours = !transaction.evidence.psam_asked && self.lane.psam.open().ok() == transaction.terminal;
+        let ours =
+            !transaction.evidence.psam_asked && self.lane.psam.open().ok() == transaction.terminal;
         let (Some(scheme), Some(card), true) = (self.scheme(intent), transaction.card, ours) else {
             return false;
         };
         let init = sam_init(&scheme, card, intent, transaction.amount);
-        let grant = self.lane.psam.initialize(&scheme, || psam::INIT_SAM_FOR_PURCHASE, &init);
+        let grant = self
+            .lane
+            .psam
+            .initialize(&scheme, || psam::INIT_SAM_FOR_PURCHASE, &init);
         grant.is_ok_and(|grant| Some(grant.sequence) == intent.sequence)
     }
 
@@ -272,7 +343,9 @@ impl Job<'_> {
         match (check.status, check.refusal) {
             (Status::Approved, _) => Ok(Some(true)),
             (Status::Suspect, _) => Ok(Some(false)),
-            (Status::Declined, Some(refusal)) if refusal.reason == Reason::KeyMismatch => Ok(Some(false)),
+            (Status::Declined, Some(refusal)) if refusal.reason == Reason::KeyMismatch => {
+                Ok(Some(false))
+            }
             (_, Some(refusal)) if refusal.reason.is_transient() => Err(refusal.into()),
             _ => Ok(None),
         }
@@ -285,7 +358,10 @@ impl Transaction {
             Mac2Answer::Right => self.evidence.psam_accepts = Some(true),
             Mac2Answer::Wrong { .. } => self.evidence.psam_accepts = Some(false),
             Mac2Answer::NotChecked(refusal) | Mac2Answer::Lost(refusal) => {
-                self.refusal = Some(Refusal { reason: Reason::PsamFailed, ..refusal });
+                self.refusal = Some(Refusal {
+                    reason: Reason::PsamFailed,
+                    ..refusal
+                });
             }
         }
     }

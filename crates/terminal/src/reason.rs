@@ -78,7 +78,10 @@ pub struct Refusal {
 
 impl Reason {
     pub(crate) fn because(self, detail: impl fmt::Display) -> Refusal {
-        Refusal { detail: Some(detail.to_string()), ..self.into() }
+        Refusal {
+            detail: Some(detail.to_string()),
+            ..self.into()
+        }
     }
 
     /// Whether presenting the card again may go better.
@@ -104,7 +107,9 @@ impl Reason {
             Status::MAC_INVALID => Self::KeyMismatch,
             Status::GREY_LOCKED => Self::CardLocked,
             Status::RECORD_LOCKED => Self::RecordLocked,
-            Status::NOT_SUPPORTED | Status::BLOCKED_FOR_GOOD | Status::FILE_INVALIDATED => Self::CardBlocked,
+            Status::NOT_SUPPORTED | Status::BLOCKED_FOR_GOOD | Status::FILE_INVALIDATED => {
+                Self::CardBlocked
+            }
             _ => Self::CardRefused,
         }
     }
@@ -112,7 +117,11 @@ impl Reason {
 
 impl From<Reason> for Refusal {
     fn from(reason: Reason) -> Self {
-        Self { reason, detail: None, tries_left: None }
+        Self {
+            reason,
+            detail: None,
+            tries_left: None,
+        }
     }
 }
 
@@ -130,7 +139,10 @@ impl From<LinkError> for Refusal {
 impl From<CardError> for Refusal {
     fn from(error: CardError) -> Self {
         match &error {
-            CardError::Link { cause: LinkError::NoCard | LinkError::Failed(_), .. } => Reason::CardRemoved,
+            CardError::Link {
+                cause: LinkError::NoCard | LinkError::Failed(_),
+                ..
+            } => Reason::CardRemoved,
             CardError::Link { cause, .. } => Reason::of_link(cause),
             CardError::Refused { status, .. } => Reason::of_status(*status),
         }
@@ -141,7 +153,9 @@ impl From<CardError> for Refusal {
 impl fmt::Display for Refusal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(self.reason.advice())?;
-        self.detail.as_ref().map_or(Ok(()), |detail| write!(f, " ({detail})"))
+        self.detail
+            .as_ref()
+            .map_or(Ok(()), |detail| write!(f, " ({detail})"))
     }
 }
 

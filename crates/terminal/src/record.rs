@@ -1,7 +1,8 @@
 //! What a terminal and its issuer say to each other.
 
 use crate::{
-    Backing, Decision, Kind, Lock, LogFinding, Status, Transaction, TransactionId, transaction::is_default,
+    Backing, Decision, Kind, Lock, LogFinding, Status, Transaction, TransactionId,
+    transaction::is_default,
 };
 use chrono::{DateTime, FixedOffset};
 use fenpos_pboc::{
@@ -123,8 +124,11 @@ pub struct GreyRecord {
 impl Record {
     /// `None` for a transaction that was refused before it had an intent.
     pub fn of(transaction: &Transaction) -> Option<Self> {
-        let (intent, evidence, fuel) =
-            (transaction.intent.as_ref()?, &transaction.evidence, transaction.fuel.as_ref());
+        let (intent, evidence, fuel) = (
+            transaction.intent.as_ref()?,
+            &transaction.evidence,
+            transaction.fuel.as_ref(),
+        );
         let candidate = evidence.proof.filter(|_| !transaction.status.is_settled());
         Some(Self {
             id: transaction.id,

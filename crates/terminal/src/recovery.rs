@@ -28,7 +28,12 @@ pub(crate) enum Occasion {
 
 impl Job<'_> {
     pub(crate) fn scheme(&self, intent: &Intent) -> Option<Arc<Scheme>> {
-        self.lane.policy.schemes.iter().find(|scheme| scheme.name == intent.scheme).cloned()
+        self.lane
+            .policy
+            .schemes
+            .iter()
+            .find(|scheme| scheme.name == intent.scheme)
+            .cloned()
     }
 
     /// Does all that needs no card: at start-up, and before a sale if the last one left work.
@@ -49,8 +54,8 @@ impl Job<'_> {
             if transaction.revision != before {
                 self.touch(&transaction);
             }
-            tidy &=
-                !transaction.is_resumable() || matches!(transaction.stage, Stage::Sent | Stage::Dispensing);
+            tidy &= !transaction.is_resumable()
+                || matches!(transaction.stage, Stage::Sent | Stage::Dispensing);
         }
         self.lane.tidy = tidy;
         Ok(())
@@ -70,14 +75,21 @@ impl Job<'_> {
         if transaction.stage == Stage::Dispensing && close_fuel {
             transaction.stop_dispensing(transaction.amount);
             transaction.hold(Reason::Interrupted.into());
-            self.save(transaction, "the pump gave no final total, so its last one stands")?;
+            self.save(
+                transaction,
+                "the pump gave no final total, so its last one stands",
+            )?;
         }
         match transaction.stage {
             Stage::Unlocking => self.obtain_gmac(transaction),
             Stage::Answered => {
                 let before = transaction.clone();
                 self.check_proof(transaction)?;
-                if *transaction == before { Ok(()) } else { self.save(transaction, "the proof was checked") }
+                if *transaction == before {
+                    Ok(())
+                } else {
+                    self.save(transaction, "the proof was checked")
+                }
             }
             _ => Ok(()),
         }
@@ -95,13 +107,22 @@ impl Job<'_> {
     pub(crate) fn recover(&mut self) -> Result<Option<Refusal>, JournalError> {
         self.resume(true)?;
         let unsettled = self.lane.journal.unsettled()?;
-        let deadline = if unsettled.is_empty() { Duration::ZERO } else { self.deadline() };
+        let deadline = if unsettled.is_empty() {
+            Duration::ZERO
+        } else {
+            self.deadline()
+        };
         let mut obstacle = None;
         let mut serial = None;
         for _ in 0..MOST_EXAMINATIONS {
-            let examined =
-                self.await_card(Wanted::Any, serial, deadline).map_err(Stop::from).and_then(|application| {
-                    let watched = self.lane.journal.watched(*serial.insert(application.identity.serial))?;
+            let examined = self
+                .await_card(Wanted::Any, serial, deadline)
+                .map_err(Stop::from)
+                .and_then(|application| {
+                    let watched = self
+                        .lane
+                        .journal
+                        .watched(*serial.insert(application.identity.serial))?;
                     self.examine(&application, watched, Occasion::Recovery)
                 });
             obstacle = match examined {
@@ -110,7 +131,9 @@ impl Job<'_> {
                 Err(Stop::Journal(JournalError::Conflict)) => continue,
                 Err(Stop::Journal(error)) => return Err(error),
             };
-            if !obstacle.as_ref().is_some_and(|refusal| refusal.reason.is_transient())
+            if !obstacle
+                .as_ref()
+                .is_some_and(|refusal| refusal.reason.is_transient())
                 || !self.linger(deadline)
             {
                 break;
@@ -118,13 +141,21 @@ impl Job<'_> {
         }
         // What resuming left unsettled on other cards is not this card's concern. With no card at
         // all, everything that waits for one is.
-        self.touched
-            .retain(|earlier| earlier.status.is_settled() || serial.is_none() || earlier.card == serial);
-        for waiting in unsettled.iter().filter(|waiting| serial.is_none() || waiting.card == serial) {
+        self.touched.retain(|earlier| {
+            earlier.status.is_settled() || serial.is_none() || earlier.card == serial
+        });
+        for waiting in unsettled
+            .iter()
+            .filter(|waiting| serial.is_none() || waiting.card == serial)
+        {
             self.touch(&self.reload(waiting.id)?);
         }
         self.tell_touched(None)?;
-        Ok(obstacle.filter(|_| self.touched.iter().any(|earlier| !earlier.status.is_settled())))
+        Ok(obstacle.filter(|_| {
+            self.touched
+                .iter()
+                .any(|earlier| !earlier.status.is_settled())
+        }))
     }
 
     /// Examines all that is unsettled on the card in hand, in whichever of its applications, and
@@ -140,11 +171,17 @@ impl Job<'_> {
             .filter(|earlier| earlier.status != Status::Suspect)
             .for_each(|earlier| self.touch(earlier));
         // Newest first, because the card's proof can only be of the newest.
-        let mut doubts: Vec<Transaction> =
-            watched.into_iter().rev().filter(|earlier| !earlier.status.is_settled()).collect();
+        let mut doubts: Vec<Transaction> = watched
+            .into_iter()
+            .rev()
+            .filter(|earlier| !earlier.status.is_settled())
+            .collect();
         let is_aside = |doubt: &Transaction| {
             occasion != Occasion::Recovery
-                && doubt.intent.as_ref().is_some_and(|its| its.application != application.name)
+                && doubt
+                    .intent
+                    .as_ref()
+                    .is_some_and(|its| its.application != application.name)
         };
         // The sale's own application goes first, so that a mistyped PIN costs one try and not two.
         if occasion == (Occasion::Sale { needs_pin: true }) && doubts.iter().any(is_aside) {
@@ -153,10 +190,15 @@ impl Job<'_> {
         let mut selected = application.name.clone();
         while let Some(intent) = doubts.first().and_then(|doubt| doubt.intent.clone()) {
             let is_here = |doubt: &mut Transaction| {
-                doubt.intent.as_ref().is_some_and(|its| its.application == intent.application)
+                doubt
+                    .intent
+                    .as_ref()
+                    .is_some_and(|its| its.application == intent.application)
             };
             let mut group: Vec<Transaction> = doubts.extract_if(.., is_here).collect();
-            let scheme = self.scheme(&intent).unwrap_or_else(|| Arc::clone(&application.scheme));
+            let scheme = self
+                .scheme(&intent)
+                .unwrap_or_else(|| Arc::clone(&application.scheme));
             // A sale cannot disturb another application's proofs. So it neither waits for that
             // application's PIN, nor goes on spending its tries on a PIN that it has refused.
             let is_aside = group.iter().any(is_aside);
@@ -173,7 +215,11 @@ impl Job<'_> {
                 };
             }
             let examined = self.examine_application(
-                &Application { scheme, name: intent.application, ..*application },
+                &Application {
+                    scheme,
+                    name: intent.application,
+                    ..*application
+                },
                 &mut group,
             );
             if is_aside {
@@ -198,7 +244,10 @@ impl Job<'_> {
     ) -> Result<(), Stop> {
         // Proofs come before anything else, and go to disk at once: one known card gives its proof
         // only once, and forgets it at the next INITIALIZE.
-        for doubt in doubts.iter_mut().filter(|doubt| doubt.stage == Stage::Sent && !doubt.kind.is_grey()) {
+        for doubt in doubts
+            .iter_mut()
+            .filter(|doubt| doubt.stage == Stage::Sent && !doubt.kind.is_grey())
+        {
             if doubt.account != Account::Purse || doubt.kind.is_online() {
                 self.try_pin(application)?;
             }
@@ -244,15 +293,30 @@ impl Job<'_> {
         application: &Application,
         doubt: &mut Transaction,
     ) -> Result<bool, Stop> {
-        let (Some(intent), None) = (&doubt.intent, doubt.evidence.proof) else { return Ok(false) };
-        let twins_proof = self.twins(doubt)?.first().and_then(|twin| twin.evidence.proof);
+        let (Some(intent), None) = (&doubt.intent, doubt.evidence.proof) else {
+            return Ok(false);
+        };
+        let twins_proof = self
+            .twins(doubt)?
+            .first()
+            .and_then(|twin| twin.evidence.proof);
         let mut counters = [intent.counter.next(), Some(intent.counter)];
         if application.scheme.proof_counter == Numbering::Before {
             counters.reverse();
         }
         for counter in counters.into_iter().flatten() {
-            let mut ask = || self.lane.card.send(card::GET_TRANSACTION_PROVE.p2(intent.kind.0), &counter);
-            match ask().or_else(|error| if is_garbled(&error) { ask() } else { Err(error) }) {
+            let mut ask = || {
+                self.lane
+                    .card
+                    .send(card::GET_TRANSACTION_PROVE.p2(intent.kind.0), &counter)
+            };
+            match ask().or_else(|error| {
+                if is_garbled(&error) {
+                    ask()
+                } else {
+                    Err(error)
+                }
+            }) {
                 Ok(stored) if counter == intent.counter && Some(stored.tac) == twins_proof => {}
                 Ok(stored) => {
                     // Cards differ on which half holds a MAC3.
@@ -269,7 +333,8 @@ impl Job<'_> {
         }
         if doubt.kind == Kind::OnlineUnlock
             && let Ok(lock) = self.lock_proof()
-            && (lock.kind, Some(lock.terminal), lock.when) == (intent.kind, doubt.terminal, intent.when)
+            && (lock.kind, Some(lock.terminal), lock.when)
+                == (intent.kind, doubt.terminal, intent.when)
         {
             doubt.evidence.proof = Some(lock.proof);
         }
@@ -277,8 +342,14 @@ impl Job<'_> {
     }
 
     /// Examines a transaction that is one command: anything but fuel.
-    fn examine_command(&mut self, application: &Application, doubt: &mut Transaction) -> Result<(), Stop> {
-        let Some(intent) = doubt.intent.clone() else { return Ok(()) };
+    fn examine_command(
+        &mut self,
+        application: &Application,
+        doubt: &mut Transaction,
+    ) -> Result<(), Stop> {
+        let Some(intent) = doubt.intent.clone() else {
+            return Ok(());
+        };
         let before = doubt.clone();
         doubt.in_flight = false;
         if doubt.stage == Stage::Authorising {
@@ -298,8 +369,14 @@ impl Job<'_> {
             let first_twin = self.twins(doubt)?.pop().and_then(|twin| twin.intent);
             let oldest = first_twin.map_or(intent.counter, |twin| twin.counter);
             let log = self.read_log(application, intent.kind, oldest)?;
-            doubt.evidence.log =
-                Some(judge_log(&log, &intent, doubt.terminal.unwrap_or_default(), doubt.amount, now, oldest));
+            doubt.evidence.log = Some(judge_log(
+                &log,
+                &intent,
+                doubt.terminal.unwrap_or_default(),
+                doubt.amount,
+                now,
+                oldest,
+            ));
         }
         if !doubt.kind.is_online() {
             doubt.judge_debit();
@@ -314,14 +391,28 @@ impl Job<'_> {
             doubt.judge_debit();
         }
         if !doubt.status.is_settled() {
-            let unchecked = doubt.evidence.attestation.is_some() && doubt.evidence.key_proved.is_none();
+            let unchecked =
+                doubt.evidence.attestation.is_some() && doubt.evidence.key_proved.is_none();
             let unread = now.is_none() || doubt.evidence.log == Some(LogFinding::Unusable);
-            let reason = if unchecked { Reason::IssuerUnreachable } else { Reason::NoEvidence };
-            doubt.hold(self.pin_refusal().filter(|_| unread).unwrap_or(reason.into()));
+            let reason = if unchecked {
+                Reason::IssuerUnreachable
+            } else {
+                Reason::NoEvidence
+            };
+            doubt.hold(
+                self.pin_refusal()
+                    .filter(|_| unread)
+                    .unwrap_or(reason.into()),
+            );
         }
         if *doubt != before {
-            let news = doubt.status.is_settled() || doubt.evidence != before.evidence || before.in_flight;
-            self.save_as(doubt, "the card was examined", if news { News::ForIssuer } else { News::Local })?;
+            let news =
+                doubt.status.is_settled() || doubt.evidence != before.evidence || before.in_flight;
+            self.save_as(
+                doubt,
+                "the card was examined",
+                if news { News::ForIssuer } else { News::Local },
+            )?;
         }
         Ok(())
     }
@@ -336,12 +427,15 @@ impl Job<'_> {
         let mut log = Vec::new();
         for number in 1..=MOST_LOG_RECORDS {
             let read = |job: &mut Self| {
-                job.lane
-                    .card
-                    .send(card::read_record(files::LOG_FILE, number).le(files::LOG_RECORD_LENGTH), &())
+                job.lane.card.send(
+                    card::read_record(files::LOG_FILE, number).le(files::LOG_RECORD_LENGTH),
+                    &(),
+                )
             };
             let mut reply = read(self);
-            if reply.as_ref().is_err_and(|error| error.status() == Some(StatusWord::SECURITY_NOT_SATISFIED))
+            if reply
+                .as_ref()
+                .is_err_and(|error| error.status() == Some(StatusWord::SECURITY_NOT_SATISFIED))
                 && self.try_pin(application)?
             {
                 reply = read(self);
@@ -364,5 +458,11 @@ impl Job<'_> {
 }
 
 fn is_garbled(error: &CardError) -> bool {
-    matches!(error, CardError::Link { cause: LinkError::Malformed(_), .. })
+    matches!(
+        error,
+        CardError::Link {
+            cause: LinkError::Malformed(_),
+            ..
+        }
+    )
 }

@@ -67,10 +67,18 @@ impl Request {
             Operation::CompoundPurchase { amount, .. } => {
                 (Kind::CompoundPurchase, Account::Purse, Some(amount))
             }
-            Operation::CashWithdrawal { amount } => (Kind::CashWithdrawal, Account::Deposit, Some(amount)),
-            Operation::Load { amount, account, .. } => (Kind::Load, account, Some(amount)),
-            Operation::Unload { amount, account, .. } => (Kind::Unload, account, Some(amount)),
-            Operation::OverdraftUpdate { limit, account } => (Kind::OverdraftUpdate, account, Some(limit)),
+            Operation::CashWithdrawal { amount } => {
+                (Kind::CashWithdrawal, Account::Deposit, Some(amount))
+            }
+            Operation::Load {
+                amount, account, ..
+            } => (Kind::Load, account, Some(amount)),
+            Operation::Unload {
+                amount, account, ..
+            } => (Kind::Unload, account, Some(amount)),
+            Operation::OverdraftUpdate { limit, account } => {
+                (Kind::OverdraftUpdate, account, Some(limit))
+            }
             Operation::Fuel { amount } => (Kind::Fuel, Account::Fuel, amount),
             Operation::Unlock { .. } => (Kind::Unlock, Account::Fuel, None),
         }
@@ -86,7 +94,8 @@ impl Request {
     /// Whether an earlier transaction was an attempt at the same thing.
     pub(crate) fn is_for(&self, earlier: &Transaction) -> bool {
         let (kind, account, amount) = self.terms();
-        let same_amount = earlier.requested() == amount || (amount.is_none() && earlier.intent.is_none());
+        let same_amount =
+            earlier.requested() == amount || (amount.is_none() && earlier.intent.is_none());
         (earlier.kind, earlier.account) == (kind, account)
             && same_amount
             && earlier.holder.as_ref() == self.holder()
@@ -100,9 +109,18 @@ impl Request {
             _ if self.order.iter().chain(self.holder()).any(unfit) => {
                 "an order id or a holder's account is 1 to 128 bytes, with no control characters"
             }
-            Operation::Purchase { account: Account::Fuel, .. } => "the fuel balance pays only for fuel",
-            Operation::Unload { account: Account::Purse, .. } => "a purse cannot be unloaded",
-            Operation::OverdraftUpdate { account: Account::Purse, .. } => "a purse has no overdraft",
+            Operation::Purchase {
+                account: Account::Fuel,
+                ..
+            } => "the fuel balance pays only for fuel",
+            Operation::Unload {
+                account: Account::Purse,
+                ..
+            } => "a purse cannot be unloaded",
+            Operation::OverdraftUpdate {
+                account: Account::Purse,
+                ..
+            } => "a purse has no overdraft",
             Operation::OverdraftUpdate { limit, .. } if Limit::new(*limit).is_none() => {
                 "an overdraft limit is at most 167772.15"
             }

@@ -30,7 +30,9 @@ fn is_paid(attempt: &Transaction) -> bool {
 impl Job<'_> {
     /// The order's earlier attempts.
     fn attempts(&self, request: &Request) -> Result<Vec<Transaction>, Error> {
-        let Some(order) = &request.order else { return Ok(Vec::new()) };
+        let Some(order) = &request.order else {
+            return Ok(Vec::new());
+        };
         let attempts = self.lane.journal.by_order(order)?;
         match attempts.iter().find(|earlier| !request.is_for(earlier)) {
             Some(other) => Err(Error::OrderConflict(format!(
@@ -57,24 +59,42 @@ impl Job<'_> {
         if let Some(paid) = attempts.iter().find(|attempt| is_paid(attempt)) {
             return self.tell(paid.clone());
         }
-        let torn = attempts.into_iter().rfind(|attempt| !attempt.status.is_settled());
+        let torn = attempts
+            .into_iter()
+            .rfind(|attempt| !attempt.status.is_settled());
         // Goods can be refunded if two cards pay. Cash and loads cannot be taken back.
         let any_card_may_pay = matches!(kind, Kind::Purchase | Kind::CompoundPurchase)
-            || torn.as_ref().is_some_and(|torn| torn.kind == Kind::Fuel && torn.amount == Amount::ZERO);
-        let same_card =
-            torn.as_ref().filter(|_| !any_card_may_pay).and_then(|torn| torn.card).or(request.card);
-        let mut progress = Progress { torn, same_card, card: None };
+            || torn
+                .as_ref()
+                .is_some_and(|torn| torn.kind == Kind::Fuel && torn.amount == Amount::ZERO);
+        let same_card = torn
+            .as_ref()
+            .filter(|_| !any_card_may_pay)
+            .and_then(|torn| torn.card)
+            .or(request.card);
+        let mut progress = Progress {
+            torn,
+            same_card,
+            card: None,
+        };
         // With no PSAM there is no sale to wait for, but a torn one may still be continued.
-        let deadline = if psam.is_ok() || progress.torn.is_some() { self.deadline() } else { Duration::ZERO };
+        let deadline = if psam.is_ok() || progress.torn.is_some() {
+            self.deadline()
+        } else {
+            Duration::ZERO
+        };
 
         let refusal = match self.pursue(Some(request), account, &mut progress, deadline) {
             Ok(transaction) => return self.tell(transaction),
             Err(Stop::Journal(error)) => return self.without_journal(progress.torn, error),
-            Err(Stop::Refused(refusal)) if refusal.reason == Reason::NoCard => psam.err().unwrap_or(refusal),
+            Err(Stop::Refused(refusal)) if refusal.reason == Reason::NoCard => {
+                psam.err().unwrap_or(refusal)
+            }
             Err(Stop::Refused(refusal)) => refusal,
         };
         // A sale that is still in doubt must not be reported as declined.
-        let another_card = |torn: &Transaction| progress.card.is_some_and(|card| Some(card) != torn.card);
+        let another_card =
+            |torn: &Transaction| progress.card.is_some_and(|card| Some(card) != torn.card);
         if let Some(torn) = progress.torn.as_ref().filter(|torn| !another_card(torn)) {
             return self.tell(self.reload(torn.id)?);
         }
@@ -94,7 +114,11 @@ impl Job<'_> {
     /// Waits for the card of a transaction that is unsettled, and settles it if it can.
     pub(crate) fn conclude(&mut self, transaction: Transaction) -> Result<Transaction, Error> {
         let (id, account) = (transaction.id, transaction.account);
-        let mut progress = Progress { same_card: transaction.card, torn: Some(transaction), card: None };
+        let mut progress = Progress {
+            same_card: transaction.card,
+            torn: Some(transaction),
+            card: None,
+        };
         match self.pursue(None, account, &mut progress, self.deadline()) {
             Ok(transaction) => self.tell(transaction),
             Err(Stop::Journal(error)) => self.without_journal(progress.torn, error),
@@ -169,23 +193,35 @@ impl Job<'_> {
         let serial = application.identity.serial;
         progress.card = Some(serial);
         let watched = self.lane.journal.watched(serial)?;
-        let continued = progress.torn.iter().chain(watched.iter().rev()).find(|earlier| {
-            let is_torn = progress.torn.as_ref().is_some_and(|torn| torn.id == earlier.id);
-            earlier.card == Some(serial)
-                && (is_torn || request.is_some_and(|request| self.continues(request, earlier)))
-        });
-        let continued = continued.cloned().map(|earlier| progress.torn.insert(earlier).id);
+        let continued = progress
+            .torn
+            .iter()
+            .chain(watched.iter().rev())
+            .find(|earlier| {
+                let is_torn = progress
+                    .torn
+                    .as_ref()
+                    .is_some_and(|torn| torn.id == earlier.id);
+                earlier.card == Some(serial)
+                    && (is_torn || request.is_some_and(|request| self.continues(request, earlier)))
+            });
+        let continued = continued
+            .cloned()
+            .map(|earlier| progress.torn.insert(earlier).id);
 
-        let suspect = watched.iter().any(|earlier| earlier.status == Status::Suspect);
+        let suspect = watched
+            .iter()
+            .any(|earlier| earlier.status == Status::Suspect);
         if !suspect && !watched.is_empty() {
-            let needs_pin =
-                account != Account::Purse || request.is_some_and(|request| request.terms().0.is_online());
+            let needs_pin = account != Account::Purse
+                || request.is_some_and(|request| request.terms().0.is_online());
             self.examine(&application, watched, Occasion::Sale { needs_pin })?;
         }
         if let Some(id) = continued {
             let earlier = self.reload(id)?;
             // A torn lock gave no fuel; the pump must be authorised anew, not started by a re-tap.
-            let ends_here = request.is_none() || (earlier.kind == Kind::Fuel && progress.same_card.is_some());
+            let ends_here =
+                request.is_none() || (earlier.kind == Kind::Fuel && progress.same_card.is_some());
             if !matches!(earlier.status, Status::Voided | Status::Declined) || ends_here {
                 self.spend_card(&earlier);
                 return Ok(earlier);
@@ -211,12 +247,17 @@ impl Job<'_> {
 
     /// Whether a request is the same sale as an earlier transaction of the card in hand.
     fn continues(&self, request: &Request, earlier: &Transaction) -> bool {
-        let age = (self.lane.clock.now() - earlier.time).abs().to_std().unwrap_or(Duration::MAX);
+        let age = (self.lane.clock.now() - earlier.time)
+            .abs()
+            .to_std()
+            .unwrap_or(Duration::MAX);
         match (&request.order, &request.operation) {
             (Some(_), _) => earlier.order == request.order,
             // Staged fuel names no amount, and an unlock goes by the card's own state.
             (None, Operation::Fuel { amount: None } | Operation::Unlock { .. }) => false,
-            (None, _) => earlier.untold && request.is_for(earlier) && age <= self.lane.policy.retap_window,
+            (None, _) => {
+                earlier.untold && request.is_for(earlier) && age <= self.lane.policy.retap_window
+            }
         }
     }
 
@@ -238,7 +279,9 @@ impl Job<'_> {
             self.check_limits(transaction)?;
         }
         match &request.operation {
-            Operation::CompoundPurchase { records, .. } => self.debit(application, transaction, records),
+            Operation::CompoundPurchase { records, .. } => {
+                self.debit(application, transaction, records)
+            }
             Operation::Fuel { amount } => self.fuel(application, transaction, *amount),
             _ if transaction.kind.is_online() => self.transfer(application, transaction),
             _ => self.debit(application, transaction, &[]),
@@ -250,7 +293,9 @@ impl Job<'_> {
         if let Some(most) = limits.backlog
             && journal.backlog(most)? >= most
         {
-            return Err(Reason::OfflineBacklog.because(format_args!("the limit is {most}")).into());
+            return Err(Reason::OfflineBacklog
+                .because(format_args!("the limit is {most}"))
+                .into());
         }
         if let Some(hours) = limits.deny_list_hours
             && journal
@@ -258,26 +303,34 @@ impl Job<'_> {
                 .deny_list_time
                 .is_none_or(|time| (transaction.time - time).num_hours() >= hours.into())
         {
-            return Err(Reason::DenyListStale.because(format_args!("the limit is {hours} hours")).into());
+            return Err(Reason::DenyListStale
+                .because(format_args!("the limit is {hours} hours"))
+                .into());
         }
         match self.offline_cap()? {
-            Some(most) if transaction.amount > most => {
-                Err(Reason::OfflineAmount.because(format_args!("the limit is {most}")).into())
-            }
+            Some(most) if transaction.amount > most => Err(Reason::OfflineAmount
+                .because(format_args!("the limit is {most}"))
+                .into()),
             _ => Ok(()),
         }
     }
 
     /// The largest sale that may be made now.
     pub(crate) fn offline_cap(&self) -> Result<Option<Amount>, JournalError> {
-        let Some(most) = self.lane.policy.limits.sale_fen else { return Ok(None) };
+        let Some(most) = self.lane.policy.limits.sale_fen else {
+            return Ok(None);
+        };
         Ok(self.lane.journal.standing()?.issuer_away.then_some(most))
     }
 
     fn draft_for(&self, request: &Request, card: Option<Serial>) -> Transaction {
         let (kind, account, amount) = request.terms();
         let draft = self.draft(kind, account, amount.unwrap_or_default(), card);
-        Transaction { order: request.order.clone(), holder: request.holder().cloned(), ..draft }
+        Transaction {
+            order: request.order.clone(),
+            holder: request.holder().cloned(),
+            ..draft
+        }
     }
 
     pub(crate) fn decline(
@@ -329,9 +382,10 @@ impl Job<'_> {
     ) -> Result<Transaction, Error> {
         match torn.and_then(|torn| self.lane.journal.get(torn.id).ok().flatten()) {
             Some(stored) if stored.status.is_settled() => Ok(stored),
-            Some(stored) if stored.stage != Stage::Authorising => {
-                Ok(Transaction { refusal: Some(Reason::JournalFailed.because(error)), ..stored })
-            }
+            Some(stored) if stored.stage != Stage::Authorising => Ok(Transaction {
+                refusal: Some(Reason::JournalFailed.because(error)),
+                ..stored
+            }),
             _ => Err(error.into()),
         }
     }

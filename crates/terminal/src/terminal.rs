@@ -1,8 +1,8 @@
 //! One lane: a card reader, a PSAM, and what can be asked of them.
 
 use crate::{
-    Attendant, Clock, Delivery, Issuer, Journal, JournalError, Refusal, Request, Transaction, TransactionId,
-    Unattended, Wear,
+    Attendant, Clock, Delivery, Issuer, Journal, JournalError, Refusal, Request, Transaction,
+    TransactionId, Unattended, Wear,
     job::{Job, Stop},
     psam::Psam,
 };
@@ -98,8 +98,20 @@ impl Terminal {
         clock: Arc<dyn Clock>,
         policy: Policy,
     ) -> Self {
-        let (card, psam) = (Port::new(card, Peer::Card), Psam::new(Port::new(psam, Peer::Psam)));
-        Self { card, psam, journal, issuer, clock, policy, tidy: false, spent_presentation: None }
+        let (card, psam) = (
+            Port::new(card, Peer::Card),
+            Psam::new(Port::new(psam, Peer::Psam)),
+        );
+        Self {
+            card,
+            psam,
+            journal,
+            issuer,
+            clock,
+            policy,
+            tidy: false,
+            spent_presentation: None,
+        }
     }
 
     pub fn policy_mut(&mut self) -> &mut Policy {
@@ -107,7 +119,11 @@ impl Terminal {
     }
 
     /// Runs a transaction. A refusal or a tear is an outcome, not an error.
-    pub fn run(&mut self, request: &Request, attendant: &mut dyn Attendant) -> Result<Outcome, Error> {
+    pub fn run(
+        &mut self,
+        request: &Request,
+        attendant: &mut dyn Attendant,
+    ) -> Result<Outcome, Error> {
         request.check()?;
         let mut job = Job::new(self, attendant);
         let transaction = job.sell(request)?;
@@ -157,12 +173,16 @@ impl Terminal {
         account: Account,
         attendant: &mut dyn Attendant,
     ) -> Result<(Serial, i64), Error> {
-        Job::new(self, attendant).balance(account).map_err(Stop::into_error)
+        Job::new(self, attendant)
+            .balance(account)
+            .map_err(Stop::into_error)
     }
 
     /// The card, and its purse's record that starts with `id`, as a compound purchase last wrote it.
     pub fn read_record(&mut self, sfi: u8, id: u8) -> Result<(Serial, Bytes), Error> {
-        Job::new(self, &mut Unattended(None)).read_record(sfi, id).map_err(Stop::into_error)
+        Job::new(self, &mut Unattended(None))
+            .read_record(sfi, id)
+            .map_err(Stop::into_error)
     }
 
     /// For looking at a card between sales.
@@ -177,7 +197,9 @@ impl Terminal {
         new: &Pin,
         attendant: &mut dyn Attendant,
     ) -> Result<Serial, Error> {
-        Job::new(self, attendant).change_pin(account, new).map_err(Stop::into_error)
+        Job::new(self, attendant)
+            .change_pin(account, new)
+            .map_err(Stop::into_error)
     }
 
     /// Reaches the PSAM and selects its application, so that the next sale need not.
@@ -188,6 +210,9 @@ impl Terminal {
         if let Some(scheme) = job.lane.policy.schemes.first().cloned() {
             job.lane.psam.ready(&scheme)?;
         }
-        Ok(PsamState { terminal, wear: job.wear()? })
+        Ok(PsamState {
+            terminal,
+            wear: job.wear()?,
+        })
     }
 }

@@ -79,7 +79,10 @@ named_enum! {
 impl Kind {
     /// Whether the issuer makes its MAC2.
     pub fn is_online(self) -> bool {
-        matches!(self, Self::Load | Self::Unload | Self::OverdraftUpdate | Self::OnlineUnlock)
+        matches!(
+            self,
+            Self::Load | Self::Unload | Self::OverdraftUpdate | Self::OnlineUnlock
+        )
     }
 
     /// Whether it ends with DEBIT FOR UNLOCK.
@@ -245,9 +248,11 @@ impl Transaction {
         match (self.status, self.kind) {
             (Status::Declined | Status::Voided | Status::Open, _) => Some(opening),
             (Status::Approved, Kind::Load) => opening.checked_add(self.amount),
-            (Status::Approved, Kind::OverdraftUpdate) => {
-                self.intent.as_ref()?.overdraft.rebalance(opening, Limit::new(self.amount)?)
-            }
+            (Status::Approved, Kind::OverdraftUpdate) => self
+                .intent
+                .as_ref()?
+                .overdraft
+                .rebalance(opening, Limit::new(self.amount)?),
             (Status::Approved, _) => opening.checked_sub(self.amount),
             _ => None,
         }
@@ -255,19 +260,24 @@ impl Transaction {
 
     /// The amount that was asked for. Staged fuel has none.
     pub(crate) fn requested(&self) -> Option<Amount> {
-        self.fuel.as_ref().map_or(Some(self.amount), |fuel| fuel.preset)
+        self.fuel
+            .as_ref()
+            .map_or(Some(self.amount), |fuel| fuel.preset)
     }
 
     /// Whether its card must be looked at before anything else is done with it.
     pub fn is_watched(&self) -> bool {
-        self.card.is_some() && (!self.status.is_settled() || self.status == Status::Suspect || self.untold)
+        self.card.is_some()
+            && (!self.status.is_settled() || self.status == Status::Suspect || self.untold)
     }
 
     /// Whether there is work to do on it that needs no card.
     pub fn is_resumable(&self) -> bool {
         let holds_session = self.fuel.as_ref().is_some_and(|fuel| fuel.holds_session);
         !self.status.is_settled()
-            && (self.in_flight || holds_session || matches!(self.stage, Stage::Answered | Stage::Dispensing))
+            && (self.in_flight
+                || holds_session
+                || matches!(self.stage, Stage::Answered | Stage::Dispensing))
     }
 
     pub(crate) fn close(&mut self, status: Status) {
@@ -291,7 +301,10 @@ impl Transaction {
             // The advice that went with the tear no longer holds, but its particulars do.
             Status::Voided => {
                 let detail = self.refusal.take().and_then(|tear| tear.detail);
-                self.refusal = Some(Refusal { detail, ..Reason::NoMoneyMoved.into() });
+                self.refusal = Some(Refusal {
+                    detail,
+                    ..Reason::NoMoneyMoved.into()
+                });
             }
             _ => {}
         }

@@ -13,14 +13,24 @@ use fenpos_pboc::{
 };
 
 fn locked_by(proof: &LockProof) -> Refusal {
-    let when = proof.when.to_time().map_or_else(|| proof.when.to_string(), |time| time.to_string());
-    Reason::CardLocked.because(format_args!("locked by terminal {} at {when}", proof.terminal))
+    let when = proof
+        .when
+        .to_time()
+        .map_or_else(|| proof.when.to_string(), |time| time.to_string());
+    Reason::CardLocked.because(format_args!(
+        "locked by terminal {} at {when}",
+        proof.terminal
+    ))
 }
 
 impl Transaction {
     fn unlocked(&mut self, tac: Option<Mac>, rule: Rule) {
         self.proof = tac;
-        self.apply(if self.amount == Amount::ZERO { Rule::NoFuel } else { rule });
+        self.apply(if self.amount == Amount::ZERO {
+            Rule::NoFuel
+        } else {
+            rule
+        });
     }
 }
 
@@ -32,7 +42,8 @@ impl Job<'_> {
                 Ok(LockProof::default())
             }
             Ok(proof)
-                if ![LockProof::CLEAR, LockProof::LOCKED, LockProof::TAC_UNREAD].contains(&proof.state) =>
+                if ![LockProof::CLEAR, LockProof::LOCKED, LockProof::TAC_UNREAD]
+                    .contains(&proof.state) =>
             {
                 Err(Reason::MalformedReply.because(format_args!("lock state {:02X}", proof.state)))
             }
@@ -51,22 +62,37 @@ impl Job<'_> {
         if transaction.amount == Amount::ZERO || self.lane.journal.standing()?.issuer_away {
             return Ok(false);
         }
-        let record = Record::of(transaction).map(|record| Record { proof: Some(tac), ..record });
+        let record = Record::of(transaction).map(|record| Record {
+            proof: Some(tac),
+            ..record
+        });
         Ok(record.is_some_and(|record| {
-            self.lane.issuer.verify(&record).is_ok_and(|answer| answer.proof == Some(false))
+            self.lane
+                .issuer
+                .verify(&record)
+                .is_ok_and(|answer| answer.proof == Some(false))
         }))
     }
 
     /// Sends the stored command. It is the same wherever it is sent from, so its TAC is too.
     pub(crate) fn debit_for_unlock(&mut self, transaction: &mut Transaction) -> Result<(), Stop> {
-        let (Some(intent), Some(fuel)) = (&transaction.intent, &transaction.fuel) else { return Ok(()) };
+        let (Some(intent), Some(fuel)) = (&transaction.intent, &transaction.fuel) else {
+            return Ok(());
+        };
         let (Some(gmac), Some(sequence), Some(counter)) =
             (fuel.gmac, intent.sequence, fuel.lock.counter.next())
         else {
             return Ok(());
         };
         let Lock { terminal, when, .. } = fuel.lock;
-        let command = DebitForUnlock { amount: transaction.amount, counter, terminal, sequence, when, gmac };
+        let command = DebitForUnlock {
+            amount: transaction.amount,
+            counter,
+            terminal,
+            sequence,
+            when,
+            gmac,
+        };
         // Only a card that has not left since its lock has shown that it holds its keys.
         let is_proved = transaction.in_flight && transaction.kind == Kind::Fuel;
 
@@ -78,7 +104,9 @@ impl Job<'_> {
             Sent::Done(reply) => transaction.unlocked(Some(reply.tac), Rule::WholeReply),
             Sent::Refused(error) => {
                 // Three wrong GMACs would block the card, so this one is not offered again.
-                if let (Some(StatusWord::MAC_INVALID), Some(fuel)) = (error.status(), &mut transaction.fuel) {
+                if let (Some(StatusWord::MAC_INVALID), Some(fuel)) =
+                    (error.status(), &mut transaction.fuel)
+                {
                     fuel.gmac = None;
                 }
                 transaction.hold(error.into());
@@ -98,13 +126,19 @@ impl Job<'_> {
         application: &Application,
         transaction: &mut Transaction,
     ) -> Result<(), Stop> {
-        let Some(lock) = transaction.fuel.as_ref().map(|fuel| fuel.lock) else { return Ok(()) };
+        let Some(lock) = transaction.fuel.as_ref().map(|fuel| fuel.lock) else {
+            return Ok(());
+        };
         if transaction.stage == Stage::Dispensing {
             return Ok(());
         }
         if !self.try_pin(application)? {
             transaction.hold(self.pin_refusal().unwrap_or(Reason::PinRequired.into()));
-            return Ok(self.save_as(transaction, "the card's PIN could not be verified", News::Local)?);
+            return Ok(self.save_as(
+                transaction,
+                "the card's PIN could not be verified",
+                News::Local,
+            )?);
         }
         let proof = self.lock_proof()?;
         transaction.evidence.lock = Some(Box::new(proof.clone()));
@@ -117,7 +151,11 @@ impl Job<'_> {
             }
             if debited && self.is_false_tac(transaction, proof.proof)? {
                 transaction.hold(Reason::CardMacWrong.into());
-                return Ok(self.save_as(transaction, "the lock proof's TAC is wrong", News::Local)?);
+                return Ok(self.save_as(
+                    transaction,
+                    "the lock proof's TAC is wrong",
+                    News::Local,
+                )?);
             }
             transaction.unlocked(debited.then_some(proof.proof), Rule::Unlocked);
             self.save(transaction, "the lock proof is on disk")?;
@@ -135,22 +173,41 @@ impl Job<'_> {
         if transaction.status.is_settled() {
             return Ok(());
         }
-        if transaction.fuel.as_ref().is_some_and(|fuel| fuel.gmac.is_some()) {
+        if transaction
+            .fuel
+            .as_ref()
+            .is_some_and(|fuel| fuel.gmac.is_some())
+        {
             self.debit_for_unlock(transaction)?;
             return self.stop_if_torn(transaction);
         }
         self.refer_to_issuer(transaction)?;
-        let mut unlock = self.draft(Kind::OnlineUnlock, Account::Fuel, Amount::ZERO, transaction.card);
+        let mut unlock = self.draft(
+            Kind::OnlineUnlock,
+            Account::Fuel,
+            Amount::ZERO,
+            transaction.card,
+        );
         match self.complete_lock(application, &mut unlock, &proof, true) {
-            Err(Stop::Refused(refusal)) if unlock.revision > 0 => self.decline(&mut unlock, refusal)?,
+            Err(Stop::Refused(refusal)) if unlock.revision > 0 => {
+                self.decline(&mut unlock, refusal)?
+            }
             Err(Stop::Refused(refusal)) if !refusal.reason.is_transient() => {
                 transaction.hold(refusal);
-                return Ok(self.save_as(transaction, "the card cannot be unlocked online", News::Local)?);
+                return Ok(self.save_as(
+                    transaction,
+                    "the card cannot be unlocked online",
+                    News::Local,
+                )?);
             }
             other => other?,
         }
         let lane = &self.lane;
-        deliver((&*lane.journal, &*lane.clock), &*lane.issuer, &[&unlock, transaction])?;
+        deliver(
+            (&*lane.journal, &*lane.clock),
+            &*lane.issuer,
+            &[&unlock, transaction],
+        )?;
         *transaction = self.reload(transaction.id)?;
         self.touch(&unlock);
         self.stop_if_torn(&unlock)
@@ -169,7 +226,11 @@ impl Job<'_> {
         transaction.in_flight = false;
         self.save(transaction, "the issuer is asked about the lock")?;
         let lane = &self.lane;
-        deliver((&*lane.journal, &*lane.clock), &*lane.issuer, &[transaction])?;
+        deliver(
+            (&*lane.journal, &*lane.clock),
+            &*lane.issuer,
+            &[transaction],
+        )?;
         *transaction = self.reload(transaction.id)?;
         Ok(())
     }
@@ -184,10 +245,16 @@ impl Job<'_> {
         if !proof.is_locked() {
             return Ok(());
         }
-        let mut unlock =
-            self.draft(Kind::Unlock, Account::Fuel, Amount::ZERO, Some(application.identity.serial));
+        let mut unlock = self.draft(
+            Kind::Unlock,
+            Account::Fuel,
+            Amount::ZERO,
+            Some(application.identity.serial),
+        );
         match self.complete_foreign_lock(application, &mut unlock, &proof, false) {
-            Err(Stop::Refused(refusal)) if unlock.revision > 0 => self.decline(&mut unlock, refusal)?,
+            Err(Stop::Refused(refusal)) if unlock.revision > 0 => {
+                self.decline(&mut unlock, refusal)?
+            }
             other => other?,
         }
         self.touch(&unlock);
@@ -210,7 +277,10 @@ impl Job<'_> {
             earlier.card == serial && earlier.fuel.is_some() && earlier.status.is_settled()
         };
         self.verify_pin(application)?;
-        match (self.lock_proof()?, self.touched.iter().rfind(freed).cloned()) {
+        match (
+            self.lock_proof()?,
+            self.touched.iter().rfind(freed).cloned(),
+        ) {
             (proof, _) if proof.is_locked() => {
                 self.complete_foreign_lock(application, transaction, &proof, online)
             }
@@ -233,7 +303,11 @@ impl Job<'_> {
     ) -> Result<(), Stop> {
         let watched = self.lane.journal.watched(application.identity.serial)?;
         let own = |earlier: &Transaction| {
-            !earlier.status.is_settled() && earlier.fuel.as_ref().is_some_and(|fuel| fuel.lock.holds(proof))
+            !earlier.status.is_settled()
+                && earlier
+                    .fuel
+                    .as_ref()
+                    .is_some_and(|fuel| fuel.lock.holds(proof))
         };
         if watched.iter().any(own) {
             return Err(locked_by(proof).into());
@@ -247,7 +321,10 @@ impl Job<'_> {
         // From the newest back, so that an upload which shortens the outbox meanwhile hides none.
         for page in (0..=self.lane.journal.backlog(u64::MAX)? as usize / PAGE).rev() {
             let unsent = self.lane.journal.outbox(page * PAGE, PAGE)?;
-            let records = unsent.iter().filter(|unsent| unsent.decision.is_some()).filter_map(Record::of);
+            let records = unsent
+                .iter()
+                .filter(|unsent| unsent.decision.is_some())
+                .filter_map(Record::of);
             decided.extend(records.filter(|record| record.lock == Some(lock)));
         }
         Ok(decided)
@@ -268,17 +345,35 @@ impl Job<'_> {
         };
         // The issuer's amount would be out of date if an operator has decided the sale here since.
         let decided = self.unsent_decisions(lock)?;
-        let told =
-            if decided.is_empty() { Ok(()) } else { self.lane.issuer.upload(&decided, false).map(drop) };
-        let record = match told.and_then(|()| self.lane.issuer.grey_record(application.identity.serial, lock))
-        {
-            Ok(record) => record.filter(|record| record.lock == lock).ok_or_else(|| locked_by(proof))?,
+        let told = if decided.is_empty() {
+            Ok(())
+        } else {
+            self.lane.issuer.upload(&decided, false).map(drop)
+        };
+        let record = match told.and_then(|()| {
+            self.lane
+                .issuer
+                .grey_record(application.identity.serial, lock)
+        }) {
+            Ok(record) => record
+                .filter(|record| record.lock == lock)
+                .ok_or_else(|| locked_by(proof))?,
             Err(error) => {
                 let Refusal { reason, detail, .. } = locked_by(proof);
-                return Err(reason.because(format_args!("{}; {error}", detail.unwrap_or_default())).into());
+                return Err(reason
+                    .because(format_args!("{}; {error}", detail.unwrap_or_default()))
+                    .into());
             }
         };
-        let GreyRecord { id, amount, sequence, key_version, algorithm, gmac, .. } = record;
+        let GreyRecord {
+            id,
+            amount,
+            sequence,
+            key_version,
+            algorithm,
+            gmac,
+            ..
+        } = record;
         (unlock.amount, unlock.settles, unlock.fuel) = (amount, Some(id), Some(Fuel::new(lock)));
         let (Some(fuel), Some(gmac), false) = (&mut unlock.fuel, gmac, online) else {
             unlock.kind = Kind::OnlineUnlock;
@@ -297,7 +392,11 @@ impl Job<'_> {
         };
         let intent = application.intent(unlock, TransactionType::DEBIT_FOR_UNLOCK, 0, quote)?;
         self.take_off(unlock)?;
-        unlock.intent = Some(crate::Intent { sequence, when: lock.when, ..intent });
+        unlock.intent = Some(crate::Intent {
+            sequence,
+            when: lock.when,
+            ..intent
+        });
         unlock.stop_dispensing(amount);
         self.debit_for_unlock(unlock)
     }

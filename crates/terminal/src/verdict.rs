@@ -2,7 +2,8 @@
 
 use crate::{Attestation, Backing, Intent, Kind, Lock, Status, transaction::is_default};
 use fenpos_pboc::{
-    Amount, Counter, Mac, TerminalId, TransactionType, card::LockProof, files::LogRecord, named_enum,
+    Amount, Counter, Mac, TerminalId, TransactionType, card::LockProof, files::LogRecord,
+    named_enum,
 };
 use serde::{Deserialize, Serialize};
 
@@ -155,9 +156,14 @@ impl Lock {
 
     /// Whether the card's last unlock was the stored DEBIT FOR UNLOCK of this lock.
     pub(crate) fn was_debited(&self, amount: Amount, proof: &LockProof) -> bool {
-        let unlocked =
-            !proof.is_locked() && proof.kind == TransactionType::DEBIT_FOR_UNLOCK && proof.amount() == amount;
-        unlocked && self.holds(&LockProof { state: LockProof::LOCKED, ..proof.clone() })
+        let unlocked = !proof.is_locked()
+            && proof.kind == TransactionType::DEBIT_FOR_UNLOCK
+            && proof.amount() == amount;
+        unlocked
+            && self.holds(&LockProof {
+                state: LockProof::LOCKED,
+                ..proof.clone()
+            })
     }
 }
 
@@ -171,11 +177,16 @@ pub(crate) fn judge_log(
     now: Option<Counter>,
     first_alike: Counter,
 ) -> LogFinding {
-    let log = || log.iter().filter(|record| record.kind.shares_counter_with(intent.kind));
+    let log = || {
+        log.iter()
+            .filter(|record| record.kind.shares_counter_with(intent.kind))
+    };
     let under = |counter: Option<Counter>| log().find(|record| Some(record.counter) == counter);
     let is_ours = |record: &LogRecord| {
-        let amount_fits = record.amount == amount || intent.kind == TransactionType::OVERDRAFT_UPDATE;
-        amount_fits && (record.kind, record.terminal, record.when) == (intent.kind, terminal, intent.when)
+        let amount_fits =
+            record.amount == amount || intent.kind == TransactionType::OVERDRAFT_UPDATE;
+        amount_fits
+            && (record.kind, record.terminal, record.when) == (intent.kind, terminal, intent.when)
     };
     let (before, after) = (under(Some(intent.counter)), under(intent.counter.next()));
     // A record under the card's present counter shows that this log counts after the increment. The
@@ -198,12 +209,17 @@ pub(crate) fn judge_log(
             LogFinding::Unusable
         };
     }
-    let complete = now
-        .is_some_and(|now| (intent.counter.0..now.0).all(|counter| under(Some(Counter(counter))).is_some()));
+    let complete = now.is_some_and(|now| {
+        (intent.counter.0..now.0).all(|counter| under(Some(Counter(counter))).is_some())
+    });
     // A log that leaves our type out, and counts after the increment, would look complete too.
     let would_hold_ours = log().any(|record| record.kind == intent.kind)
         || before.is_some_and(|record| record.when >= intent.when);
-    if complete && would_hold_ours && before.is_some() { LogFinding::Other } else { LogFinding::Unusable }
+    if complete && would_hold_ours && before.is_some() {
+        LogFinding::Other
+    } else {
+        LogFinding::Unusable
+    }
 }
 
 #[cfg(test)]
@@ -269,7 +285,10 @@ mod tests {
         assert_eq!(finding(&[theirs(6), ours(5)], 6), LogFinding::Other);
         let beside_twin =
             |log: &[LogRecord]| judge_log(log, &intent(), HERE, FARE, Some(Counter(6)), Counter(3));
-        assert_eq!(beside_twin(&[ours(5), ours(4), theirs(3)]), LogFinding::Unusable);
+        assert_eq!(
+            beside_twin(&[ours(5), ours(4), theirs(3)]),
+            LogFinding::Unusable
+        );
         assert_eq!(beside_twin(&[ours(5), ours(4), ours(3)]), LogFinding::Ours);
     }
 
@@ -285,7 +304,10 @@ mod tests {
 
     #[test]
     fn loads_and_the_deposit_count_apart() {
-        assert_eq!(finding(&[record(6, 2, HERE, NOON), record(6, 5, HERE, NOON)], 6), LogFinding::Unusable);
+        assert_eq!(
+            finding(&[record(6, 2, HERE, NOON), record(6, 5, HERE, NOON)], 6),
+            LogFinding::Unusable
+        );
     }
 
     #[test]
@@ -302,9 +324,21 @@ mod tests {
 
     #[test]
     fn an_unsigned_counter_never_reverses_a_load() {
-        let evidence = Evidence { counter: Some(Counter(5)), ..Evidence::default() };
-        assert_eq!(judge_online(Kind::Load, &intent(), &evidence), Rule::Undecided);
-        let signed = Evidence { key_proved: Some(true), ..evidence };
-        assert_eq!(judge_online(Kind::Load, &intent(), &signed), Rule::CounterUnmoved);
+        let evidence = Evidence {
+            counter: Some(Counter(5)),
+            ..Evidence::default()
+        };
+        assert_eq!(
+            judge_online(Kind::Load, &intent(), &evidence),
+            Rule::Undecided
+        );
+        let signed = Evidence {
+            key_proved: Some(true),
+            ..evidence
+        };
+        assert_eq!(
+            judge_online(Kind::Load, &intent(), &signed),
+            Rule::CounterUnmoved
+        );
     }
 }

@@ -28,16 +28,31 @@ impl TrueCard {
             .get(if account == Account::Fuel { 2 } else { 1 })
             .map(|found| &found.state);
         ledger
-            .map(|ledger| if account == Account::Purse { ledger.purse } else { ledger.deposit })
+            .map(|ledger| {
+                if account == Account::Purse {
+                    ledger.purse
+                } else {
+                    ledger.deposit
+                }
+            })
             .unwrap_or_default()
     }
 
     pub(crate) fn money(&self) -> i64 {
-        ACCOUNTS.iter().map(|account| i64::from(self.wallet(*account).balance.fen())).sum()
+        ACCOUNTS
+            .iter()
+            .map(|account| i64::from(self.wallet(*account).balance.fen()))
+            .sum()
     }
 
     pub(crate) fn is_locked(&self) -> bool {
-        self.chip.lock().os().kernel().directories().iter().any(|directory| directory.state.is_locked())
+        self.chip
+            .lock()
+            .os()
+            .kernel()
+            .directories()
+            .iter()
+            .any(|directory| directory.state.is_locked())
     }
 
     pub(crate) fn is_forged(&self) -> bool {
@@ -49,7 +64,11 @@ impl TrueCard {
     fn remembers(&self, account: Account, counter: Counter) -> bool {
         let since = usize::from(self.wallet(account).offline.0.saturating_sub(counter.0));
         let chip = self.chip.lock();
-        let types: &[u8] = if account == Account::Purse { &[6, 9] } else { &[4, 5] };
+        let types: &[u8] = if account == Account::Purse {
+            &[6, 9]
+        } else {
+            &[4, 5]
+        };
         let log = chip
             .os()
             .kernel()
@@ -105,7 +124,12 @@ impl Chip for Witness {
     }
 
     fn process(&mut self, command: &[u8]) -> Option<Vec<u8>> {
-        let state = |card: &TrueCard| (ACCOUNTS.map(|account| card.wallet(account)), card.is_locked());
+        let state = |card: &TrueCard| {
+            (
+                ACCOUNTS.map(|account| card.wallet(account)),
+                card.is_locked(),
+            )
+        };
         let (before, was_locked) = state(&self.card);
         let reply = self.card.chip.process(command);
         if reply.is_none() {
@@ -117,7 +141,9 @@ impl Chip for Witness {
         for ((account, before), after) in ACCOUNTS.into_iter().zip(before).zip(after) {
             let unlocked = account == Account::Fuel && was_locked && !is_locked;
             if before != after || unlocked {
-                self.auditor.lock().witness(self, account, (before, after), unlocked);
+                self.auditor
+                    .lock()
+                    .witness(self, account, (before, after), unlocked);
             }
         }
         reply
@@ -129,7 +155,13 @@ impl Chip for Witness {
 }
 
 impl Auditor {
-    fn witness(&mut self, at: &Witness, account: Account, (before, after): (Wallet, Wallet), unlocked: bool) {
+    fn witness(
+        &mut self,
+        at: &Witness,
+        account: Account,
+        (before, after): (Wallet, Wallet),
+        unlocked: bool,
+    ) {
         let (card, online) = (at.card.serial, before.online != after.online);
         let fen = i64::from(after.balance.fen()) - i64::from(before.balance.fen());
         let lock = Counter(before.offline.0.wrapping_sub(1));
@@ -140,13 +172,21 @@ impl Auditor {
         } else {
             before.offline
         };
-        let on_disk = at.journal.watched(card).unwrap_or_default().into_iter().rfind(|written| {
-            let counts = written.intent.as_ref().is_some_and(|intent| intent.counter == counter);
-            counts
-                && written.account == account
-                && written.kind.is_online() == online
-                && !written.status.is_settled()
-        });
+        let on_disk = at
+            .journal
+            .watched(card)
+            .unwrap_or_default()
+            .into_iter()
+            .rfind(|written| {
+                let counts = written
+                    .intent
+                    .as_ref()
+                    .is_some_and(|intent| intent.counter == counter);
+                counts
+                    && written.account == account
+                    && written.kind.is_online() == online
+                    && !written.status.is_settled()
+            });
         let Some(written) = on_disk else {
             return self.violations.push(format!(
                 "promise 1: card {card} moved {fen} fen under counter {} with no record on disk",
@@ -195,7 +235,10 @@ impl Auditor {
         let expected = match transaction.kind {
             Kind::Load => fen,
             Kind::OverdraftUpdate => {
-                fen - transaction.intent.as_ref().map_or(0, |intent| intent.overdraft.amount().fen().into())
+                fen - transaction
+                    .intent
+                    .as_ref()
+                    .map_or(0, |intent| intent.overdraft.amount().fen().into())
             }
             _ => -fen,
         };
@@ -206,8 +249,19 @@ impl Auditor {
             _ => true,
         };
         if !holds {
-            let Transaction { id, kind, status, amount, rule, .. } = transaction;
-            let card = if is_forged { "a forged card" } else { "the card" };
+            let Transaction {
+                id,
+                kind,
+                status,
+                amount,
+                rule,
+                ..
+            } = transaction;
+            let card = if is_forged {
+                "a forged card"
+            } else {
+                "the card"
+            };
             self.violations.push(format!(
                 "promise 2: {kind} {id} of {amount} is {status} ({rule:?}), but {card} moved {truth:?} fen"
             ));
@@ -217,7 +271,10 @@ impl Auditor {
     /// Of an order's payments, all but one are flagged for a refund.
     pub(crate) fn check_orders(&mut self, journal: &[Transaction]) {
         let mut payments: BTreeMap<&str, (u32, u32)> = BTreeMap::new();
-        for paid in journal.iter().filter(|transaction| transaction.status == Status::Approved) {
+        for paid in journal
+            .iter()
+            .filter(|transaction| transaction.status == Status::Approved)
+        {
             let Some(order) = &paid.order else { continue };
             let (all, kept) = payments.entry(order).or_default();
             (*all, *kept) = (*all + 1, *kept + u32::from(!paid.refund_due));
@@ -236,14 +293,25 @@ impl Auditor {
         card: &TrueCard,
         came_back: bool,
     ) -> i64 {
-        let counter = transaction.intent.as_ref().map(|intent| intent.counter).unwrap_or_default();
+        let counter = transaction
+            .intent
+            .as_ref()
+            .map(|intent| intent.counter)
+            .unwrap_or_default();
         let evidence_remains = match transaction.kind {
             kind if kind.is_grey() => card.is_locked() || transaction.amount.fen() == 0,
             kind if kind.is_online() => card.wallet(transaction.account).online == counter,
             _ => card.remembers(transaction.account, counter),
         };
         if came_back && evidence_remains {
-            let Transaction { id, kind, status, refusal, rule, .. } = transaction;
+            let Transaction {
+                id,
+                kind,
+                status,
+                refusal,
+                rule,
+                ..
+            } = transaction;
             self.violations.push(format!(
                 "{kind} {id} is still {status} although its card could settle it ({rule:?}, {refusal:?})"
             ));

@@ -7,8 +7,8 @@ use fenpos_journal::MemoryJournal;
 use fenpos_pboc::{Block, Mac, Serial, TerminalId};
 use fenpos_reader::{FaultKind, FaultPlan, Peer, Shared};
 use fenpos_terminal::{
-    Clock, DenyChanges, Event, GreyRecord, Issuer, IssuerError, Journal, JournalError, Lock, Receipt, Record,
-    Standing, Transaction, TransactionId, Verification, Wear,
+    Clock, DenyChanges, Event, GreyRecord, Issuer, IssuerError, Journal, JournalError, Lock,
+    Receipt, Record, Standing, Transaction, TransactionId, Verification, Wear,
 };
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
@@ -115,7 +115,9 @@ impl FaultPlan for Tearing {
             Peer::Card => ("card tear", if moves_money { 80 } else { 10 }),
             Peer::Psam => ("PSAM tear", 10),
         };
-        let kind = fate.strikes(fault, per_thousand).then(|| fate.dice.u8(..9))?;
+        let kind = fate
+            .strikes(fault, per_thousand)
+            .then(|| fate.dice.u8(..9))?;
         Some(match kind {
             0 | 1 => FaultKind::Before,
             2 | 3 => FaultKind::During(fate.dice.u32(..9)),
@@ -143,12 +145,17 @@ impl Disk {
         if self.surroundings.is_powerless() {
             return failed("the power failed before the sync");
         }
-        if self.surroundings.condition.lock().disk_full || self.surroundings.strikes("full disk", 2) {
+        if self.surroundings.condition.lock().disk_full || self.surroundings.strikes("full disk", 2)
+        {
             self.surroundings.condition.lock().disk_full = true;
             return failed("the disk is full");
         }
         write(&self.durable)?;
-        if self.surroundings.is_powerless() { failed("the power failed after the sync") } else { Ok(()) }
+        if self.surroundings.is_powerless() {
+            failed("the power failed after the sync")
+        } else {
+            Ok(())
+        }
     }
 
     fn recall(
@@ -157,7 +164,11 @@ impl Disk {
     ) -> Result<Vec<Transaction>, JournalError> {
         Ok(found?
             .into_iter()
-            .filter(|transaction| !self.wrong_rule.is_some_and(|rule| rule.forgets(transaction)))
+            .filter(|transaction| {
+                !self
+                    .wrong_rule
+                    .is_some_and(|rule| rule.forgets(transaction))
+            })
             .collect())
     }
 }
@@ -227,7 +238,11 @@ impl Journal for Disk {
         self.durable.standing()
     }
 
-    fn update_standing(&self, standing: Standing, changes: &DenyChanges) -> Result<(), JournalError> {
+    fn update_standing(
+        &self,
+        standing: Standing,
+        changes: &DenyChanges,
+    ) -> Result<(), JournalError> {
         self.write(|durable| durable.update_standing(standing, changes))
     }
 }
@@ -238,14 +253,25 @@ pub(crate) struct Network {
 }
 
 impl Network {
-    fn call<T>(&self, call: impl FnOnce(&Embedded) -> Result<T, IssuerError>) -> Result<T, IssuerError> {
-        let (around, lost) =
-            (&self.surroundings, || Err(IssuerError::Unreachable("the message was lost".into())));
-        if around.is_powerless() || around.condition.lock().offline || around.strikes("lost request", 30) {
+    fn call<T>(
+        &self,
+        call: impl FnOnce(&Embedded) -> Result<T, IssuerError>,
+    ) -> Result<T, IssuerError> {
+        let (around, lost) = (&self.surroundings, || {
+            Err(IssuerError::Unreachable("the message was lost".into()))
+        });
+        if around.is_powerless()
+            || around.condition.lock().offline
+            || around.strikes("lost request", 30)
+        {
             return lost();
         }
         let answer = call(&self.issuer);
-        if around.strikes("lost reply", 30) { lost() } else { answer }
+        if around.strikes("lost reply", 30) {
+            lost()
+        } else {
+            answer
+        }
     }
 
     /// Delivers an old request again, now and then, and keeps this one for later.

@@ -8,12 +8,25 @@ use crate::{
 };
 use fenpos_pboc::{Account, Amount};
 use fenpos_reader::FaultKind::{self, After, Before, Cut, During, Reset, Timeout};
-use fenpos_terminal::{CachedRecord, Delivery, Journal, Kind, Operation, Request, Status, Transaction};
+use fenpos_terminal::{
+    CachedRecord, Delivery, Journal, Kind, Operation, Request, Status, Transaction,
+};
 use std::time::Duration;
 
 const FARE: Amount = Amount::from_fen(3);
-const FIRST_TEARS: [FaultKind; 11] =
-    [Before, During(0), During(2), During(4), During(5), During(7), After, Cut(2), Cut(5), Reset, Timeout];
+const FIRST_TEARS: [FaultKind; 11] = [
+    Before,
+    During(0),
+    During(2),
+    During(4),
+    During(5),
+    During(7),
+    After,
+    Cut(2),
+    Cut(5),
+    Reset,
+    Timeout,
+];
 const SECOND_TEARS: [FaultKind; 3] = [Before, During(2), After];
 
 #[derive(Clone, Debug)]
@@ -29,35 +42,71 @@ enum Flow {
 fn flows() -> Vec<Flow> {
     let (amount, holder) = (FARE, Some(HOLDER.to_owned()));
     let plain = [
-        Operation::Purchase { amount, account: Account::Purse },
-        Operation::Purchase { amount, account: Account::Deposit },
+        Operation::Purchase {
+            amount,
+            account: Account::Purse,
+        },
+        Operation::Purchase {
+            amount,
+            account: Account::Deposit,
+        },
         Operation::CompoundPurchase {
             amount,
-            records: vec![CachedRecord { sfi: 0x19, number: None, data: vec![1, 2, 0, 7] }],
+            records: vec![CachedRecord {
+                sfi: 0x19,
+                number: None,
+                data: vec![1, 2, 0, 7],
+            }],
         },
         Operation::CashWithdrawal { amount },
-        Operation::Load { amount, account: Account::Purse, holder: holder.clone() },
-        Operation::Unload { amount, account: Account::Deposit, holder },
-        Operation::OverdraftUpdate { limit: amount, account: Account::Deposit },
-        Operation::Fuel { amount: Some(amount) },
+        Operation::Load {
+            amount,
+            account: Account::Purse,
+            holder: holder.clone(),
+        },
+        Operation::Unload {
+            amount,
+            account: Account::Deposit,
+            holder,
+        },
+        Operation::OverdraftUpdate {
+            limit: amount,
+            account: Account::Deposit,
+        },
+        Operation::Fuel {
+            amount: Some(amount),
+        },
     ];
     plain
         .into_iter()
         .map(Flow::Plain)
-        .chain([Flow::StagedFuel, Flow::Elsewhere { online: false }, Flow::Elsewhere { online: true }])
+        .chain([
+            Flow::StagedFuel,
+            Flow::Elsewhere { online: false },
+            Flow::Elsewhere { online: true },
+        ])
         .collect()
 }
 
 impl World {
     fn sell(&mut self, lane: usize, card: &TrueCard, operation: Operation) -> Transaction {
         self.auditor.lock().begin_sale();
-        let request = Request { operation, order: None, card: None };
-        self.visit(lane, Some(card), |terminal| terminal.run(&request, &mut attendant()).map(told)).unwrap()
+        let request = Request {
+            operation,
+            order: None,
+            card: None,
+        };
+        self.visit(lane, Some(card), |terminal| {
+            terminal.run(&request, &mut attendant()).map(told)
+        })
+        .unwrap()
     }
 
     fn finish(&mut self, lane: usize, card: Option<&TrueCard>, open: &Transaction) {
         self.visit(lane, card, |terminal| {
-            terminal.finish_fuel(open.id, FARE, Delivery::default(), &mut attendant()).map(told)
+            terminal
+                .finish_fuel(open.id, FARE, Delivery::default(), &mut attendant())
+                .map(told)
         })
         .unwrap();
     }
@@ -78,7 +127,9 @@ impl World {
         }
         self.tear(nth, kind, |world| match flow {
             Flow::Plain(operation) => drop(world.sell(0, card, operation.clone())),
-            Flow::Elsewhere { online } => drop(world.sell(0, card, Operation::Unlock { online: *online })),
+            Flow::Elsewhere { online } => {
+                drop(world.sell(0, card, Operation::Unlock { online: *online }))
+            }
             Flow::StagedFuel => {
                 let open = world.sell(0, card, Operation::Fuel { amount: None });
                 if open.status == Status::Open {
@@ -107,8 +158,13 @@ impl World {
         let excused = |left: &Transaction| {
             left.status == Status::Owed || (proof_can_be_lost && left.kind == Kind::Unload)
         };
-        assert!(left.iter().all(excused) && !card.is_locked(), "{case}: {left:#?}");
-        self.first_violation().map_err(|violation| format!("{case}: {violation}")).unwrap();
+        assert!(
+            left.iter().all(excused) && !card.is_locked(),
+            "{case}: {left:#?}"
+        );
+        self.first_violation()
+            .map_err(|violation| format!("{case}: {violation}"))
+            .unwrap();
     }
 }
 
@@ -124,18 +180,30 @@ fn tear_everything(dialect: (&str, &str)) {
                     world.mend(&card, proof_can_be_lost, "no fault");
                     break;
                 }
-                let needs_recovery = world.unsettled(0).iter().any(|left| left.card == Some(card.serial))
+                let needs_recovery = world
+                    .unsettled(0)
+                    .iter()
+                    .any(|left| left.card == Some(card.serial))
                     && matches!(kind, Before | After);
-                world.mend(&card, proof_can_be_lost, &format!("{flow:?}, {kind:?} at command {nth}"));
+                world.mend(
+                    &card,
+                    proof_can_be_lost,
+                    &format!("{flow:?}, {kind:?} at command {nth}"),
+                );
                 cases += 1;
                 for second in SECOND_TEARS.into_iter().filter(|_| needs_recovery) {
                     for again in 0.. {
                         // An unload whose MAC3 is lost stays with its card, so the next case gets another.
-                        if world.unsettled(0).iter().any(|left| left.card == Some(card.serial)) {
+                        if world
+                            .unsettled(0)
+                            .iter()
+                            .any(|left| left.card == Some(card.serial))
+                        {
                             card = world.issue(dialect).unwrap();
                         }
                         world.torn_flow(&card, &flow, nth, kind);
-                        let struck = world.tear(again, second, |world| world.recover(0, Some(&card)));
+                        let struck =
+                            world.tear(again, second, |world| world.recover(0, Some(&card)));
                         world.mend(
                             &card,
                             proof_can_be_lost,
@@ -153,7 +221,10 @@ fn tear_everything(dialect: (&str, &str)) {
     world.calm();
     let verdicts = world.audit().unwrap();
     world.first_violation().unwrap();
-    assert!(cases > 1000 && verdicts[&Status::Voided] > 100, "{cases} cases: {verdicts:?}");
+    assert!(
+        cases > 1000 && verdicts[&Status::Voided] > 100,
+        "{cases} cases: {verdicts:?}"
+    );
 }
 
 macro_rules! dialects {
@@ -170,15 +241,23 @@ dialects! {
 
 #[test]
 fn a_forged_card_is_never_approved_and_no_tears_lock_the_psam() {
-    for (offline, kind, second) in
-        [false, true].into_iter().flat_map(|offline| SECOND_TEARS.map(|second| (offline, After, second)))
+    for (offline, kind, second) in [false, true]
+        .into_iter()
+        .flat_map(|offline| SECOND_TEARS.map(|second| (offline, After, second)))
     {
         for (nth, again) in (0..12).flat_map(|nth| (0..14).map(move |again| (nth, again))) {
             let mut world = World::new(5, 1, None).unwrap();
             let card = world.issue(FORGED).unwrap();
             world.lanes[0].surroundings.condition.lock().offline = offline;
             world.tear(nth, kind, |world| {
-                drop(world.sell(0, &card, Operation::Purchase { amount: FARE, account: Account::Purse }))
+                drop(world.sell(
+                    0,
+                    &card,
+                    Operation::Purchase {
+                        amount: FARE,
+                        account: Account::Purse,
+                    },
+                ))
             });
             if world.unsettled(0).is_empty() {
                 continue;
@@ -189,7 +268,10 @@ fn a_forged_card_is_never_approved_and_no_tears_lock_the_psam() {
             world.calm();
             let verdicts = world.audit().unwrap();
             world.first_violation().unwrap();
-            assert!(verdicts.contains_key(&Status::Suspect), "{nth} {again} {second:?}: {verdicts:?}");
+            assert!(
+                verdicts.contains_key(&Status::Suspect),
+                "{nth} {again} {second:?}: {verdicts:?}"
+            );
         }
     }
 }
@@ -197,15 +279,22 @@ fn a_forged_card_is_never_approved_and_no_tears_lock_the_psam() {
 /// A TAC does not cover the card's counter, and `t` does not rise when the PSAM is torn.
 #[test]
 fn the_proof_of_an_identical_sale_in_the_same_second_is_not_taken_for_ours() {
-    let purchase = || Operation::Purchase { amount: FARE, account: Account::Purse };
+    let purchase = || Operation::Purchase {
+        amount: FARE,
+        account: Account::Purse,
+    };
     for case in 0..10 * 10 * 6 {
         let (first, second, third) = (case / 60, case / 6 % 10, case % 6);
         let mut world = World::new(5, 1, None).unwrap();
         let card = world.issue(DIALECTS[0]).unwrap();
-        world.tear(first, Before, |world| drop(world.sell(0, &card, purchase())));
+        world.tear(first, Before, |world| {
+            drop(world.sell(0, &card, purchase()))
+        });
         world.lanes[0].settle();
         world.recover(0, Some(&card));
-        world.tear(second, Before, |world| drop(world.sell(0, &card, purchase())));
+        world.tear(second, Before, |world| {
+            drop(world.sell(0, &card, purchase()))
+        });
         world.tear(third, Before, |world| world.recover(0, Some(&card)));
         world.lanes[0].settle();
         world.calm();

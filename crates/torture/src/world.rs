@@ -56,8 +56,10 @@ impl Lane {
         policy: Policy,
     ) -> Terminal {
         let surroundings = &disk.surroundings;
-        let psam =
-            Faulty::new(Box::new(SimReader::new(psam.clone())), Tearing(surroundings.clone(), Peer::Psam));
+        let psam = Faulty::new(
+            Box::new(SimReader::new(psam.clone())),
+            Tearing(surroundings.clone(), Peer::Psam),
+        );
         Terminal::new(
             Box::new(slot.clone()),
             Box::new(psam),
@@ -114,14 +116,21 @@ pub(crate) fn attendant() -> Unattended {
 impl World {
     pub(crate) fn new(seed: u64, terminals: u8, wrong_rule: Option<WrongRule>) -> Fallible<Self> {
         let (fate, keys) = (Shared::new(Fate::new(seed)), KeyFile::seeded(seed));
-        let surroundings =
-            || Surroundings { fate: fate.clone(), condition: Shared::new(Condition::default()) };
+        let surroundings = || Surroundings {
+            fate: fate.clone(),
+            condition: Shared::new(Condition::default()),
+        };
         let books = Arc::new(Books::new(
             Store::in_memory()?,
             Arc::new(KeyRing::new(std::slice::from_ref(&keys))?),
             Arc::new(surroundings()),
         ));
-        books.instruct(&Caller::Local, &Instruction::OpenAccount { holder: HOLDER.into() })?;
+        books.instruct(
+            &Caller::Local,
+            &Instruction::OpenAccount {
+                holder: HOLDER.into(),
+            },
+        )?;
         let funding = Instruction::Fund {
             holder: HOLDER.into(),
             amount_fen: Amount::from_fen(u32::MAX),
@@ -143,14 +152,27 @@ impl World {
             psam.lock().set_dice(Dice::Rolled(fate.lock().dice.fork()));
             personalise_psam(
                 &mut port(psam.clone(), Peer::Psam)?,
-                &PsamPlan { terminal, levels: vec![3], key_index: 1 },
+                &PsamPlan {
+                    terminal,
+                    levels: vec![3],
+                    key_index: 1,
+                },
                 std::slice::from_ref(&keys),
             )?;
             let (surroundings, slot) = (surroundings(), Slot::default());
-            let disk =
-                Arc::new(Disk { durable: Arc::default(), surroundings: surroundings.clone(), wrong_rule });
-            let issuer = Embedded { books: Arc::clone(&books), caller: Caller::Terminal(terminal) };
-            let network = Arc::new(Network { issuer, surroundings: surroundings.clone() });
+            let disk = Arc::new(Disk {
+                durable: Arc::default(),
+                surroundings: surroundings.clone(),
+                wrong_rule,
+            });
+            let issuer = Embedded {
+                books: Arc::clone(&books),
+                caller: Caller::Terminal(terminal),
+            };
+            let network = Arc::new(Network {
+                issuer,
+                surroundings: surroundings.clone(),
+            });
             let terminal = Lane::start(
                 &slot,
                 &psam,
@@ -158,7 +180,14 @@ impl World {
                 &network,
                 Policy::new(vec![Scheme::named("pboc")?, Scheme::named("sinopec")?]),
             );
-            lanes.push(Lane { terminal, slot, surroundings, disk, network, psam });
+            lanes.push(Lane {
+                terminal,
+                slot,
+                surroundings,
+                disk,
+                network,
+                psam,
+            });
         }
         Ok(Self {
             fate,
@@ -184,8 +213,14 @@ impl World {
             chip_serial: Block::default(),
             dialect: profile.chip.clone(),
         })));
-        chip.lock().set_dice(Dice::Rolled(self.fate.lock().dice.fork()));
-        personalise(&mut port(chip.clone(), Peer::Card)?, &profile, &profile.holder(serial), &self.keys)?;
+        chip.lock()
+            .set_dice(Dice::Rolled(self.fate.lock().dice.fork()));
+        personalise(
+            &mut port(chip.clone(), Peer::Card)?,
+            &profile,
+            &profile.holder(serial),
+            &self.keys,
+        )?;
         let card = TrueCard { serial, chip };
         self.opening_money += if card.is_forged() { 0 } else { card.money() };
         self.cards.insert(serial, card.clone());
@@ -223,23 +258,35 @@ impl World {
             .iter()
             .any(|directory| directory.header.blocked != Blocked::No)
         {
-            self.auditor.lock().violations.push("promise 3: a terminal has locked its own PSAM".into());
+            self.auditor
+                .lock()
+                .violations
+                .push("promise 3: a terminal has locked its own PSAM".into());
         }
-        let (value, said) = result.ok().filter(|_| !lane.surroundings.condition.lock().powerless).unzip();
+        let (value, said) = result
+            .ok()
+            .filter(|_| !lane.surroundings.condition.lock().powerless)
+            .unzip();
         lane.restore_power();
-        said.iter().flatten().for_each(|transaction| self.check_claim(transaction));
+        said.iter()
+            .flatten()
+            .for_each(|transaction| self.check_claim(transaction));
         value
     }
 
     fn check_claim(&self, transaction: &Transaction) {
-        let is_forged =
-            transaction.card.and_then(|serial| self.cards.get(&serial)).is_some_and(TrueCard::is_forged);
+        let is_forged = transaction
+            .card
+            .and_then(|serial| self.cards.get(&serial))
+            .is_some_and(TrueCard::is_forged);
         self.auditor.lock().check_claim(transaction, is_forged);
     }
 
     pub(crate) fn recover(&mut self, lane: usize, card: Option<&TrueCard>) {
         self.visit(lane, card, |terminal| {
-            terminal.recover(&mut attendant()).map(|(looked_at, _)| ((), looked_at))
+            terminal
+                .recover(&mut attendant())
+                .map(|(looked_at, _)| ((), looked_at))
         });
     }
 
@@ -304,13 +351,22 @@ impl World {
             }
         }
         let genuine = || self.cards.values().filter(|card| !card.is_forged());
-        let (ledger, parked) = (self.report(&Instruction::Ledger)?, self.report(&Instruction::Parked)?);
+        let (ledger, parked) = (
+            self.report(&Instruction::Ledger)?,
+            self.report(&Instruction::Parked)?,
+        );
         let balances = || {
             ledger.rows.iter().map(|row| {
-                (ledger.cell(row, "account"), ledger.cell(row, "balance_fen").as_i64().unwrap_or(0))
+                (
+                    ledger.cell(row, "account"),
+                    ledger.cell(row, "balance_fen").as_i64().unwrap_or(0),
+                )
             })
         };
-        let float: i64 = balances().filter(|(account, _)| *account == "float").map(|(_, fen)| fen).sum();
+        let float: i64 = balances()
+            .filter(|(account, _)| *account == "float")
+            .map(|(_, fen)| fen)
+            .sum();
         let on_cards = genuine().map(TrueCard::money).sum::<i64>() - self.opening_money;
 
         let violations = &mut self.auditor.lock().violations;
@@ -320,11 +376,16 @@ impl World {
         let locked = genuine().filter(|card| card.is_locked() && !self.lost.contains(&card.serial));
         violations.extend(locked.map(|card| format!("card {} is still locked", card.serial)));
         let is_forged = |card: Option<&str>| {
-            card.and_then(|card| self.cards.get(&card.parse().ok()?)).is_some_and(TrueCard::is_forged)
+            card.and_then(|card| self.cards.get(&card.parse().ok()?))
+                .is_some_and(TrueCard::is_forged)
         };
-        let wrongly_parked = parked.rows.iter().filter(|row| !is_forged(parked.cell(row, "card").as_str()));
-        violations
-            .extend(wrongly_parked.map(|row| format!("the issuer parked a genuine card's record: {row:?}")));
+        let wrongly_parked = parked
+            .rows
+            .iter()
+            .filter(|row| !is_forged(parked.cell(row, "card").as_str()));
+        violations.extend(
+            wrongly_parked.map(|row| format!("the issuer parked a genuine card's record: {row:?}")),
+        );
         Ok(counts)
     }
 }

@@ -16,7 +16,9 @@ pub enum WrongRule {
 
 impl WrongRule {
     pub(crate) fn forgets(self, transaction: &Transaction) -> bool {
-        self == Self::ResendDebit && transaction.status == Status::InDoubt && !transaction.kind.is_grey()
+        self == Self::ResendDebit
+            && transaction.status == Status::InDoubt
+            && !transaction.kind.is_grey()
     }
 
     pub(crate) fn save(
@@ -33,7 +35,9 @@ impl WrongRule {
             }
             Self::JournalAfterSending if given.in_flight => return Ok(()),
             Self::JournalAfterSending => {
-                transaction.revision = journal.get(given.id)?.map_or(1, |stored| stored.revision + 1)
+                transaction.revision = journal
+                    .get(given.id)?
+                    .map_or(1, |stored| stored.revision + 1)
             }
             _ => {}
         }

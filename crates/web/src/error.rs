@@ -23,7 +23,13 @@ pub struct ApiError(StatusCode, Problem);
 
 impl ApiError {
     pub fn new(status: StatusCode, reason: &str, message: impl ToString) -> Self {
-        Self(status, Problem { reason: reason.into(), message: message.to_string() })
+        Self(
+            status,
+            Problem {
+                reason: reason.into(),
+                message: message.to_string(),
+            },
+        )
     }
 
     pub fn invalid(message: impl ToString) -> Self {
@@ -74,11 +80,17 @@ impl<S: Sync, T: DeserializeOwned, const KILOBYTES: usize> FromRequest<S> for Bo
         if announced.is_some_and(|length| length > KILOBYTES << 10) {
             return Err(too_large());
         }
-        let bytes =
-            tokio::time::timeout(BODY_DEADLINE, axum::body::to_bytes(request.into_body(), KILOBYTES << 10))
-                .await;
+        let bytes = tokio::time::timeout(
+            BODY_DEADLINE,
+            axum::body::to_bytes(request.into_body(), KILOBYTES << 10),
+        )
+        .await;
         let bytes = bytes.map_err(|_| {
-            ApiError::new(StatusCode::REQUEST_TIMEOUT, "too_slow", "the body did not arrive in time")
+            ApiError::new(
+                StatusCode::REQUEST_TIMEOUT,
+                "too_slow",
+                "the body did not arrive in time",
+            )
         })?;
         let bytes = bytes.map_err(|_| too_large())?;
         serde_json::from_slice(if bytes.is_empty() { b"{}" } else { &bytes })

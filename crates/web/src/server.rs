@@ -67,12 +67,17 @@ pub struct Listener {
 
 fn acceptor(Tls { certificate, key }: &Tls) -> Result<TlsAcceptor, ServerError> {
     let chain = CertificateDer::pem_file_iter(certificate).and_then(Iterator::collect);
-    let chain = chain.map_err(|error| ServerError::Tls(format!("{}: {error}", certificate.display())))?;
+    let chain =
+        chain.map_err(|error| ServerError::Tls(format!("{}: {error}", certificate.display())))?;
     let key = PrivateKeyDer::from_pem_file(key).map_err(|_| {
-        ServerError::Tls(format!("{}: no PEM private key can be read from it", key.display()))
+        ServerError::Tls(format!(
+            "{}: no PEM private key can be read from it",
+            key.display()
+        ))
     })?;
-    let builder =
-        rustls::ServerConfig::builder_with_provider(Arc::new(rustls::crypto::aws_lc_rs::default_provider()));
+    let builder = rustls::ServerConfig::builder_with_provider(Arc::new(
+        rustls::crypto::aws_lc_rs::default_provider(),
+    ));
     let config = builder
         .with_safe_default_protocol_versions()
         .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key));
@@ -80,20 +85,34 @@ fn acceptor(Tls { certificate, key }: &Tls) -> Result<TlsAcceptor, ServerError> 
 }
 
 impl Listener {
-    pub fn bind(Exposure { address, tls, allow_plain_http }: &Exposure) -> Result<Self, ServerError> {
+    pub fn bind(
+        Exposure {
+            address,
+            tls,
+            allow_plain_http,
+        }: &Exposure,
+    ) -> Result<Self, ServerError> {
         if !address.ip().is_loopback() && tls.is_none() && !allow_plain_http {
             return Err(ServerError::Exposed(*address));
         }
         let tls = tls.as_ref().map(acceptor).transpose()?;
         let bound = std::net::TcpListener::bind(address).and_then(|socket| {
             socket.set_nonblocking(true)?;
-            Ok(Self { address: socket.local_addr()?, socket, tls })
+            Ok(Self {
+                address: socket.local_addr()?,
+                socket,
+                tls,
+            })
         });
         bound.map_err(|error| ServerError::Bind(*address, error))
     }
 
     pub fn url(&self) -> String {
-        format!("{}://{}", if self.tls.is_some() { "https" } else { "http" }, self.address)
+        format!(
+            "{}://{}",
+            if self.tls.is_some() { "https" } else { "http" },
+            self.address
+        )
     }
 
     pub fn is_loopback(&self) -> bool {
@@ -105,7 +124,11 @@ impl Listener {
         let routes = routes
             .fallback(async || ApiError::not_found("there is no such route; see /openapi.json"))
             .method_not_allowed_fallback(async || {
-                ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "wrong_method", "see /openapi.json")
+                ApiError::new(
+                    StatusCode::METHOD_NOT_ALLOWED,
+                    "wrong_method",
+                    "see /openapi.json",
+                )
             });
         let socket = tokio::net::TcpListener::from_std(self.socket)?;
         let places = Arc::new(Semaphore::new(MOST_CONNECTIONS as usize));
@@ -116,7 +139,8 @@ impl Listener {
                 () = &mut shutdown => break,
                 accepted = socket.accept() => accepted,
             };
-            let (Ok((stream, _)), Ok(place)) = (stream, Arc::clone(&places).try_acquire_owned()) else {
+            let (Ok((stream, _)), Ok(place)) = (stream, Arc::clone(&places).try_acquire_owned())
+            else {
                 tokio::time::sleep(Duration::from_millis(10)).await;
                 continue;
             };
@@ -137,7 +161,9 @@ impl Listener {
             });
         }
         drop((socket, stop));
-        tokio::time::timeout(SHUTDOWN_DEADLINE, places.acquire_many(MOST_CONNECTIONS)).await.ok();
+        tokio::time::timeout(SHUTDOWN_DEADLINE, places.acquire_many(MOST_CONNECTIONS))
+            .await
+            .ok();
         Ok(())
     }
 }
@@ -159,14 +185,21 @@ async fn converse(
             if allowed {
                 return next.run(request).await;
             }
-            let message = format!("a connection is limited to {MOST_REQUESTS_A_SECOND} requests a second");
+            let message =
+                format!("a connection is limited to {MOST_REQUESTS_A_SECOND} requests a second");
             ApiError::new(StatusCode::TOO_MANY_REQUESTS, "too_fast", message).into_response()
         }
     };
-    let service =
-        TowerToHyperService::new(Router::new().fallback_service(routes).layer(middleware::from_fn(limit)));
+    let service = TowerToHyperService::new(
+        Router::new()
+            .fallback_service(routes)
+            .layer(middleware::from_fn(limit)),
+    );
     let mut builder = hyper::server::conn::http1::Builder::new();
-    builder.timer(TokioTimer::new()).header_read_timeout(HEADER_DEADLINE).max_buf_size(64 << 10);
+    builder
+        .timer(TokioTimer::new())
+        .header_read_timeout(HEADER_DEADLINE)
+        .max_buf_size(64 << 10);
     let mut connection = std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service));
     tokio::select! {
         _ = &mut connection => return,
@@ -178,7 +211,10 @@ async fn converse(
 /// Ends at SIGTERM or Ctrl-C. The signals are caught from this call on.
 pub fn shutdown_signal() -> io::Result<impl Future<Output = ()>> {
     use tokio::signal::unix::{SignalKind, signal};
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let (mut terminate, mut interrupt) = (
+        signal(SignalKind::terminate())?,
+        signal(SignalKind::interrupt())?,
+    );
     Ok(async move {
         tokio::select! {
             _ = terminate.recv() => {}
@@ -194,12 +230,19 @@ mod tests {
 
     fn connect() -> (DuplexStream, watch::Sender<()>) {
         let ((client, server), (stop, stopping)) = (tokio::io::duplex(1 << 20), watch::channel(()));
-        tokio::spawn(converse(server, Router::new().fallback(async || "served"), stopping));
+        tokio::spawn(converse(
+            server,
+            Router::new().fallback(async || "served"),
+            stopping,
+        ));
         (client, stop)
     }
 
     async fn ask(client: &mut DuplexStream) -> String {
-        client.write_all(b"GET / HTTP/1.1\r\nHost: test\r\n\r\n").await.unwrap();
+        client
+            .write_all(b"GET / HTTP/1.1\r\nHost: test\r\n\r\n")
+            .await
+            .unwrap();
         let mut reply = Vec::new();
         while !reply.ends_with(b"served") && !reply.ends_with(b"}") {
             assert_ne!(client.read_buf(&mut reply).await.unwrap(), 0);
@@ -214,7 +257,10 @@ mod tests {
             assert!(ask(&mut flooder).await.starts_with("HTTP/1.1 200"));
         }
         let refusal = ask(&mut flooder).await;
-        assert!(refusal.starts_with("HTTP/1.1 429") && refusal.contains("too_fast"), "{refusal}");
+        assert!(
+            refusal.starts_with("HTTP/1.1 429") && refusal.contains("too_fast"),
+            "{refusal}"
+        );
         assert!(ask(&mut other).await.starts_with("HTTP/1.1 200"));
         tokio::time::advance(Duration::from_secs(1)).await;
         assert!(ask(&mut flooder).await.starts_with("HTTP/1.1 200"));
@@ -223,10 +269,21 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn headers_that_never_end_lose_their_connection() {
         let (mut client, _stop) = connect();
-        client.write_all(b"GET / HTTP/1.1\r\nHost: te").await.unwrap();
+        client
+            .write_all(b"GET / HTTP/1.1\r\nHost: te")
+            .await
+            .unwrap();
         let mut reply = Vec::new();
         let mut closed = std::pin::pin!(client.read_to_end(&mut reply));
-        assert!(tokio::time::timeout(Duration::from_secs(19), &mut closed).await.is_err());
-        assert!(tokio::time::timeout(Duration::from_secs(2), &mut closed).await.is_ok());
+        assert!(
+            tokio::time::timeout(Duration::from_secs(19), &mut closed)
+                .await
+                .is_err()
+        );
+        assert!(
+            tokio::time::timeout(Duration::from_secs(2), &mut closed)
+                .await
+                .is_ok()
+        );
     }
 }

@@ -26,7 +26,10 @@ impl Default for Ciphers {
     }
 }
 
-fn encrypted(cipher: &impl BlockCipherEncrypt<BlockSize = des::cipher::consts::U8>, times: usize) -> [u8; 8] {
+fn encrypted(
+    cipher: &impl BlockCipherEncrypt<BlockSize = des::cipher::consts::U8>,
+    times: usize,
+) -> [u8; 8] {
     let mut block = black_box([0x11; 8]);
     (0..times).for_each(|_| cipher.encrypt_block((&mut block).into()));
     black_box(block)
@@ -60,7 +63,9 @@ impl Commits {
     }
 
     pub(super) fn two(&self) -> Result<()> {
-        self.0.prepare_cached("INSERT INTO sales VALUES ('intent')")?.execute([])?;
+        self.0
+            .prepare_cached("INSERT INTO sales VALUES ('intent')")?
+            .execute([])?;
         self.0
             .prepare_cached("UPDATE sales SET body = 'result' WHERE rowid = last_insert_rowid()")?
             .execute([])?;

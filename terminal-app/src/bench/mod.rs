@@ -50,7 +50,13 @@ pub(crate) struct Figure {
 }
 
 impl Figure {
-    fn new(name: &str, value: f64, unit: &'static str, floor: Option<f64>, limit: Option<f64>) -> Self {
+    fn new(
+        name: &str,
+        value: f64,
+        unit: &'static str,
+        floor: Option<f64>,
+        limit: Option<f64>,
+    ) -> Self {
         let ratio = floor.map(|floor| value / floor);
         Self {
             name: name.into(),
@@ -64,7 +70,13 @@ impl Figure {
     }
 
     fn timed(name: &str, (time, floor): (Duration, Duration), limit: Option<f64>) -> Self {
-        Self::new(name, time.as_secs_f64() * 1e6, "µs", Some(floor.as_secs_f64() * 1e6), limit)
+        Self::new(
+            name,
+            time.as_secs_f64() * 1e6,
+            "µs",
+            Some(floor.as_secs_f64() * 1e6),
+            limit,
+        )
     }
 }
 
@@ -75,12 +87,22 @@ struct Lane {
 }
 
 impl Lane {
-    fn new(home: &Home, journal: Arc<dyn Journal>, links: [Link; 2], wire: &WireClock) -> Result<Self> {
+    fn new(
+        home: &Home,
+        journal: Arc<dyn Journal>,
+        links: [Link; 2],
+        wire: &WireClock,
+    ) -> Result<Self> {
         let (keys, [card_link, psam_link]) = (KeyFile::seeded(1), links);
-        let card = card_link
-            .attach(setup::new_card(&Profile::parse(RICH_CARD)?, setup::random_serial()?, &keys)?, wire);
+        let card = card_link.attach(
+            setup::new_card(&Profile::parse(RICH_CARD)?, setup::random_serial()?, &keys)?,
+            wire,
+        );
         let psam = psam_link.attach(setup::station_psam(setup::random_terminal()?, &keys)?, wire);
-        let (card, psam) = (Box::new(SimReader::new(card)), Box::new(SimReader::new(psam)));
+        let (card, psam) = (
+            Box::new(SimReader::new(card)),
+            Box::new(SimReader::new(psam)),
+        );
         let terminal = Terminal::new(
             card,
             psam,
@@ -89,8 +111,10 @@ impl Lane {
             Arc::new(SystemClock),
             home.policy()?,
         );
-        let mut lane =
-            Self { terminal, purchase: Sale::purchase(Amount::from_fen(1), Account::Purse).request()? };
+        let mut lane = Self {
+            terminal,
+            purchase: Sale::purchase(Amount::from_fen(1), Account::Purse).request()?,
+        };
         lane.tap()?;
         Ok(lane)
     }
@@ -100,11 +124,17 @@ impl Lane {
     }
 
     fn tap(&mut self) -> Result<Transaction> {
-        let paid = self.terminal.run(&self.purchase, &mut Unattended(None))?.transaction;
+        let paid = self
+            .terminal
+            .run(&self.purchase, &mut Unattended(None))?
+            .transaction;
         if paid.status == Status::Approved {
             Ok(paid)
         } else {
-            Err(Error::new("bench_failed", format_args!("a purchase was {}", paid.status)))
+            Err(Error::new(
+                "bench_failed",
+                format_args!("a purchase was {}", paid.status),
+            ))
         }
     }
 }
@@ -118,10 +148,13 @@ fn race(
 ) -> Result<(Duration, Duration)> {
     let time = |work: &mut dyn FnMut() -> Result<()>| {
         let start = Instant::now();
-        (0..each).try_for_each(|_| work()).map(|()| start.elapsed() / each)
+        (0..each)
+            .try_for_each(|_| work())
+            .map(|()| start.elapsed() / each)
     };
-    let (mut works, mut floors): (Vec<_>, Vec<_>) =
-        (0..rounds).map(|_| Ok((time(&mut work)?, time(&mut floor)?))).collect::<Result<_>>()?;
+    let (mut works, mut floors): (Vec<_>, Vec<_>) = (0..rounds)
+        .map(|_| Ok((time(&mut work)?, time(&mut floor)?)))
+        .collect::<Result<_>>()?;
     let median = |times: &mut Vec<Duration>| *times.select_nth_unstable(rounds as usize / 2).1;
     Ok((median(&mut works), median(&mut floors)))
 }
@@ -142,15 +175,29 @@ pub(crate) fn measure(
         .into_iter()
         .map(|(name, link)| {
             let wire = WireClock::default();
-            let mut lane = Lane::new(&home, Arc::new(MemoryJournal::default()), [link, Link::T0], &wire)?;
+            let mut lane = Lane::new(
+                &home,
+                Arc::new(MemoryJournal::default()),
+                [link, Link::T0],
+                &wire,
+            )?;
             wire.take();
             lane.tap()?;
-            Ok(Figure::new(name, wire.take().as_secs_f64() * 1e3, "ms", None, Some(400.0)))
+            Ok(Figure::new(
+                name,
+                wire.take().as_secs_f64() * 1e3,
+                "ms",
+                None,
+                Some(400.0),
+            ))
         })
         .collect(),
         Part::Memory => {
             let journal = Arc::new(MemoryJournal::default());
-            let (mut lane, floor) = (Lane::direct(&home, journal.clone())?, floors::Ciphers::default());
+            let (mut lane, floor) = (
+                Lane::direct(&home, journal.clone())?,
+                floors::Ciphers::default(),
+            );
             let mut against = |levels: usize| {
                 let mut taps = 0_u32;
                 let tap = || {
@@ -166,12 +213,19 @@ pub(crate) fn measure(
                 race(301, 100, tap, floor)
             };
             Ok(vec![
-                Figure::timed("tap in memory, beside DES for three levels", against(3)?, Some(1.3)),
+                Figure::timed(
+                    "tap in memory, beside DES for three levels",
+                    against(3)?,
+                    Some(1.3),
+                ),
                 Figure::timed("tap in memory, beside DES for one level", against(1)?, None),
             ])
         }
         Part::Durable => {
-            let mut lane = Lane::direct(&home, Arc::new(SqliteJournal::open(&folder.join("journal.db"))?))?;
+            let mut lane = Lane::direct(
+                &home,
+                Arc::new(SqliteJournal::open(&folder.join("journal.db"))?),
+            )?;
             let bare = floors::Commits::open(&folder.join("bare.db"))?;
             Ok(vec![Figure::timed(
                 "tap on disk, beside two bare commits",
@@ -191,28 +245,48 @@ fn clearing(
     progress: &mut dyn FnMut(u32),
 ) -> Result<Vec<Figure>> {
     let (store, books, bare) = match postgres {
-        [books, bare] => ("PostgreSQL", Store::postgres(books)?, Store::postgres(bare)?),
+        [books, bare] => (
+            "PostgreSQL",
+            Store::postgres(books)?,
+            Store::postgres(bare)?,
+        ),
         _ => (
             "SQLite",
             Store::sqlite(&home.path.join("books.db"))?,
             Store::sqlite(&home.path.join("bare.db"))?,
         ),
     };
-    let books = Books::new(books, Arc::new(KeyRing::new(&[KeyFile::seeded(1)])?), Arc::new(SystemClock));
+    let books = Books::new(
+        books,
+        Arc::new(KeyRing::new(&[KeyFile::seeded(1)])?),
+        Arc::new(SystemClock),
+    );
     let model = Lane::direct(home, Arc::new(MemoryJournal::default()))?.tap()?;
-    let model = Record::of(&model).ok_or_else(|| Error::new("bench_failed", "the purchase has no record"))?;
+    let model = Record::of(&model)
+        .ok_or_else(|| Error::new("bench_failed", "the purchase has no record"))?;
     let mut first_tenth = None;
     let whole = fenpos_issuer::bench::clear(&books, &bare, &model, size, |timing| {
         first_tenth = first_tenth.or(Some(timing).filter(|timing| timing.records >= size / 10));
         progress(timing.records);
     })?;
     let each = |timing: fenpos_issuer::bench::Timing| {
-        (timing.clearing / timing.records, timing.bare / timing.records)
+        (
+            timing.clearing / timing.records,
+            timing.bare / timing.records,
+        )
     };
     let tenth = first_tenth.unwrap_or(whole);
     Ok(vec![
-        Figure::timed(&format!("clearing a record on {store}, of {}", tenth.records), each(tenth), Some(2.0)),
-        Figure::timed(&format!("clearing a record on {store}, of {size}"), each(whole), Some(2.0)),
+        Figure::timed(
+            &format!("clearing a record on {store}, of {}", tenth.records),
+            each(tenth),
+            Some(2.0),
+        ),
+        Figure::timed(
+            &format!("clearing a record on {store}, of {size}"),
+            each(whole),
+            Some(2.0),
+        ),
         Figure::new(
             "peak memory of this process",
             peak_megabytes(std::process::id()),
@@ -226,8 +300,12 @@ fn clearing(
 /// Not a number where there is no /proc.
 fn peak_megabytes(process: u32) -> f64 {
     let status = std::fs::read_to_string(format!("/proc/{process}/status")).unwrap_or_default();
-    let kilobytes = status
-        .lines()
-        .find_map(|line| line.strip_prefix("VmHWM:")?.split_whitespace().next()?.parse::<f64>().ok());
+    let kilobytes = status.lines().find_map(|line| {
+        line.strip_prefix("VmHWM:")?
+            .split_whitespace()
+            .next()?
+            .parse::<f64>()
+            .ok()
+    });
     kilobytes.map_or(f64::NAN, |kilobytes| kilobytes / 1024.0)
 }

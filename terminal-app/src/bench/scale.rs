@@ -45,10 +45,18 @@ fn fill(home: &Home, size: u32, progress: &mut dyn FnMut(u32)) -> Result<()> {
 /// Runs the real service on the home, makes it work, and reads its peak memory.
 fn service_megabytes(home: &Path) -> Result<f64> {
     let mut command = Command::new(std::env::current_exe()?);
-    command.args(["serve", "--listen", "127.0.0.1:0", "--json", "--home"]).arg(home);
-    let mut service = command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn()?;
+    command
+        .args(["serve", "--listen", "127.0.0.1:0", "--json", "--home"])
+        .arg(home);
+    let mut service = command
+        .stdout(Stdio::piped())
+        .stderr(Stdio::null())
+        .spawn()?;
     let mut exercise = || -> Option<f64> {
-        let line = BufReader::new(service.stdout.take()?).lines().next()?.ok()?;
+        let line = BufReader::new(service.stdout.take()?)
+            .lines()
+            .next()?
+            .ok()?;
         let address = serde_json::from_str::<serde_json::Value>(&line)
             .ok()?
             .get("listening")?
@@ -57,19 +65,36 @@ fn service_megabytes(home: &Path) -> Result<f64> {
         let token = std::fs::read_to_string(home.join(crate::service::TOKEN_FILE)).ok()?;
         let call = |request: &str, body: &str| {
             let (mut stream, mut reply) = (TcpStream::connect(&address).ok()?, String::new());
-            let headers =
-                format!("Host: {address}\r\nConnection: close\r\nAuthorization: Bearer {}", token.trim());
-            write!(stream, "{request} HTTP/1.1\r\n{headers}\r\nContent-Length: {}\r\n\r\n{body}", body.len())
-                .ok()?;
-            stream.read_to_string(&mut reply).ok().filter(|_| reply.starts_with("HTTP/1.1 200"))
+            let headers = format!(
+                "Host: {address}\r\nConnection: close\r\nAuthorization: Bearer {}",
+                token.trim()
+            );
+            write!(
+                stream,
+                "{request} HTTP/1.1\r\n{headers}\r\nContent-Length: {}\r\n\r\n{body}",
+                body.len()
+            )
+            .ok()?;
+            stream
+                .read_to_string(&mut reply)
+                .ok()
+                .filter(|_| reply.starts_with("HTTP/1.1 200"))
         };
         for order in 0..500 {
             call("POST /v1/lanes/1/tap", r#"{"card": "card"}"#)?;
-            call("POST /v1/lanes/1/sales", &format!(r#"{{"order": "{order}", "amount_fen": 0}}"#))?;
+            call(
+                "POST /v1/lanes/1/sales",
+                &format!(r#"{{"order": "{order}", "amount_fen": 0}}"#),
+            )?;
         }
-        ["POST /v1/settle", "GET /v1/today", "GET /v1/transactions?search=none", "GET /metrics"]
-            .iter()
-            .try_for_each(|request| call(request, "").map(drop))?;
+        [
+            "POST /v1/settle",
+            "GET /v1/today",
+            "GET /v1/transactions?search=none",
+            "GET /metrics",
+        ]
+        .iter()
+        .try_for_each(|request| call(request, "").map(drop))?;
         Some(peak_megabytes(service.id()))
     };
     let peak = exercise();
@@ -77,9 +102,14 @@ fn service_megabytes(home: &Path) -> Result<f64> {
     peak.ok_or_else(|| Error::new("bench_failed", "the service did not answer"))
 }
 
-pub(super) fn measure(folder: &Path, size: u32, progress: &mut dyn FnMut(u32)) -> Result<Vec<Figure>> {
-    let station =
-        |name: &str| setup::init(&folder.join(name), None).and_then(|_| Home::open(&folder.join(name)));
+pub(super) fn measure(
+    folder: &Path,
+    size: u32,
+    progress: &mut dyn FnMut(u32),
+) -> Result<Vec<Figure>> {
+    let station = |name: &str| {
+        setup::init(&folder.join(name), None).and_then(|_| Home::open(&folder.join(name)))
+    };
     let (full, empty) = (station("full")?, station("empty")?);
     fill(&full, size, progress)?;
 
@@ -89,12 +119,24 @@ pub(super) fn measure(folder: &Path, size: u32, progress: &mut dyn FnMut(u32)) -
         lane.purchase.order = Some(format!("old-{}-again", fastrand::u64(..)));
         lane.tap().map(drop)
     };
-    let taps = race(301, 10, || tap_with_order(&mut busy), || tap_with_order(&mut new))?;
+    let taps = race(
+        301,
+        10,
+        || tap_with_order(&mut busy),
+        || tap_with_order(&mut new),
+    )?;
     drop((busy, new));
-    let first_sale =
-        |home: &Home| Station::open(&home.path)?.run(&Sale::purchase(Amount::ZERO, Account::Purse)).map(drop);
+    let first_sale = |home: &Home| {
+        Station::open(&home.path)?
+            .run(&Sale::purchase(Amount::ZERO, Account::Purse))
+            .map(drop)
+    };
     Ok(vec![
-        Figure::timed(&format!("tap with {size} stored and denied"), taps, Some(1.1)),
+        Figure::timed(
+            &format!("tap with {size} stored and denied"),
+            taps,
+            Some(1.1),
+        ),
         Figure::timed(
             "start-up and first sale with the same",
             race(41, 1, || first_sale(&full), || first_sale(&empty))?,

@@ -51,12 +51,21 @@ impl Session<'_> {
             let atr = Bytes(self.port.atr());
             self.context
                 .out
-                .emit(&json!({ "line": line, "atr": atr }), || format!("{} atr {atr}", self.peer));
+                .emit(&json!({ "line": line, "atr": atr }), || {
+                    format!("{} atr {atr}", self.peer)
+                });
             return Ok(());
         };
-        let sent = if self.raw { self.port.exchange_raw(command) } else { self.port.exchange(command) };
+        let sent = if self.raw {
+            self.port.exchange_raw(command)
+        } else {
+            self.port.exchange(command)
+        };
         self.port.take_trail().for_each(drop);
-        let reply = sent.clone().map(|response| response.into_bytes()).unwrap_or_default();
+        let reply = sent
+            .clone()
+            .map(|response| response.into_bytes())
+            .unwrap_or_default();
         let decoded = self.decoder.decode(&Logged {
             line,
             peer: Some(self.peer),
@@ -67,7 +76,10 @@ impl Session<'_> {
         sent?;
         match expected {
             Some(expected) if !expected.matches(&reply) => {
-                let found = [decoded.reply, decoded.status].into_iter().flatten().collect::<String>();
+                let found = [decoded.reply, decoded.status]
+                    .into_iter()
+                    .flatten()
+                    .collect::<String>();
                 Err(Error::new(
                     "unexpected_reply",
                     format_args!("line {line}: expected {expected}, and the reply is {found}"),
@@ -78,7 +90,8 @@ impl Session<'_> {
     }
 
     fn shell(&mut self, history: &Path) -> Exit {
-        let mut editor = DefaultEditor::new().map_err(|error| Error::new("system_failed", error))?;
+        let mut editor =
+            DefaultEditor::new().map_err(|error| Error::new("system_failed", error))?;
         editor.load_history(history).ok();
         const HELP: &str = "Type a command in hex, `reset` or `exit`.";
         print(HELP);
@@ -92,10 +105,12 @@ impl Session<'_> {
                 Ok(Some(Step::Exit)) => break,
                 Ok(Some(step)) => {
                     // Neither a secret command nor a mistyped line, which may be one, is remembered.
-                    if !matches!(&step, Step::Send { command, .. } if fenpos_pboc::is_secret(command)) {
+                    if !matches!(&step, Step::Send { command, .. } if fenpos_pboc::is_secret(command))
+                    {
                         editor.add_history_entry(line.as_str()).ok();
                     }
-                    self.take(number, &step).unwrap_or_else(|error| tell(&error.to_string()));
+                    self.take(number, &step)
+                        .unwrap_or_else(|error| tell(&error.to_string()));
                 }
                 Ok(None) => {}
                 Err(error) => tell(&format!("{error}. {HELP}")),
@@ -116,18 +131,34 @@ pub(super) fn run(context: &Context, arguments: &Arguments) -> Exit {
     });
     let steps = steps.transpose()?;
     if steps.as_ref().is_some_and(Vec::is_empty) {
-        return Err(Error::new("bad_input", "the script has no commands, so it would check nothing"));
+        return Err(Error::new(
+            "bad_input",
+            "the script has no commands, so it would check nothing",
+        ));
     }
     let only_psam = context.options.psam.is_some() && context.options.card.is_none();
-    let peer = arguments.to.unwrap_or(if only_psam { Peer::Psam } else { Peer::Card });
+    let peer = arguments
+        .to
+        .unwrap_or(if only_psam { Peer::Psam } else { Peer::Card });
     let (port, _lock) = if peer == Peer::Psam {
         psam::connect(context, &home)?
     } else {
         (context.connect(&home, peer)?, None)
     };
-    let mut session =
-        Session { context, port, peer, raw: arguments.raw, decoder: Decoder::new(None, Vec::new()) };
-    let Some(steps) = steps else { return session.shell(&home.path.join("apdu.history")) };
-    let mut steps = steps.iter().take_while(|(_, step)| !matches!(step, Step::Exit));
-    steps.try_for_each(|(line, step)| session.take(*line, step)).map(|()| 0)
+    let mut session = Session {
+        context,
+        port,
+        peer,
+        raw: arguments.raw,
+        decoder: Decoder::new(None, Vec::new()),
+    };
+    let Some(steps) = steps else {
+        return session.shell(&home.path.join("apdu.history"));
+    };
+    let mut steps = steps
+        .iter()
+        .take_while(|(_, step)| !matches!(step, Step::Exit));
+    steps
+        .try_for_each(|(line, step)| session.take(*line, step))
+        .map(|()| 0)
 }

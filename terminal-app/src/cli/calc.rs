@@ -54,7 +54,13 @@ enum Command {
 
 pub(super) fn run(
     context: &Context,
-    Arguments { keys, role, factor, algorithm, command }: Arguments,
+    Arguments {
+        keys,
+        role,
+        factor,
+        algorithm,
+        command,
+    }: Arguments,
 ) -> Exit {
     let key: Key = match keys.zip(role) {
         Some((file, role)) => KeyFile::read(&file)?.master(role)?.clone(),
@@ -63,14 +69,24 @@ pub(super) fn run(
     let key = key.diversified(algorithm, &factor);
     let cipher = Cipher::new(algorithm, &key);
     let (name, result) = match command {
-        Command::Diversify { factors } => ("key", key.diversified(algorithm, &factors).expose().into()),
+        Command::Diversify { factors } => {
+            ("key", key.diversified(algorithm, &factors).expose().into())
+        }
         Command::SessionKey { input } => ("session_key", cipher.session_key(input).expose().into()),
         Command::Mac { data, session, iv } => {
             let cipher = session.map_or(cipher.clone(), |input| formula::session(&cipher, input));
-            ("mac", Bytes::from(&cipher.mac_from(iv.unwrap_or_default(), &data.0).0[..]))
+            (
+                "mac",
+                Bytes::from(&cipher.mac_from(iv.unwrap_or_default(), &data.0).0[..]),
+            )
         }
-        Command::Tac { data } => ("tac", Bytes::from(&Cipher::for_tac(algorithm, &key).mac(&data.0).0[..])),
+        Command::Tac { data } => (
+            "tac",
+            Bytes::from(&Cipher::for_tac(algorithm, &key).mac(&data.0).0[..]),
+        ),
     };
-    context.out.emit(&json!({ name: result }), || result.to_string());
+    context
+        .out
+        .emit(&json!({ name: result }), || result.to_string());
     Ok(0)
 }

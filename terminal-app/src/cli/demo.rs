@@ -32,7 +32,12 @@ pub(super) struct Arguments {
     #[arg(long)]
     serve: bool,
     /// Where to serve it
-    #[arg(long, value_name = "ADDR", requires = "serve", default_value = "127.0.0.1:8470")]
+    #[arg(
+        long,
+        value_name = "ADDR",
+        requires = "serve",
+        default_value = "127.0.0.1:8470"
+    )]
     listen: SocketAddr,
 }
 
@@ -45,7 +50,9 @@ struct Story<'a> {
 impl Story<'_> {
     fn chapter(&mut self, title: &str) {
         self.chapter += 1;
-        self.context.out.say(&format!("\n{}. {title}", self.chapter));
+        self.context
+            .out
+            .say(&format!("\n{}. {title}", self.chapter));
     }
 
     fn remark(&self, text: &str) {
@@ -56,9 +63,9 @@ impl Story<'_> {
     fn show(&self, transaction: Transaction, expected: Status) -> Result<Transaction> {
         let proof = transaction.tac.as_ref().map(|tac| format!(", TAC {tac}"));
         let reason = transaction.reason.map(|reason| format!(" ({reason})"));
-        self.context
-            .out
-            .emit(&transaction, || format!("   {transaction}{}", proof.or(reason).unwrap_or_default()));
+        self.context.out.emit(&transaction, || {
+            format!("   {transaction}{}", proof.or(reason).unwrap_or_default())
+        });
         let unexpected = || {
             Error::new(
                 "demo_failed",
@@ -68,7 +75,11 @@ impl Story<'_> {
                 ),
             )
         };
-        if transaction.status == expected { Ok(transaction) } else { Err(unexpected()) }
+        if transaction.status == expected {
+            Ok(transaction)
+        } else {
+            Err(unexpected())
+        }
     }
 
     fn sell(&mut self, sale: &Sale, expected: Status) -> Result<Transaction> {
@@ -77,22 +88,34 @@ impl Story<'_> {
     }
 
     fn explain(&self, id: &str) -> Result<Explanation> {
-        Explanation::of(&self.station.journal, &view::find(&self.station.journal, id)?)
+        Explanation::of(
+            &self.station.journal,
+            &view::find(&self.station.journal, id)?,
+        )
     }
 
     fn torn_purchase(&mut self) -> Result<()> {
         let sale = Sale::purchase(Amount::from_fen(2000), Account::Purse).order("A-18");
-        self.chapter("Pull the card away in the middle of a purchase. The terminal does not guess.");
+        self.chapter(
+            "Pull the card away in the middle of a purchase. The terminal does not guess.",
+        );
         self.station.inject("card:after:debit-for-purchase")?;
         let torn = self.sell(&sale, Status::InDoubt)?;
         let before = self.explain(&torn.id)?;
-        self.remark(&format!("diagnosis: it tore {}.", before.tear.unwrap_or_default()));
+        self.remark(&format!(
+            "diagnosis: it tore {}.",
+            before.tear.unwrap_or_default()
+        ));
         self.remark(&format!("           {}", before.why));
 
         self.chapter("Present the same card again. It is examined, and not charged a second time.");
         self.sell(&sale, Status::Approved)?;
         let after = self.explain(&torn.id)?;
-        for found in after.evidence.iter().filter(|found| found.finding != "not consulted") {
+        for found in after
+            .evidence
+            .iter()
+            .filter(|found| found.finding != "not consulted")
+        {
             self.remark(&format!("evidence:  {} {}", found.source, found.finding));
         }
         self.remark(&format!("verdict:   {}", after.why));
@@ -102,14 +125,22 @@ impl Story<'_> {
     fn fuel(&mut self) -> Result<()> {
         self.chapter("Fuel. The card is locked first, so driving off does not escape the bill.");
         let open = self.sell(&Sale::open_fuel().order("F-1"), Status::Open)?;
-        let most = open.fuel.as_ref().and_then(|fuel| fuel.most_fen).unwrap_or(0);
-        let running = self.station.report_fuel(&open.id, Amount::from_fen(12_000))?;
+        let most = open
+            .fuel
+            .as_ref()
+            .and_then(|fuel| fuel.most_fen)
+            .unwrap_or(0);
+        let running = self
+            .station
+            .report_fuel(&open.id, Amount::from_fen(12_000))?;
         self.remark(&format!(
             "the pump may give {}, and has given {} so far",
             yuan(most.into()),
             yuan(running.amount_fen.into())
         ));
-        let finished = self.station.finish_fuel(&open.id, Amount::from_fen(23_680))?;
+        let finished = self
+            .station
+            .finish_fuel(&open.id, Amount::from_fen(23_680))?;
         self.show(finished, Status::Approved).map(drop)
     }
 
@@ -117,7 +148,9 @@ impl Story<'_> {
         self.chapter("Settle. The issuer verifies every TAC, and books each transaction once.");
         let counts = self.station.settle()?;
         let ledger = Home::open(home)?.office()?.instruct(&Instruction::Ledger)?;
-        super::output::aligned(&ledger).iter().for_each(|line| self.remark(line));
+        super::output::aligned(&ledger)
+            .iter()
+            .for_each(|line| self.remark(line));
         self.context.out.emit(&counts, || {
             format!(
                 "   accepted {}, rejected {}, pending {}",
@@ -131,27 +164,42 @@ impl Story<'_> {
 pub(super) fn run(context: &Context, arguments: &Arguments) -> Exit {
     let folder = tempfile::Builder::new().prefix("fenpos-demo-").tempdir()?;
     let (card, terminal) = setup::init(folder.path(), None)?;
-    let mut station = Options::new(folder.path()).wait(Duration::ZERO).open_through(context.rig.clone())?;
+    let mut station = Options::new(folder.path())
+        .wait(Duration::ZERO)
+        .open_through(context.rig.clone())?;
     station.set_pin(PIN)?;
     if arguments.serve {
         return open_station(context, station, folder.path(), arguments.listen);
     }
-    let mut story = Story { context, station, chapter: 0 };
-    context
-        .out
-        .say("fenpos, on simulated cards. Every line below is a live result; --trace shows the APDUs.");
+    let mut story = Story {
+        context,
+        station,
+        chapter: 0,
+    };
+    context.out.say(
+        "fenpos, on simulated cards. Every line below is a live result; --trace shows the APDUs.",
+    );
     story.chapter("Issue a card and a PSAM by APDU, from new random master keys.");
     story.remark(&format!("card {card}, and the PSAM of terminal {terminal}"));
 
     story.chapter("Load. The issuer checks the card's MAC1, and answers with MAC2.");
-    story.sell(&Sale::load(Amount::from_fen(10_000), Account::Purse), Status::Approved)?;
-    story.sell(&Sale::load(Amount::from_fen(30_000), Account::Fuel), Status::Approved)?;
+    story.sell(
+        &Sale::load(Amount::from_fen(10_000), Account::Purse),
+        Status::Approved,
+    )?;
+    story.sell(
+        &Sale::load(Amount::from_fen(30_000), Account::Fuel),
+        Status::Approved,
+    )?;
 
     story.chapter("Pay, offline. The PSAM makes MAC1 and checks MAC2. Asking twice charges once.");
     let sale = Sale::purchase(Amount::from_fen(1250), Account::Purse).order("A-17");
     story.sell(&sale, Status::Approved)?;
     story.sell(&sale, Status::Approved)?;
-    story.sell(&Sale::purchase(Amount::from_fen(99_900), Account::Purse), Status::Declined)?;
+    story.sell(
+        &Sale::purchase(Amount::from_fen(99_900), Account::Purse),
+        Status::Declined,
+    )?;
 
     story.torn_purchase()?;
     story.fuel()?;
@@ -167,8 +215,14 @@ fn open_station(context: &Context, mut station: Station, home: &Path, listen: So
     drop(station);
     let keys = Home::open(home)?.key_files()?;
     let keys = setup::newest(&keys)?;
-    setup::save(&setup::station_psam(setup::random_terminal()?, keys)?, &home.join("pump-psam.json"))?;
-    for (name, forged, balance) in [("nearly-empty.json", false, "1.50"), ("forged.json", true, "999")] {
+    setup::save(
+        &setup::station_psam(setup::random_terminal()?, keys)?,
+        &home.join("pump-psam.json"),
+    )?;
+    for (name, forged, balance) in [
+        ("nearly-empty.json", false, "1.50"),
+        ("forged.json", true, "999"),
+    ] {
         let profile = format!(
             "issuer = '8475310000000001'\npin = '{PIN}'\nstart = 2020-01-01\nexpiry = 2099-12-31\nchip.forged = {forged}\n\
              application = [{{ kind = 'purse', purse.balance = '{balance}' }}]"
@@ -179,13 +233,21 @@ fn open_station(context: &Context, mut station: Station, home: &Path, listen: So
         )?;
     }
     fenpos_input::replace_private(&home.join(SETTINGS_FILE), STATION.as_bytes())?;
-    serve::station(context, &Home::open(home)?, Listening::at(listen), |url, token| {
-        let console = format!("{url}/#token={token}");
-        let text = || {
-            format!(
-                "A demo station is ready. Open its console:\n\n  {console}\n\nEvery card's PIN is {PIN}. Ctrl-C ends the station, and deletes it."
-            )
-        };
-        context.out.emit(&json!({ "listening": url, "console": console, "token": token }), text);
-    })
+    serve::station(
+        context,
+        &Home::open(home)?,
+        Listening::at(listen),
+        |url, token| {
+            let console = format!("{url}/#token={token}");
+            let text = || {
+                format!(
+                    "A demo station is ready. Open its console:\n\n  {console}\n\nEvery card's PIN is {PIN}. Ctrl-C ends the station, and deletes it."
+                )
+            };
+            context.out.emit(
+                &json!({ "listening": url, "console": console, "token": token }),
+                text,
+            );
+        },
+    )
 }

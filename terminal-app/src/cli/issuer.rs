@@ -153,7 +153,10 @@ impl Cards {
         let Some(path) = file else { return Ok(serials) };
         let text = read_text(&path, LIST_LIMIT)?;
         let read = read_table(&text, &[SERIAL], |row| {
-            serials.push(row.parse(SERIAL, str::parse)?.ok_or_else(|| InputError::new("it has no serial"))?);
+            serials.push(
+                row.parse(SERIAL, str::parse)?
+                    .ok_or_else(|| InputError::new("it has no serial"))?,
+            );
             Ok(())
         });
         read.map_err(|error| error.at(path.display()))?;
@@ -166,24 +169,39 @@ pub(super) fn run(context: &Context, Arguments { csv, command }: Arguments) -> E
     let instruct = |instruction: Instruction| home.office()?.instruct(&instruction);
     let table = match command {
         Command::Serve(listening) => return host(context, &home, listening),
-        Command::Enrol { terminal, merchant, credential } => {
-            grant(&credential, Some(terminal), |token_hash| {
-                instruct(Instruction::Enrol { terminal, merchant, token_hash })
+        Command::Enrol {
+            terminal,
+            merchant,
+            credential,
+        } => grant(&credential, Some(terminal), |token_hash| {
+            instruct(Instruction::Enrol {
+                terminal,
+                merchant,
+                token_hash,
             })
-        }
-        Command::AddOperator { name, credential } => {
-            grant(&credential, None, |token_hash| instruct(Instruction::AddOperator { name, token_hash }))
-        }
+        }),
+        Command::AddOperator { name, credential } => grant(&credential, None, |token_hash| {
+            instruct(Instruction::AddOperator { name, token_hash })
+        }),
         Command::Revoke { terminal } => instruct(Instruction::Revoke { terminal }),
         Command::Terminals => instruct(Instruction::Terminals),
         Command::RevokeOperator { name } => instruct(Instruction::RevokeOperator { name }),
         Command::OpenAccount { holder } => instruct(Instruction::OpenAccount { holder }),
-        Command::Fund { holder, amount, reference } => {
-            instruct(Instruction::Fund { holder, amount_fen: amount, reference })
-        }
-        Command::Deny { cards, reason } => change_deny_list(&home, &cards.read()?, |cards| {
-            Instruction::Deny { cards, reason: reason.clone() }
+        Command::Fund {
+            holder,
+            amount,
+            reference,
+        } => instruct(Instruction::Fund {
+            holder,
+            amount_fen: amount,
+            reference,
         }),
+        Command::Deny { cards, reason } => {
+            change_deny_list(&home, &cards.read()?, |cards| Instruction::Deny {
+                cards,
+                reason: reason.clone(),
+            })
+        }
         Command::Allow(cards) => {
             change_deny_list(&home, &cards.read()?, |cards| Instruction::Allow { cards })
         }
@@ -192,17 +210,41 @@ pub(super) fn run(context: &Context, Arguments { csv, command }: Arguments) -> E
         Command::Doubts => instruct(Instruction::Doubts),
         Command::Refunds => instruct(Instruction::Refunds),
         Command::Gaps => instruct(Instruction::Gaps),
-        Command::Decide { id, verdict, signature: Signature { by, reason } } => {
-            instruct(Instruction::Decide { id, paid: verdict.paid, by, reason })
-        }
-        Command::Hold { serial, amount, terminal, counter, when, signature: Signature { by, reason } } => {
-            let lock = Lock { counter: Counter(counter), terminal, when };
-            instruct(Instruction::Hold { card: serial, lock, amount_fen: amount, by, reason })
+        Command::Decide {
+            id,
+            verdict,
+            signature: Signature { by, reason },
+        } => instruct(Instruction::Decide {
+            id,
+            paid: verdict.paid,
+            by,
+            reason,
+        }),
+        Command::Hold {
+            serial,
+            amount,
+            terminal,
+            counter,
+            when,
+            signature: Signature { by, reason },
+        } => {
+            let lock = Lock {
+                counter: Counter(counter),
+                terminal,
+                when,
+            };
+            instruct(Instruction::Hold {
+                card: serial,
+                lock,
+                amount_fen: amount,
+                by,
+                reason,
+            })
         }
         Command::History { serial } => instruct(Instruction::History { card: serial }),
-        Command::Settlement { day } => {
-            instruct(Instruction::Settlement { day: day.unwrap_or_else(|| SystemClock.now().date_naive()) })
-        }
+        Command::Settlement { day } => instruct(Instruction::Settlement {
+            day: day.unwrap_or_else(|| SystemClock.now().date_naive()),
+        }),
         Command::Ledger => instruct(Instruction::Ledger),
     };
     context.out.table(&table?, csv).map(|()| 0)
@@ -216,7 +258,9 @@ fn grant(
 ) -> Result<Table> {
     must_be_new(file)?;
     let credential = Credential::generate(terminal)?;
-    credential.create(file).map_err(|error| Error::file(file, error))?;
+    credential
+        .create(file)
+        .map_err(|error| Error::file(file, error))?;
     register(credential.token_hash()).inspect_err(|error| {
         if error.reason() != "issuer_unreachable" {
             std::fs::remove_file(file).ok();
@@ -230,12 +274,16 @@ fn change_deny_list(
     instruction: impl Fn(Vec<Serial>) -> Instruction,
 ) -> Result<Table> {
     let office = home.office()?;
-    let mut progress =
-        (cards.len() > CARDS_AT_ONCE).then(|| super::output::Progress::new("cards", cards.len() as u64));
+    let mut progress = (cards.len() > CARDS_AT_ONCE)
+        .then(|| super::output::Progress::new("cards", cards.len() as u64));
     let (mut done, mut changed) = (0, 0);
     for chunk in cards.chunks(CARDS_AT_ONCE) {
         let table = office.instruct(&instruction(chunk.to_vec()))?;
-        changed += table.rows.iter().filter_map(|row| table.cell(row, "changed").as_u64()).sum::<u64>();
+        changed += table
+            .rows
+            .iter()
+            .filter_map(|row| table.cell(row, "changed").as_u64())
+            .sum::<u64>();
         done += chunk.len() as u64;
         progress.iter_mut().for_each(|progress| progress.set(done));
     }
@@ -243,7 +291,10 @@ fn change_deny_list(
     if matches!(office, Office::Here(_)) && !home.settings.lanes.is_empty() {
         refresh_deny_list(&home.journal()?, office.issuer(), &SystemClock)??;
     }
-    Ok(Table::new(&["cards", "changed"], vec![vec![json!(done), json!(changed)]]))
+    Ok(Table::new(
+        &["cards", "changed"],
+        vec![vec![json!(done), json!(changed)]],
+    ))
 }
 
 fn host(context: &Context, home: &Home, listening: Listening) -> Exit {
@@ -251,7 +302,10 @@ fn host(context: &Context, home: &Home, listening: Listening) -> Exit {
     let listener = listening.bind(([127, 0, 0, 1], 8471).into())?;
     let url = listener.url();
     let routes = fenpos_issuer::host::routes(Arc::clone(&books));
-    let announce =
-        || context.out.emit(&json!({ "listening": url }), || format!("The issuer is listening on {url}"));
+    let announce = || {
+        context.out.emit(&json!({ "listening": url }), || {
+            format!("The issuer is listening on {url}")
+        })
+    };
     serve::until_stopped(listener, routes, announce, || ()).map(|()| 0)
 }

@@ -127,8 +127,19 @@ pub(super) fn run(context: &Context, command: Command) -> Exit {
         (false, None) => Ok(()),
     };
     match command {
-        Command::Journal { search, status, csv } => {
-            return list(context, &Search { text: search, status }, csv);
+        Command::Journal {
+            search,
+            status,
+            csv,
+        } => {
+            return list(
+                context,
+                &Search {
+                    text: search,
+                    status,
+                },
+                csv,
+            );
         }
         Command::Settle => return send(context),
         Command::Diagnose { id } => {
@@ -140,7 +151,11 @@ pub(super) fn run(context: &Context, command: Command) -> Exit {
             let explanation = Explanation::of(&journal, &stored)?;
             out.emit(&explanation, || report(&explanation));
         }
-        Command::Resolve { id, verdict, signature: Signature { by, reason } } => {
+        Command::Resolve {
+            id,
+            verdict,
+            signature: Signature { by, reason },
+        } => {
             let journal = home.journal_at_rest()?;
             let decided = resolve(
                 &journal,
@@ -155,17 +170,30 @@ pub(super) fn run(context: &Context, command: Command) -> Exit {
             let journal = home.journal()?;
             let stored = match id {
                 Some(id) => view::find(&journal, &id)?,
-                None => journal.newest(&Search::default(), 1)?.pop().ok_or_else(none_yet)?,
+                None => journal
+                    .newest(&Search::default(), 1)?
+                    .pop()
+                    .ok_or_else(none_yet)?,
             };
             let slip = Slip::receipt(&home.settings.merchant, &Transaction::of(&stored), true);
             deliver(&slip, printing)?;
-            out.emit(&json!({ "id": stored.id, "text": slip.text() }), || slip.text().trim_end().into());
+            out.emit(&json!({ "id": stored.id, "text": slip.text() }), || {
+                slip.text().trim_end().into()
+            });
         }
-        Command::Shift { number, close, printing } => {
+        Command::Shift {
+            number,
+            close,
+            printing,
+        } => {
             let journal = home.journal()?;
+            let shift = if close {
+                Some(journal.close_shift(SystemClock.now())?)
+            } else {
+                journal.shift(number)?
+            };
             let shift =
-                if close { Some(journal.close_shift(SystemClock.now())?) } else { journal.shift(number)? };
-            let shift = shift.ok_or_else(|| Error::not_found("there is no shift with that number"))?;
+                shift.ok_or_else(|| Error::not_found("there is no shift with that number"))?;
             let slip = Slip::shift(&home.settings.merchant, &shift);
             out.emit(&shift, || slip.text().trim_end().into());
             deliver(&slip, printing)?;
@@ -178,8 +206,12 @@ pub(super) fn run(context: &Context, command: Command) -> Exit {
             });
         }
         Command::Prune { keep_days } => {
-            let pruned = home.journal()?.prune(SystemClock.now() - TimeDelta::days(keep_days.into()))?;
-            out.emit(&json!({ "pruned": pruned }), || format!("Transactions deleted: {pruned}."));
+            let pruned = home
+                .journal()?
+                .prune(SystemClock.now() - TimeDelta::days(keep_days.into()))?;
+            out.emit(&json!({ "pruned": pruned }), || {
+                format!("Transactions deleted: {pruned}.")
+            });
         }
     }
     Ok(0)
@@ -200,7 +232,9 @@ fn list(context: &Context, search: &Search, as_csv: bool) -> Exit {
     ];
     let journal = context.home()?.journal()?;
     let mut failure = None;
-    let all = journal.each(search).map_while(|stored| stored.map_err(|error| failure = Some(error)).ok());
+    let all = journal
+        .each(search)
+        .map_while(|stored| stored.map_err(|error| failure = Some(error)).ok());
     let all = all.map(|stored| Transaction::of(&stored));
     if context.out.json {
         all.for_each(|transaction| context.out.transaction(&transaction));
@@ -211,19 +245,38 @@ fn list(context: &Context, search: &Search, as_csv: bool) -> Exit {
                 *reason = json!("refund_due");
             }
             COLUMNS
-                .map(|(name, _)| fields.get(name).map(|value| output::shown(name, value)).unwrap_or_default())
+                .map(|(name, _)| {
+                    fields
+                        .get(name)
+                        .map(|value| output::shown(name, value))
+                        .unwrap_or_default()
+                })
                 .to_vec()
         };
-        let rows = std::iter::once(COLUMNS.map(|(name, _)| output::label(name).to_owned()).to_vec())
-            .chain(all.map(cells));
+        let rows = std::iter::once(
+            COLUMNS
+                .map(|(name, _)| output::label(name).to_owned())
+                .to_vec(),
+        )
+        .chain(all.map(cells));
         let padded = |(cell, (name, width)): (&String, (&str, usize))| {
-            if name.ends_with("_fen") { format!("{cell:>width$}  ") } else { format!("{cell:width$}  ") }
+            if name.ends_with("_fen") {
+                format!("{cell:>width$}  ")
+            } else {
+                format!("{cell:width$}  ")
+            }
         };
         match as_csv {
             true => output::csv(rows)?,
-            false => {
-                rows.for_each(|row| print(row.iter().zip(COLUMNS).map(padded).collect::<String>().trim_end()))
-            }
+            false => rows.for_each(|row| {
+                print(
+                    row.iter()
+                        .zip(COLUMNS)
+                        .map(padded)
+                        .collect::<String>()
+                        .trim_end(),
+                )
+            }),
         }
     }
     failure.map_or(Ok(0), |error| Err(error.into()))
@@ -231,31 +284,58 @@ fn list(context: &Context, search: &Search, as_csv: bool) -> Exit {
 
 fn send(context: &Context) -> Exit {
     let home = context.home()?;
-    let settlement = settle(&home.journal_at_rest()?, &LazyIssuer::new(&home), &SystemClock)?;
+    let settlement = settle(
+        &home.journal_at_rest()?,
+        &LazyIssuer::new(&home),
+        &SystemClock,
+    )?;
     report_settlement(context, &settlement);
     Ok(settlement.failure.is_some().into())
 }
 
-pub(super) fn report_parked<'a>(context: &Context, receipts: impl IntoIterator<Item = &'a Receipt>) {
+pub(super) fn report_parked<'a>(
+    context: &Context,
+    receipts: impl IntoIterator<Item = &'a Receipt>,
+) {
     for receipt in receipts {
         let reason = printable(receipt.reason.as_deref().unwrap_or_default());
-        context.out.emit(receipt, || format!("The issuer parked {}: {reason}", receipt.id));
+        context.out.emit(receipt, || {
+            format!("The issuer parked {}: {reason}", receipt.id)
+        });
     }
 }
 
 pub(super) fn report_settlement(context: &Context, settlement: &fenpos_terminal::Settlement) {
-    settlement.settled.iter().for_each(|settled| context.out.transaction(&Transaction::of(settled)));
+    settlement
+        .settled
+        .iter()
+        .for_each(|settled| context.out.transaction(&Transaction::of(settled)));
     report_parked(context, &settlement.rejected);
     settlement.failure.iter().for_each(|failure| {
-        tell(&format!("fenpos: {failure}. Nothing is lost; run `fenpos settle` again later"))
+        tell(&format!(
+            "fenpos: {failure}. Nothing is lost; run `fenpos settle` again later"
+        ))
     });
     let counts = Settlement::of(settlement);
     context.out.emit(&counts, || {
-        format!("accepted {}, rejected {}, pending {}", counts.accepted, counts.rejected, counts.pending)
+        format!(
+            "accepted {}, rejected {}, pending {}",
+            counts.accepted, counts.rejected, counts.pending
+        )
     });
 }
 
-fn report(Explanation { transaction, timeline, tear, evidence, why, next, .. }: &Explanation) -> String {
+fn report(
+    Explanation {
+        transaction,
+        timeline,
+        tear,
+        evidence,
+        why,
+        next,
+        ..
+    }: &Explanation,
+) -> String {
     let known = |text: &Option<String>| text.clone().unwrap_or_else(|| "unknown".into());
     let mut lines = vec![
         format!(
@@ -264,19 +344,41 @@ fn report(Explanation { transaction, timeline, tear, evidence, why, next, .. }: 
             transaction.kind,
             Amount::from_fen(transaction.amount_fen)
         ),
-        format!("Card {}, terminal {}", known(&transaction.card), known(&transaction.terminal_id)),
+        format!(
+            "Card {}, terminal {}",
+            known(&transaction.card),
+            known(&transaction.terminal_id)
+        ),
         String::new(),
         "Timeline".into(),
     ];
     for step in timeline {
         lines.extend(step.apdus.iter().map(|line| format!("    {line}")));
-        lines.push(format!("  {}  stored as {}: {}", step.time, step.status, step.stored));
+        lines.push(format!(
+            "  {}  stored as {}: {}",
+            step.time, step.status, step.stored
+        ));
     }
-    lines.extend(tear.iter().flat_map(|tear| [String::new(), format!("It tore {tear}.")]));
+    lines.extend(
+        tear.iter()
+            .flat_map(|tear| [String::new(), format!("It tore {tear}.")]),
+    );
     if !evidence.is_empty() {
         lines.extend([String::new(), "Evidence".into()]);
     }
-    lines.extend(evidence.iter().map(|found| format!("  {:<22} {}", found.source, found.finding)));
-    lines.extend([String::new(), format!("Verdict: {}. {why}", transaction.status), format!("Next: {next}")]);
-    lines.iter().map(|line| printable(line)).collect::<Vec<_>>().join("\n")
+    lines.extend(
+        evidence
+            .iter()
+            .map(|found| format!("  {:<22} {}", found.source, found.finding)),
+    );
+    lines.extend([
+        String::new(),
+        format!("Verdict: {}. {why}", transaction.status),
+        format!("Next: {next}"),
+    ]);
+    lines
+        .iter()
+        .map(|line| printable(line))
+        .collect::<Vec<_>>()
+        .join("\n")
 }

@@ -31,7 +31,8 @@ pub(super) fn run(context: &Context, command: Command) -> Exit {
         Command::Generate { file, key_version } => {
             must_be_new(&file)?;
             let keys = KeyFile::generate(key_version)?;
-            keys.create(&file).map_err(|error| Error::file(&file, error))?;
+            keys.create(&file)
+                .map_err(|error| Error::file(&file, error))?;
             vec![keys]
         }
         Command::Show { file: Some(file) } => vec![KeyFile::read(&file)?],
@@ -42,9 +43,9 @@ pub(super) fn run(context: &Context, command: Command) -> Exit {
                 .token()?
                 .ok_or_else(|| Error::usage("the settings have no [issuer.token]"))?;
             let imported = token.import(&KeyFile::read(&file)?)?;
-            context
-                .out
-                .emit(&json!({ "imported": imported }), || format!("New keys in the token: {imported}."));
+            context.out.emit(&json!({ "imported": imported }), || {
+                format!("New keys in the token: {imported}.")
+            });
             return Ok(0);
         }
     };
@@ -53,5 +54,11 @@ pub(super) fn run(context: &Context, command: Command) -> Exit {
             .into_iter()
             .map(|(key, check)| vec![json!(file.version), json!(key), json!(check)])
     });
-    context.out.table(&Table::new(&["version", "key", "check_value"], rows.collect()), false).map(|()| 0)
+    context
+        .out
+        .table(
+            &Table::new(&["version", "key", "check_value"], rows.collect()),
+            false,
+        )
+        .map(|()| 0)
 }

@@ -37,39 +37,70 @@ pub(super) enum Command {
 
 pub(super) fn run(context: &Context, command: Command) -> Exit {
     match command {
-        Command::Torture { seed, transactions } => {
-            torture(context, seed.unwrap_or_else(|| fastrand::u32(..).into()), transactions)
-        }
-        Command::Bench { parts, size, folder, postgres } => {
+        Command::Torture { seed, transactions } => torture(
+            context,
+            seed.unwrap_or_else(|| fastrand::u32(..).into()),
+            transactions,
+        ),
+        Command::Bench {
+            parts,
+            size,
+            folder,
+            postgres,
+        } => {
             if cfg!(debug_assertions) {
-                super::output::tell("This is a debug build, so its times mean little. Build with --release.");
+                super::output::tell(
+                    "This is a debug build, so its times mean little. Build with --release.",
+                );
             }
             let folder = folder.unwrap_or_else(std::env::temp_dir);
-            for part in Part::ALL.iter().filter(|part| parts.is_empty() || parts.contains(part)) {
+            for part in Part::ALL
+                .iter()
+                .filter(|part| parts.is_empty() || parts.contains(part))
+            {
                 let scratch = tempfile::Builder::new()
                     .prefix("fenpos-bench-")
                     .tempdir_in(&folder)
                     .map_err(|error| Error::file(&folder, error))?;
                 let mut progress = None;
                 let mut advance = |done: u32| {
-                    progress.get_or_insert_with(|| Progress::new(part.name(), size.into())).set(done.into())
+                    progress
+                        .get_or_insert_with(|| Progress::new(part.name(), size.into()))
+                        .set(done.into())
                 };
                 let figures = bench::measure(*part, scratch.path(), size, &postgres, &mut advance)?;
                 drop(progress);
-                figures.iter().for_each(|figure| context.out.emit(figure, || line(figure)));
+                figures
+                    .iter()
+                    .for_each(|figure| context.out.emit(figure, || line(figure)));
             }
             Ok(0)
         }
     }
 }
 
-fn line(Figure { name, value, unit, floor, ratio, limit, met }: &Figure) -> String {
+fn line(
+    Figure {
+        name,
+        value,
+        unit,
+        floor,
+        ratio,
+        limit,
+        met,
+    }: &Figure,
+) -> String {
     let beside = floor
         .zip(*ratio)
         .map(|(floor, ratio)| format!(", floor {floor:.1}, ratio {ratio:.2}"))
         .unwrap_or_default();
     let target = limit
-        .map(|limit| format!(" (at most {limit}: {})", if *met == Some(true) { "met" } else { "MISSED" }))
+        .map(|limit| {
+            format!(
+                " (at most {limit}: {})",
+                if *met == Some(true) { "met" } else { "MISSED" }
+            )
+        })
         .unwrap_or_default();
     format!("{name:<44} {value:>9.1} {unit}{beside}{target}")
 }
@@ -78,8 +109,13 @@ fn torture(context: &Context, seed: u64, sales: u64) -> Exit {
     let mut progress = Progress::new("sales", sales);
     let report = fenpos_torture::torture(seed, sales, None, |done| progress.set(done));
     drop(progress);
-    let fenpos_torture::Report { sales, sales_with_faults, cards, faults, verdicts } =
-        report.map_err(|violation| Error::new("violation", violation))?;
+    let fenpos_torture::Report {
+        sales,
+        sales_with_faults,
+        cards,
+        faults,
+        verdicts,
+    } = report.map_err(|violation| Error::new("violation", violation))?;
     let summary = json!({
         "seed": seed, "transactions": sales, "with_faults": sales_with_faults, "cards": cards, "faults": faults, "verdicts": verdicts, "violations": 0,
     });

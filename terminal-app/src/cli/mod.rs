@@ -88,7 +88,11 @@ struct Global {
 }
 
 fn seconds(text: &str) -> Result<Duration, &'static str> {
-    let seconds = text.trim().parse::<f64>().ok().filter(|seconds| *seconds <= 86_400.0);
+    let seconds = text
+        .trim()
+        .parse::<f64>()
+        .ok()
+        .filter(|seconds| *seconds <= 86_400.0);
     seconds
         .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok())
         .ok_or("it is a number of seconds, from 0 to 86400")
@@ -159,17 +163,29 @@ type Exit = Result<u8>;
 
 impl Context {
     fn new(global: Global) -> Result<Self> {
-        let home = global.home.or_else(|| Some(dirs::data_dir()?.join("fenpos")));
+        let home = global
+            .home
+            .or_else(|| Some(dirs::data_dir()?.join("fenpos")));
         let home = home.ok_or_else(|| Error::usage("this user has no data folder; give --home"))?;
         let mut options = Options::new(&home);
-        (options.card, options.psam) =
-            (global.card.map(|name| name.to_string()), global.psam.map(|name| name.to_string()));
+        (options.card, options.psam) = (
+            global.card.map(|name| name.to_string()),
+            global.psam.map(|name| name.to_string()),
+        );
         (options.lane, options.wait) = (global.lane, global.wait);
         let mut rig = Rig::default();
         rig.link = global.link;
         global.fault.iter().for_each(|fault| rig.inject(fault));
-        global.record.iter().try_for_each(|path| rig.record_to(path))?;
-        Ok(Self { home, options, rig, out: Output { json: global.json } })
+        global
+            .record
+            .iter()
+            .try_for_each(|path| rig.record_to(path))?;
+        Ok(Self {
+            home,
+            options,
+            rig,
+            out: Output { json: global.json },
+        })
     }
 
     fn home(&self) -> Result<Home> {
@@ -177,7 +193,9 @@ impl Context {
     }
 
     fn wait(&self, home: &Home) -> Duration {
-        self.options.wait.unwrap_or(Duration::from_secs(home.settings.wait_seconds.into()))
+        self.options
+            .wait
+            .unwrap_or(Duration::from_secs(home.settings.wait_seconds.into()))
     }
 
     /// With no station and no option, the first PC/SC reader that holds a card will do.
@@ -187,13 +205,24 @@ impl Context {
                 .ok()
                 .filter(|_| error.reason() == "no_station" && peer == Peer::Card);
             let found = readers.into_iter().flatten().find(|(_, atr)| atr.is_some());
-            let hint = || Error::new("no_station", format_args!("{error}; or name a reader with --{peer}"));
-            found.map(|(name, _)| ReaderName::Pcsc(name)).ok_or_else(hint)
+            let hint = || {
+                Error::new(
+                    "no_station",
+                    format_args!("{error}; or name a reader with --{peer}"),
+                )
+            };
+            found
+                .map(|(name, _)| ReaderName::Pcsc(name))
+                .ok_or_else(hint)
         })
     }
 
     fn connect(&self, home: &Home, peer: Peer) -> Result<Port> {
-        let wait = if peer == Peer::Card { self.wait(home) } else { Duration::ZERO };
+        let wait = if peer == Peer::Card {
+            self.wait(home)
+        } else {
+            Duration::ZERO
+        };
         self.rig.connect(&self.reader(home, peer)?, peer, wait)
     }
 }
@@ -210,7 +239,10 @@ impl KeysOption {
         if self.files.is_empty() {
             home.key_files()
         } else {
-            self.files.iter().map(|path| Ok(KeyFile::read(path)?)).collect()
+            self.files
+                .iter()
+                .map(|path| Ok(KeyFile::read(path)?))
+                .collect()
         }
     }
 }
@@ -219,12 +251,22 @@ fn start_logging(trace: bool, is_service: bool) {
     let filter = Targets::new()
         .with_default(Level::INFO)
         .with_target("apdu", if trace { Level::DEBUG } else { Level::INFO });
-    let layer = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).log_internal_errors(false);
+    let layer = tracing_subscriber::fmt::layer()
+        .with_writer(std::io::stderr)
+        .log_internal_errors(false);
     let layer = match is_service {
         true => layer.json().flatten_event(true).boxed(),
-        false => layer.without_time().with_level(false).with_target(false).boxed(),
+        false => layer
+            .without_time()
+            .with_level(false)
+            .with_target(false)
+            .boxed(),
     };
-    tracing_subscriber::registry().with(layer).with(filter).try_init().ok();
+    tracing_subscriber::registry()
+        .with(layer)
+        .with(filter)
+        .try_init()
+        .ok();
 }
 
 fn dispatch(context: &Context, command: Command) -> Exit {
@@ -255,7 +297,9 @@ fn dispatch(context: &Context, command: Command) -> Exit {
         Command::Man { folder } => {
             let written = std::fs::create_dir_all(&folder)
                 .and_then(|()| clap_mangen::generate_to(Cli::command(), &folder));
-            written.map(|()| 0).map_err(|error| Error::file(&folder, error))
+            written
+                .map(|()| 0)
+                .map_err(|error| Error::file(&folder, error))
         }
     }
 }
@@ -276,14 +320,16 @@ pub fn run() -> ExitCode {
         }
         exit
     };
-    let code = Context::new(global).and_then(carry_out).unwrap_or_else(|error| {
-        out.error(&error);
-        match error.class {
-            Class::Usage => 2,
-            Class::Refused => 3,
-            Class::Failure | Class::NotFound | Class::Conflict => 1,
-        }
-    });
+    let code = Context::new(global)
+        .and_then(carry_out)
+        .unwrap_or_else(|error| {
+            out.error(&error);
+            match error.class {
+                Class::Usage => 2,
+                Class::Refused => 3,
+                Class::Failure | Class::NotFound | Class::Conflict => 1,
+            }
+        });
     ExitCode::from(output::finish(code))
 }
 

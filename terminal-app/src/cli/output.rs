@@ -32,7 +32,10 @@ pub(super) fn tell(text: &str) {
 /// Says so if output was lost. A transaction's own exit code must still tell what became of the
 /// money, so the code stays as it is.
 pub(super) fn finish(code: u8) -> u8 {
-    if let Some(error) = FAILURE.get().filter(|error| error.kind() != io::ErrorKind::BrokenPipe) {
+    if let Some(error) = FAILURE
+        .get()
+        .filter(|error| error.kind() != io::ErrorKind::BrokenPipe)
+    {
         tell(&format!("fenpos: the output is incomplete: {error}"));
     }
     code
@@ -59,7 +62,11 @@ impl Progress {
         let bar = ProgressBar::new(total)
             .with_message(what)
             .with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
-        Self { bar, what, tenths: 0 }
+        Self {
+            bar,
+            what,
+            tenths: 0,
+        }
     }
 
     pub(super) fn set(&mut self, done: u64) {
@@ -99,27 +106,50 @@ pub(super) fn label(name: &str) -> &str {
 /// One line for each field that has a value.
 pub(super) fn listed(fields: &Map<String, Value>, indent: &str) -> Vec<String> {
     let present = fields.iter().filter(|(_, value)| !value.is_null());
-    present.map(|(name, value)| format!("{indent}{:<20} {}", label(name), shown(name, value))).collect()
+    present
+        .map(|(name, value)| format!("{indent}{:<20} {}", label(name), shown(name, value)))
+        .collect()
 }
 
 /// The header, then each row.
 fn cells(table: &Table) -> impl Iterator<Item = Vec<String>> {
-    let header = table.columns.iter().map(|name| label(name).to_owned()).collect();
-    let row =
-        |row: &Vec<Value>| table.columns.iter().zip(row).map(|(name, value)| shown(name, value)).collect();
+    let header = table
+        .columns
+        .iter()
+        .map(|name| label(name).to_owned())
+        .collect();
+    let row = |row: &Vec<Value>| {
+        table
+            .columns
+            .iter()
+            .zip(row)
+            .map(|(name, value)| shown(name, value))
+            .collect()
+    };
     std::iter::once(header).chain(table.rows.iter().map(row))
 }
 
 pub(super) fn aligned(table: &Table) -> Vec<String> {
     let mut widths = vec![0; table.columns.len()];
     cells(table).for_each(|row| {
-        widths.iter_mut().zip(row).for_each(|(width, cell)| *width = cell.width().max(*width))
+        widths
+            .iter_mut()
+            .zip(row)
+            .for_each(|(width, cell)| *width = cell.width().max(*width))
     });
     let line = |row: Vec<String>| {
-        let padded = row.iter().zip(&widths).zip(&table.columns).map(|((cell, width), name)| {
-            let gap = " ".repeat(width - cell.width());
-            if name.ends_with("_fen") { format!("{gap}{cell}") } else { format!("{cell}{gap}") }
-        });
+        let padded = row
+            .iter()
+            .zip(&widths)
+            .zip(&table.columns)
+            .map(|((cell, width), name)| {
+                let gap = " ".repeat(width - cell.width());
+                if name.ends_with("_fen") {
+                    format!("{gap}{cell}")
+                } else {
+                    format!("{cell}{gap}")
+                }
+            });
         padded.collect::<Vec<_>>().join("  ").trim_end().to_owned()
     };
     cells(table).map(line).collect()
@@ -139,7 +169,11 @@ pub(super) struct Output {
 
 impl Output {
     pub(super) fn emit(self, value: &impl Serialize, text: impl FnOnce() -> String) {
-        print(&if self.json { serde_json::to_string(value).unwrap_or_default() } else { text() });
+        print(&if self.json {
+            serde_json::to_string(value).unwrap_or_default()
+        } else {
+            text()
+        });
     }
 
     /// Words that a program has no use for.
@@ -156,20 +190,35 @@ impl Output {
                 ("card", transaction.card.as_ref()),
                 ("TAC", transaction.tac.as_ref()),
             ];
-            let facts: Vec<String> =
-                facts.iter().filter_map(|(name, value)| Some(format!("{name} {}", (*value)?))).collect();
+            let facts: Vec<String> = facts
+                .iter()
+                .filter_map(|(name, value)| Some(format!("{name} {}", (*value)?)))
+                .collect();
             let advice = transaction.reason.zip(transaction.message.as_ref());
-            let advice = advice.map(|(reason, message)| format!("\n  {reason}: {}", printable(message)));
-            format!("{transaction}\n  {}{}", facts.join(", "), advice.unwrap_or_default())
+            let advice =
+                advice.map(|(reason, message)| format!("\n  {reason}: {}", printable(message)));
+            format!(
+                "{transaction}\n  {}{}",
+                facts.join(", "),
+                advice.unwrap_or_default()
+            )
         });
     }
 
     pub(super) fn table(self, table: &Table, as_csv: bool) -> crate::error::Result<()> {
         if self.json {
             let object = |row: &Vec<Value>| {
-                table.columns.iter().cloned().zip(row.iter().cloned()).collect::<Map<_, _>>()
+                table
+                    .columns
+                    .iter()
+                    .cloned()
+                    .zip(row.iter().cloned())
+                    .collect::<Map<_, _>>()
             };
-            table.rows.iter().for_each(|row| self.emit(&object(row), String::new));
+            table
+                .rows
+                .iter()
+                .for_each(|row| self.emit(&object(row), String::new));
         } else if as_csv {
             csv(cells(table))?;
         } else if table.rows.is_empty() {

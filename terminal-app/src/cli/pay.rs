@@ -108,25 +108,37 @@ fn cached_record(text: &str) -> Result<CachedRecord, InputError> {
         _ => ("", Ok(None), ""),
     };
     match (u8::from_str_radix(sfi.trim_start_matches("0x"), 16), number) {
-        (Ok(sfi), Ok(number)) => Ok(CachedRecord { sfi, number, data: parse_hex(data)? }),
-        _ => Err(InputError::new("a record is SFI:HEX or SFI:NUMBER:HEX, such as 19:010E00")),
+        (Ok(sfi), Ok(number)) => Ok(CachedRecord {
+            sfi,
+            number,
+            data: parse_hex(data)?,
+        }),
+        _ => Err(InputError::new(
+            "a record is SFI:HEX or SFI:NUMBER:HEX, such as 19:010E00",
+        )),
     }
 }
 
 pub(super) fn run(context: &Context, command: Command) -> Exit {
     let sale = match command {
-        Command::Purchase { terms, account } => Sale::purchase(terms.amount, account).with(terms.order, None),
+        Command::Purchase { terms, account } => {
+            Sale::purchase(terms.amount, account).with(terms.order, None)
+        }
         Command::Compound { terms, write } => write
             .into_iter()
             .fold(Sale::compound_purchase(terms.amount), Sale::with_record)
             .with(terms.order, None),
         Command::Cash { terms } => Sale::cash_withdrawal(terms.amount).with(terms.order, None),
-        Command::Load { terms, account, holder } => {
-            Sale::load(terms.amount, account).with(terms.order, holder)
-        }
-        Command::Unload { terms, account, holder } => {
-            Sale::unload(terms.amount, account).with(terms.order, holder)
-        }
+        Command::Load {
+            terms,
+            account,
+            holder,
+        } => Sale::load(terms.amount, account).with(terms.order, holder),
+        Command::Unload {
+            terms,
+            account,
+            holder,
+        } => Sale::unload(terms.amount, account).with(terms.order, holder),
         Command::Overdraft { terms, account } => {
             Sale::overdraft_update(terms.amount, account).with(terms.order, None)
         }
@@ -145,39 +157,68 @@ pub(super) fn run(context: &Context, command: Command) -> Exit {
     }
     let on_the_wire = context.rig.wire.take();
     if !on_the_wire.is_zero() {
-        tell(&format!("Modelled time on the wire: {} ms", on_the_wire.as_millis()));
+        tell(&format!(
+            "Modelled time on the wire: {} ms",
+            on_the_wire.as_millis()
+        ));
     }
     Ok(exit_code(outcome.transaction.status))
 }
 
 fn balance(context: &Context, account: Account) -> Exit {
     let mut keyboard = Keyboard::new()?;
-    let (card, fen) =
-        context.options.open_through(context.rig.clone())?.terminal.balance(account, &mut keyboard)?;
+    let (card, fen) = context
+        .options
+        .open_through(context.rig.clone())?
+        .terminal
+        .balance(account, &mut keyboard)?;
     let balance = json!({ "card": card, "account": account, "balance_fen": fen });
-    context.out.emit(&balance, || format!("{account} balance {}, card {card}", yuan(fen)));
+    context.out.emit(&balance, || {
+        format!("{account} balance {}, card {card}", yuan(fen))
+    });
     Ok(0)
 }
 
 fn change_pin(context: &Context, account: Account) -> Exit {
     let mut old = fenpos_terminal::Unattended(Some(prompt::pin()?));
     let new = prompt::new_pin()?;
-    let card =
-        context.options.open_through(context.rig.clone())?.terminal.change_pin(account, &new, &mut old)?;
-    context.out.emit(&json!({ "card": card, "done": "change_pin" }), || {
-        format!("The {account} PIN of card {card} is changed.")
-    });
+    let card = context
+        .options
+        .open_through(context.rig.clone())?
+        .terminal
+        .change_pin(account, &new, &mut old)?;
+    context
+        .out
+        .emit(&json!({ "card": card, "done": "change_pin" }), || {
+            format!("The {account} PIN of card {card} is changed.")
+        });
     Ok(0)
 }
 
 fn recover(context: &Context) -> Exit {
     let mut keyboard = Keyboard::new()?;
-    let (looked_at, obstacle) =
-        context.options.open_through(context.rig.clone())?.terminal.recover(&mut keyboard)?;
-    looked_at.iter().for_each(|transaction| context.out.transaction(&Transaction::of(transaction)));
+    let (looked_at, obstacle) = context
+        .options
+        .open_through(context.rig.clone())?
+        .terminal
+        .recover(&mut keyboard)?;
+    looked_at
+        .iter()
+        .for_each(|transaction| context.out.transaction(&Transaction::of(transaction)));
     if looked_at.is_empty() {
         context.out.say("There is nothing to recover.");
     }
-    obstacle.iter().for_each(|refusal| tell(&format!("fenpos: {}: {refusal}", refusal.reason)));
-    Ok(if looked_at.iter().all(|transaction| transaction.status.is_settled()) { 0 } else { 4 })
+    obstacle
+        .iter()
+        .for_each(|refusal| tell(&format!("fenpos: {}: {refusal}", refusal.reason)));
+    Ok(
+        if looked_at
+            .iter()
+            .all(|transaction| transaction.status.is_settled())
+        {
+            0
+        } else {
+            4
+        },
+    )
 }

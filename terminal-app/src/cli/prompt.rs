@@ -15,12 +15,21 @@ fn is_attended() -> bool {
 }
 
 fn from_environment<T: FromStr<Err = InputError>>(variable: &str) -> Result<Option<T>> {
-    let text = std::env::var(variable).ok().filter(|text| !text.is_empty()).map(Zeroizing::new);
-    text.map(|text| text.parse().map_err(|error: InputError| Error::usage(error.at(variable)))).transpose()
+    let text = std::env::var(variable)
+        .ok()
+        .filter(|text| !text.is_empty())
+        .map(Zeroizing::new);
+    text.map(|text| {
+        text.parse()
+            .map_err(|error: InputError| Error::usage(error.at(variable)))
+    })
+    .transpose()
 }
 
 fn typed(question: &str) -> Result<Zeroizing<String>> {
-    Ok(Zeroizing::new(rpassword::prompt_password(format!("{question}: "))?))
+    Ok(Zeroizing::new(rpassword::prompt_password(format!(
+        "{question}: "
+    ))?))
 }
 
 /// A secret is never an argument, where other users and the shell's history would see it.
@@ -28,9 +37,9 @@ pub(super) fn secret<T: FromStr<Err = InputError>>(variable: &str, question: &st
     match from_environment(variable)? {
         Some(secret) => Ok(secret),
         None if is_attended() => Ok(typed(question)?.parse()?),
-        None => {
-            Err(Error::usage(format_args!("set {variable}, or run this on a terminal to be asked for it")))
-        }
+        None => Err(Error::usage(format_args!(
+            "set {variable}, or run this on a terminal to be asked for it"
+        ))),
     }
 }
 
@@ -41,7 +50,11 @@ pub(super) fn pin() -> Result<Pin> {
 pub(super) fn new_pin() -> Result<Pin> {
     let pin: Pin = secret("FENPOS_NEW_PIN", "New PIN")?;
     let again: Pin = secret("FENPOS_NEW_PIN", "New PIN again")?;
-    if pin == again { Ok(pin) } else { Err(Error::usage("the two new PINs differ")) }
+    if pin == again {
+        Ok(pin)
+    } else {
+        Err(Error::usage("the two new PINs differ"))
+    }
 }
 
 /// For what cannot be undone.
@@ -54,7 +67,10 @@ pub(super) fn confirm(consequence: &str, already_confirmed: bool) -> Result<()> 
     if already_confirmed || answer.trim().eq_ignore_ascii_case("yes") {
         return Ok(());
     }
-    Err(Error::new("not_confirmed", format_args!("{consequence} Nothing was done; confirm it with --yes")))
+    Err(Error::new(
+        "not_confirmed",
+        format_args!("{consequence} Nothing was done; confirm it with --yes"),
+    ))
 }
 
 pub(super) struct Keyboard(Option<Pin>);

@@ -35,7 +35,11 @@ impl Plan {
     ) -> Result<(PsamPlan, Vec<KeyFile>)> {
         let terminal = self.terminal.map_or_else(otherwise, Ok)?;
         Ok((
-            PsamPlan { terminal, levels: self.levels, key_index: self.key_index },
+            PsamPlan {
+                terminal,
+                levels: self.levels,
+                key_index: self.key_index,
+            },
             self.keys.read(&context.home()?)?,
         ))
     }
@@ -79,25 +83,33 @@ pub(super) fn run(context: &Context, command: Command) -> Exit {
             context.out.emit(&view, || show::psam(&view));
         }
         Command::Issue { plan, yes } => {
-            let (plan, keys) =
-                plan.resolve(context, || Err(Error::usage("give the terminal id with --terminal")))?;
+            let (plan, keys) = plan.resolve(context, || {
+                Err(Error::usage("give the terminal id with --terminal"))
+            })?;
             confirm("From then on, only these keys can change the PSAM.", yes)?;
             personalise_psam(&mut connect(context, &home)?.0, &plan, &keys)?;
-            context.out.emit(&json!({ "terminal_id": plan.terminal, "done": "issue" }), || {
-                format!("PSAM {} is issued.", plan.terminal)
-            });
+            context.out.emit(
+                &json!({ "terminal_id": plan.terminal, "done": "issue" }),
+                || format!("PSAM {} is issued.", plan.terminal),
+            );
         }
         Command::Unblock { application, keys } => {
             let keys = keys.read(&home)?;
-            let own = keys.first().ok_or_else(|| Error::usage("give the PSAM's keys with --keys"))?;
+            let own = keys
+                .first()
+                .ok_or_else(|| Error::usage("give the PSAM's keys with --keys"))?;
             let (mut port, _lock) = connect(context, &home)?;
             unblock_psam(&mut port, application, own)?;
             // The journal's count of spent tries would otherwise keep the terminal needlessly wary.
-            let terminal = fenpos_inspect::show_psam(&mut port)?.terminal_id.and_then(|id| id.parse().ok());
+            let terminal = fenpos_inspect::show_psam(&mut port)?
+                .terminal_id
+                .and_then(|id| id.parse().ok());
             if let (Some(terminal), Ok(journal)) = (terminal, home.journal()) {
                 journal.forget_wear(terminal)?;
             }
-            context.out.emit(&json!({ "done": "unblock" }), || "The PSAM is unblocked.".into());
+            context.out.emit(&json!({ "done": "unblock" }), || {
+                "The PSAM is unblocked.".into()
+            });
         }
     }
     Ok(0)

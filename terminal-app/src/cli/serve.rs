@@ -32,11 +32,19 @@ pub(super) type Arguments = Listening;
 
 impl Listening {
     pub(super) fn at(listen: SocketAddr) -> Self {
-        Self { listen: Some(listen), tls_certificate: None, tls_key: None, allow_plain_http: false }
+        Self {
+            listen: Some(listen),
+            tls_certificate: None,
+            tls_key: None,
+            allow_plain_http: false,
+        }
     }
 
     pub(super) fn bind(self, default: SocketAddr) -> Result<Listener> {
-        let tls = self.tls_certificate.zip(self.tls_key).map(|(certificate, key)| Tls { certificate, key });
+        let tls = self
+            .tls_certificate
+            .zip(self.tls_key)
+            .map(|(certificate, key)| Tls { certificate, key });
         Ok(Listener::bind(&Exposure {
             address: self.listen.unwrap_or(default),
             tls,
@@ -52,8 +60,10 @@ pub(super) fn until_stopped(
     announce: impl FnOnce(),
     stopping: impl FnOnce(),
 ) -> Result<()> {
-    let runtime =
-        tokio::runtime::Builder::new_multi_thread().max_blocking_threads(32).enable_all().build()?;
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .max_blocking_threads(32)
+        .enable_all()
+        .build()?;
     Ok(runtime.block_on(async {
         let signal = fenpos_web::shutdown_signal()?;
         announce();
@@ -72,7 +82,12 @@ pub(super) fn run(context: &Context, listening: Listening) -> Exit {
     let lane = home.lane(context.options.lane.as_deref())?.name.clone();
     let [card, psam] = [fenpos_reader::Peer::Card, fenpos_reader::Peer::Psam]
         .map(|peer| context.options.reader(&home, peer));
-    if let Some(lane) = home.settings.lanes.iter_mut().find(|other| other.name == lane) {
+    if let Some(lane) = home
+        .settings
+        .lanes
+        .iter_mut()
+        .find(|other| other.name == lane)
+    {
         (lane.card, lane.psam) = (card?, psam?);
     }
     station(context, &home, listening, |url, _| {
@@ -83,7 +98,10 @@ pub(super) fn run(context: &Context, listening: Listening) -> Exit {
                 token_file.display()
             )
         };
-        context.out.emit(&json!({ "listening": url, "token_file": token_file.to_string_lossy() }), text);
+        context.out.emit(
+            &json!({ "listening": url, "token_file": token_file.to_string_lossy() }),
+            text,
+        );
     })
 }
 
@@ -95,9 +113,16 @@ pub(super) fn station(
     announce: impl FnOnce(&str, &str),
 ) -> Exit {
     let listener = listening.bind(home.settings.service.listen)?;
-    let (url, service) = (listener.url(), Service::start(home, &context.rig, context.wait(home))?);
-    let served =
-        until_stopped(listener, service.routes(), || announce(&url, &service.token), || service.stop());
+    let (url, service) = (
+        listener.url(),
+        Service::start(home, &context.rig, context.wait(home))?,
+    );
+    let served = until_stopped(
+        listener,
+        service.routes(),
+        || announce(&url, &service.token),
+        || service.stop(),
+    );
     service.join();
     served.map(|()| 0)
 }

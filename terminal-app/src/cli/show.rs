@@ -7,24 +7,47 @@ use fenpos_issuer::Table;
 use serde_json::json;
 
 fn application(view: &ApplicationView) -> Vec<String> {
-    let scheme = view.scheme.as_ref().map(|scheme| format!(" ({scheme})")).unwrap_or_default();
+    let scheme = view
+        .scheme
+        .as_ref()
+        .map(|scheme| format!(" ({scheme})"))
+        .unwrap_or_default();
     let mut lines = vec![
         String::new(),
-        format!("Application {}{scheme}{}", view.name, if view.blocked { ": BLOCKED" } else { "" }),
+        format!(
+            "Application {}{scheme}{}",
+            view.name,
+            if view.blocked { ": BLOCKED" } else { "" }
+        ),
     ];
     lines.extend(listed(&view.identity, "  "));
-    let balances = [("purse", view.purse_fen), ("deposit", view.deposit_fen), ("fuel", view.fuel_fen)];
+    let balances = [
+        ("purse", view.purse_fen),
+        ("deposit", view.deposit_fen),
+        ("fuel", view.fuel_fen),
+    ];
+    lines.extend(balances.iter().filter_map(|(name, fen)| {
+        Some(format!(
+            "  {:<20} {}",
+            format!("{name} balance"),
+            yuan((*fen)?)
+        ))
+    }));
     lines.extend(
-        balances
+        view.lock
             .iter()
-            .filter_map(|(name, fen)| Some(format!("  {:<20} {}", format!("{name} balance"), yuan((*fen)?)))),
-    );
-    lines.extend(
-        view.lock.iter().flat_map(|lock| std::iter::once("  lock".to_owned()).chain(listed(lock, "    "))),
+            .flat_map(|lock| std::iter::once("  lock".to_owned()).chain(listed(lock, "    "))),
     );
     let row = |entry: &fenpos_inspect::LogEntry| {
-        let kind = entry.kind.as_ref().zip(entry.meaning).map(|(kind, meaning)| format!("{kind} {meaning}"));
-        let time = entry.time.clone().unwrap_or_else(|| format!("? {}", entry.hex));
+        let kind = entry
+            .kind
+            .as_ref()
+            .zip(entry.meaning)
+            .map(|(kind, meaning)| format!("{kind} {meaning}"));
+        let time = entry
+            .time
+            .clone()
+            .unwrap_or_else(|| format!("? {}", entry.hex));
         vec![
             json!(entry.counter),
             json!(entry.amount_fen),
@@ -52,7 +75,10 @@ fn with_notes(mut lines: Vec<String>, notes: &[String]) -> String {
 
 pub(super) fn card(view: &CardView) -> String {
     let mut lines = vec![
-        format!("Card {}", view.serial.as_deref().unwrap_or("with no serial")),
+        format!(
+            "Card {}",
+            view.serial.as_deref().unwrap_or("with no serial")
+        ),
         format!("ATR {}", view.atr),
     ];
     lines.extend(view.applications.iter().flat_map(application));
@@ -61,14 +87,17 @@ pub(super) fn card(view: &CardView) -> String {
 
 pub(super) fn psam(view: &PsamView) -> String {
     let mut lines = vec![
-        format!("PSAM of terminal {}", view.terminal_id.as_deref().unwrap_or("unknown")),
+        format!(
+            "PSAM of terminal {}",
+            view.terminal_id.as_deref().unwrap_or("unknown")
+        ),
         format!("ATR {}", view.atr),
     ];
     lines.extend(listed(&view.identity, "  "));
-    lines.extend(
-        view.applications
-            .iter()
-            .flat_map(|fields| [String::new(), "Application".into()].into_iter().chain(listed(fields, "  "))),
-    );
+    lines.extend(view.applications.iter().flat_map(|fields| {
+        [String::new(), "Application".into()]
+            .into_iter()
+            .chain(listed(fields, "  "))
+    }));
     with_notes(lines, &view.notes)
 }

@@ -79,38 +79,75 @@ pub(super) fn run(context: &Context, command: Command) -> Exit {
         let text = || {
             format!(
                 "{} is in {}.",
-                identity.as_ref().map_or(format!("A blank {kind}"), |name| format!("The {kind} {name}")),
+                identity
+                    .as_ref()
+                    .map_or(format!("A blank {kind}"), |name| format!(
+                        "The {kind} {name}"
+                    )),
                 path.display()
             )
         };
-        context.out.emit(&json!({ "path": path.to_string_lossy(), key: identity }), text);
+        context.out.emit(
+            &json!({ "path": path.to_string_lossy(), key: identity }),
+            text,
+        );
         Ok(0)
     };
     match command {
-        Command::NewCard { path, blank, profile, serial, keys } => {
+        Command::NewCard {
+            path,
+            blank,
+            profile,
+            serial,
+            keys,
+        } => {
             must_be_new(&path)?;
             let profile = Profile::find(&profile)?;
             if blank {
                 setup::save(&setup::blank_card(&profile)?, &path)?;
                 return made(&path, "card", "serial", None);
             }
-            let serial = serial.or(profile.serial).map_or_else(setup::random_serial, Ok)?;
+            let serial = serial
+                .or(profile.serial)
+                .map_or_else(setup::random_serial, Ok)?;
             setup::save(
-                &setup::new_card(&profile, serial, setup::newest(&keys.read(&context.home()?)?)?)?,
+                &setup::new_card(
+                    &profile,
+                    serial,
+                    setup::newest(&keys.read(&context.home()?)?)?,
+                )?,
                 &path,
             )?;
             made(&path, "card", "serial", Some(serial.to_string()))
         }
-        Command::NewPsam { path, blank: true, plan } => {
+        Command::NewPsam {
+            path,
+            blank: true,
+            plan,
+        } => {
             setup::save(&setup::blank_psam(plan.levels.len())?, &path)?;
             made(&path, "PSAM", "terminal_id", None)
         }
-        Command::NewPsam { path, blank: false, plan } => {
+        Command::NewPsam {
+            path,
+            blank: false,
+            plan,
+        } => {
             let (plan, keys) = plan.resolve(context, setup::random_terminal)?;
             setup::save(&setup::new_psam(&plan, &keys)?, &path)?;
-            made(&path, "PSAM", "terminal_id", Some(plan.terminal.to_string()))
+            made(
+                &path,
+                "PSAM",
+                "terminal_id",
+                Some(plan.terminal.to_string()),
+            )
         }
-        Command::Serve { path, listen, vpcd, random } => {
+        Command::Serve {
+            path,
+            listen,
+            vpcd,
+            random,
+        } => {
             if random.as_ref().is_some_and(|bytes| bytes.0.is_empty()) {
                 return Err(Error::usage("--random needs at least one byte"));
             }
@@ -139,10 +176,16 @@ fn converse(card: &mut dyn Reader, stream: TcpStream) -> bool {
 }
 
 fn listen_for_readers(context: &Context, card: &mut dyn Reader, address: &str) -> Exit {
-    let listener = TcpListener::bind(address)
-        .map_err(|error| Error::new("cannot_listen", format_args!("cannot listen on {address}: {error}")))?;
+    let listener = TcpListener::bind(address).map_err(|error| {
+        Error::new(
+            "cannot_listen",
+            format_args!("cannot listen on {address}: {error}"),
+        )
+    })?;
     let address = listener.local_addr()?;
-    context.out.emit(&json!({ "listening": address }), || format!("Listening; the reader is tcp:{address}"));
+    context.out.emit(&json!({ "listening": address }), || {
+        format!("Listening; the reader is tcp:{address}")
+    });
     for stream in listener.incoming().flatten() {
         converse(card, stream);
     }
@@ -154,7 +197,10 @@ fn insert(context: &Context, card: &mut dyn Reader, address: &str) -> Exit {
     let connect = || -> Result<TcpStream> {
         let hint = "is pcscd running, with the package vsmartcard-vpcd?";
         TcpStream::connect(address).map_err(|error| {
-            Error::new("no_reader", format_args!("cannot reach vpcd at {address}: {error}; {hint}"))
+            Error::new(
+                "no_reader",
+                format_args!("cannot reach vpcd at {address}: {error}; {hint}"),
+            )
         })
     };
     let mut stream = Some(connect()?);
@@ -163,7 +209,11 @@ fn insert(context: &Context, card: &mut dyn Reader, address: &str) -> Exit {
     });
     loop {
         let was_torn = stream.take().is_some_and(|stream| converse(card, stream));
-        std::thread::sleep(if was_torn { OUT_OF_THE_READER } else { OUT_OF_THE_READER / 5 });
+        std::thread::sleep(if was_torn {
+            OUT_OF_THE_READER
+        } else {
+            OUT_OF_THE_READER / 5
+        });
         stream = connect().ok();
     }
 }

@@ -33,15 +33,31 @@ pub(super) enum Command {
 }
 
 fn pairs(fields: &Fields) -> String {
-    fields.iter().map(|(name, value)| format!(" {}={}", label(name), shown(name, value))).collect()
+    fields
+        .iter()
+        .map(|(name, value)| format!(" {}={}", label(name), shown(name, value)))
+        .collect()
 }
 
 fn check_lines(check: &Check) -> Vec<String> {
-    let Check { name, found, computed, .. } = check;
-    let verdict =
-        if check.right { "is right".into() } else { format!("is WRONG: these keys give {computed}") };
+    let Check {
+        name,
+        found,
+        computed,
+        ..
+    } = check;
+    let verdict = if check.right {
+        "is right".into()
+    } else {
+        format!("is WRONG: these keys give {computed}")
+    };
     let mut lines = vec![format!("  # {name} {found} {verdict}")];
-    lines.extend(check.input.iter().map(|input| format!("  #   input {input}")));
+    lines.extend(
+        check
+            .input
+            .iter()
+            .map(|input| format!("  #   input {input}")),
+    );
     lines.extend(
         check
             .session_key
@@ -63,7 +79,12 @@ fn check_lines(check: &Check) -> Vec<String> {
 
 /// In the form of our own traces, so that it can be decoded again.
 pub(super) fn text(decoded: &Decoded) -> String {
-    let Decoded { peer, command, name, .. } = decoded;
+    let Decoded {
+        peer,
+        command,
+        name,
+        ..
+    } = decoded;
     let outcome = match decoded.status.as_ref().zip(decoded.meaning) {
         Some((status, meaning)) => format!(
             "{}{status}  # {meaning}{}",
@@ -72,29 +93,61 @@ pub(super) fn text(decoded: &Decoded) -> String {
         ),
         None => "# no reply".into(),
     };
-    let lines =
-        [format!("{peer} > {command}  # {name}{}", pairs(&decoded.fields)), format!("{peer} < {outcome}")];
-    lines.into_iter().chain(decoded.checks.iter().flat_map(check_lines)).collect::<Vec<_>>().join("\n")
+    let lines = [
+        format!("{peer} > {command}  # {name}{}", pairs(&decoded.fields)),
+        format!("{peer} < {outcome}"),
+    ];
+    lines
+        .into_iter()
+        .chain(decoded.checks.iter().flat_map(check_lines))
+        .collect::<Vec<_>>()
+        .join("\n")
 }
 
-pub(super) fn run(context: &Context, Command::Decode { file, keys, card_keys, scheme }: Command) -> Exit {
+pub(super) fn run(
+    context: &Context,
+    Command::Decode {
+        file,
+        keys,
+        card_keys,
+        scheme,
+    }: Command,
+) -> Exit {
     let keys = keys
         .map(|path| KeyFile::read(&path))
         .transpose()?
-        .map(|file| TestKeys { file, are_the_cards: card_keys });
-    let mut schemes = Vec::from_iter(scheme.map(|name| find_scheme(&name, Path::new(""))).transpose()?);
+        .map(|file| TestKeys {
+            file,
+            are_the_cards: card_keys,
+        });
+    let mut schemes = Vec::from_iter(
+        scheme
+            .map(|name| find_scheme(&name, Path::new("")))
+            .transpose()?,
+    );
     schemes.extend(all_schemes(&context.home()?)?);
-    let log = Log::parse(&Zeroizing::new(read_log(&file.unwrap_or_else(|| "-".into()))?));
+    let log = Log::parse(&Zeroizing::new(read_log(
+        &file.unwrap_or_else(|| "-".into()),
+    )?));
     let (mut decoder, mut right, mut wrong) = (Decoder::new(keys, schemes), 0, 0);
     for logged in &log.exchanges {
         let decoded = decoder.decode(logged);
-        decoded.checks.iter().for_each(|check| *(if check.right { &mut right } else { &mut wrong }) += 1);
+        decoded
+            .checks
+            .iter()
+            .for_each(|check| *(if check.right { &mut right } else { &mut wrong }) += 1);
         context.out.emit(&decoded, || text(&decoded));
     }
     let (exchanges, skipped) = (log.exchanges.len(), log.skipped);
-    let macs =
-        if right + wrong == 0 { String::new() } else { format!("; MACs right: {right}, wrong: {wrong}") };
-    let totals = json!({ "exchanges": exchanges, "skipped": skipped, "right": right, "wrong": wrong });
-    context.out.emit(&totals, || format!("# Exchanges: {exchanges}; lines skipped: {skipped}{macs}"));
+    let macs = if right + wrong == 0 {
+        String::new()
+    } else {
+        format!("; MACs right: {right}, wrong: {wrong}")
+    };
+    let totals =
+        json!({ "exchanges": exchanges, "skipped": skipped, "right": right, "wrong": wrong });
+    context.out.emit(&totals, || {
+        format!("# Exchanges: {exchanges}; lines skipped: {skipped}{macs}")
+    });
     Ok(if wrong > 0 { 3 } else { 0 })
 }

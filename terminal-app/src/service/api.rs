@@ -49,11 +49,18 @@ pub(super) async fn blocking<T: Send + 'static>(
     work: impl FnOnce(&Hub) -> crate::error::Result<T> + Send + 'static,
 ) -> Result<T, ApiError> {
     let hub = Arc::clone(hub);
-    Ok(tokio::task::spawn_blocking(move || work(&hub)).await.map_err(ApiError::unavailable)??)
+    Ok(tokio::task::spawn_blocking(move || work(&hub))
+        .await
+        .map_err(ApiError::unavailable)??)
 }
 
 /// The task runs to its end even if this request is dropped.
-async fn perform(hub: &Hub, lane: &str, task: Task, pin: Option<Pin>) -> Result<Vec<Transaction>, ApiError> {
+async fn perform(
+    hub: &Hub,
+    lane: &str,
+    task: Task,
+    pin: Option<Pin>,
+) -> Result<Vec<Transaction>, ApiError> {
     let lane = hub.lane(lane)?;
     loop {
         match lane.submit(hub, &task, pin.as_ref())? {
@@ -112,26 +119,41 @@ struct RecordRequest {
 
 impl SaleRequest {
     async fn run(self, hub: &Hub, lane: &str, default: Kind) -> Reply<Transaction> {
-        let (amount, kind) = (amount(self.amount_fen, self.amount.as_deref())?, self.kind.unwrap_or(default));
+        let (amount, kind) = (
+            amount(self.amount_fen, self.amount.as_deref())?,
+            self.kind.unwrap_or(default),
+        );
         let sale = match (kind, self.account) {
             _ if kind.is_online() != default.is_online() => {
                 Err("that kind belongs to the other of /sales and /loads")
             }
-            (Kind::Purchase, account) => Ok(Sale::purchase(amount, account.unwrap_or(Account::Purse))),
-            (Kind::CompoundPurchase, None | Some(Account::Purse)) => Ok(Sale::compound_purchase(amount)),
-            (Kind::CashWithdrawal, None | Some(Account::Deposit)) => Ok(Sale::cash_withdrawal(amount)),
-            (Kind::Load, account) => Ok(Sale::load(amount, account.unwrap_or(Account::Purse))),
-            (Kind::Unload, account) => Ok(Sale::unload(amount, account.unwrap_or(Account::Deposit))),
-            (Kind::OverdraftUpdate, account) => {
-                Ok(Sale::overdraft_update(amount, account.unwrap_or(Account::Deposit)))
+            (Kind::Purchase, account) => {
+                Ok(Sale::purchase(amount, account.unwrap_or(Account::Purse)))
             }
+            (Kind::CompoundPurchase, None | Some(Account::Purse)) => {
+                Ok(Sale::compound_purchase(amount))
+            }
+            (Kind::CashWithdrawal, None | Some(Account::Deposit)) => {
+                Ok(Sale::cash_withdrawal(amount))
+            }
+            (Kind::Load, account) => Ok(Sale::load(amount, account.unwrap_or(Account::Purse))),
+            (Kind::Unload, account) => {
+                Ok(Sale::unload(amount, account.unwrap_or(Account::Deposit)))
+            }
+            (Kind::OverdraftUpdate, account) => Ok(Sale::overdraft_update(
+                amount,
+                account.unwrap_or(Account::Deposit),
+            )),
             _ => Err("that kind cannot be made here, or not on that account"),
         };
-        let records = self.records.into_iter().map(|RecordRequest { sfi, number, data }| CachedRecord {
-            sfi,
-            number,
-            data: data.0,
-        });
+        let records = self
+            .records
+            .into_iter()
+            .map(|RecordRequest { sfi, number, data }| CachedRecord {
+                sfi,
+                number,
+                data: data.0,
+            });
         let sale = records
             .fold(sale.map_err(ApiError::invalid)?, Sale::with_record)
             .with(Some(self.order), self.holder);
@@ -177,7 +199,13 @@ async fn authorise_fuel(
     Path(lane): Path<String>,
     Body(request): Body<FuelRequest>,
 ) -> Reply<Transaction> {
-    transact(&hub, &lane, Task::Sell(Sale::open_fuel().order(request.order).request()?), request.pin).await
+    transact(
+        &hub,
+        &lane,
+        Task::Sell(Sale::open_fuel().order(request.order).request()?),
+        request.pin,
+    )
+    .await
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -187,7 +215,10 @@ struct TotalRequest {
 }
 
 /// The lane whose PSAM made a fuel sale is the only one that can go on with it.
-async fn fuel_lane(hub: &Arc<Hub>, id: &str) -> Result<(String, fenpos_terminal::TransactionId), ApiError> {
+async fn fuel_lane(
+    hub: &Arc<Hub>,
+    id: &str,
+) -> Result<(String, fenpos_terminal::TransactionId), ApiError> {
     let id = parse_id(id)?;
     blocking(hub, move |hub| {
         let terminal = hub
@@ -195,9 +226,15 @@ async fn fuel_lane(hub: &Arc<Hub>, id: &str) -> Result<(String, fenpos_terminal:
             .get(id)?
             .and_then(|sale| sale.terminal)
             .ok_or_else(|| Error::not_found("there is no such fuel sale"))?;
-        let lane = hub.lanes.iter().find(|lane| lane.desk().terminal == Some(terminal));
+        let lane = hub
+            .lanes
+            .iter()
+            .find(|lane| lane.desk().terminal == Some(terminal));
         let lane = lane.ok_or_else(|| {
-            Error::new("no_psam", format_args!("no lane has the PSAM of terminal {terminal} yet; try again"))
+            Error::new(
+                "no_psam",
+                format_args!("no lane has the PSAM of terminal {terminal} yet; try again"),
+            )
         })?;
         Ok((lane.settings.name.clone(), id))
     })
@@ -239,12 +276,37 @@ async fn finish_fuel(
     Path(id): Path<String>,
     Body(request): Body<FinishRequest>,
 ) -> Reply<Transaction> {
-    let FinishRequest { amount_fen, grade, millilitres, price_fen: price, pin } = request;
-    if grade.as_ref().is_some_and(|grade| grade.len() > 32 || grade.contains(char::is_control)) {
-        return Err(ApiError::invalid("a grade is at most 32 bytes, with no control characters"));
+    let FinishRequest {
+        amount_fen,
+        grade,
+        millilitres,
+        price_fen: price,
+        pin,
+    } = request;
+    if grade
+        .as_ref()
+        .is_some_and(|grade| grade.len() > 32 || grade.contains(char::is_control))
+    {
+        return Err(ApiError::invalid(
+            "a grade is at most 32 bytes, with no control characters",
+        ));
     }
     let (lane, id) = fuel_lane(&hub, &id).await?;
-    transact(&hub, &lane, Task::FinishFuel(id, amount_fen, Delivery { grade, millilitres, price }), pin).await
+    transact(
+        &hub,
+        &lane,
+        Task::FinishFuel(
+            id,
+            amount_fen,
+            Delivery {
+                grade,
+                millilitres,
+                price,
+            },
+        ),
+        pin,
+    )
+    .await
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -262,7 +324,9 @@ async fn recover(
     Path(lane): Path<String>,
     Body(request): Body<PinRequest>,
 ) -> Reply<Vec<Transaction>> {
-    perform(&hub, &lane, Task::Recover, request.pin).await.map(Json)
+    perform(&hub, &lane, Task::Recover, request.pin)
+        .await
+        .map(Json)
 }
 
 /// Give the PIN to a lane whose state is `enter_pin`.
@@ -273,7 +337,8 @@ async fn enter_pin(
     Path(lane): Path<String>,
     Body(request): Body<PinRequest>,
 ) -> Reply<Value> {
-    hub.lane(&lane)?.enter_pin(request.pin.ok_or_else(|| ApiError::invalid("give `pin`"))?)?;
+    hub.lane(&lane)?
+        .enter_pin(request.pin.ok_or_else(|| ApiError::invalid("give `pin`"))?)?;
     Ok(Json(json!({})))
 }
 
@@ -285,9 +350,13 @@ async fn cancel(State(hub): Hubbed, Path(lane): Path<String>) -> Reply<Value> {
     blocking(&hub, move |hub| {
         let lane = hub.lane(&lane)?;
         let (order, is_in_time) = (lane.order_in_hand(), lane.cancel()?);
-        let attempts = order.map(|order| hub.journal.by_order(&order)).transpose()?.unwrap_or_default();
-        let moved_nothing =
-            attempts.iter().all(|attempt| matches!(attempt.status, Status::Declined | Status::Voided));
+        let attempts = order
+            .map(|order| hub.journal.by_order(&order))
+            .transpose()?
+            .unwrap_or_default();
+        let moved_nothing = attempts
+            .iter()
+            .all(|attempt| matches!(attempt.status, Status::Declined | Status::Voided));
         Ok(Json(json!({ "before_debit": is_in_time && moved_nothing })))
     })
     .await
@@ -296,7 +365,11 @@ async fn cancel(State(hub): Hubbed, Path(lane): Path<String>) -> Reply<Value> {
 /// List the lanes and their states.
 #[utoipa::path(get, path = "/v1/lanes", security(("token" = [])), responses((status = 200, body = Vec<LaneView>)))]
 async fn lanes(State(hub): Hubbed) -> Reply<Vec<LaneView>> {
-    blocking(&hub, |hub| Ok(hub.lanes.iter().map(|lane| lane.view(&hub.tray)).collect())).await.map(Json)
+    blocking(&hub, |hub| {
+        Ok(hub.lanes.iter().map(|lane| lane.view(&hub.tray)).collect())
+    })
+    .await
+    .map(Json)
 }
 
 /// List the simulated cards.
@@ -317,11 +390,19 @@ struct TapRequest {
 /// Lay a simulated card on a lane's reader, or take it away.
 #[utoipa::path(post, path = "/v1/lanes/{lane}/tap", params(("lane" = String, Path)), request_body = TapRequest, security(("token" = [])),
     responses((status = 200), (status = "4XX", body = Problem)))]
-async fn tap(State(hub): Hubbed, Path(lane): Path<String>, Body(request): Body<TapRequest>) -> Reply<Value> {
-    let pull =
-        request.pull.map(|pull| format!("card:{pull}").parse()).transpose().map_err(ApiError::invalid)?;
+async fn tap(
+    State(hub): Hubbed,
+    Path(lane): Path<String>,
+    Body(request): Body<TapRequest>,
+) -> Reply<Value> {
+    let pull = request
+        .pull
+        .map(|pull| format!("card:{pull}").parse())
+        .transpose()
+        .map_err(ApiError::invalid)?;
     blocking(&hub, move |hub| {
-        hub.tray.lay(hub.lane(&lane)?, request.card.as_deref(), pull.as_ref())?;
+        hub.tray
+            .lay(hub.lane(&lane)?, request.card.as_deref(), pull.as_ref())?;
         hub.lanes.iter().for_each(|lane| hub.announce_lane(lane));
         Ok(Json(json!({})))
     })
@@ -334,8 +415,16 @@ async fn events(
     State(hub): Hubbed,
 ) -> Result<Sse<impl Stream<Item = Result<sse::Event, axum::Error>>>, ApiError> {
     let (changes, mut stopping) = (hub.events.subscribe(), hub.stopping.subscribe());
-    let present = lanes(State(hub)).await?.0.into_iter().map(|lane| Event::Lane { lane: Box::new(lane) });
-    let changes = stream::unfold(changes, async |mut changes| Some((changes.recv().await.ok()?, changes)));
+    let present = lanes(State(hub))
+        .await?
+        .0
+        .into_iter()
+        .map(|lane| Event::Lane {
+            lane: Box::new(lane),
+        });
+    let changes = stream::unfold(changes, async |mut changes| {
+        Some((changes.recv().await.ok()?, changes))
+    });
     let stopped = async move { stopping.wait_for(|stopping| *stopping).await.map(drop) };
     let events = stream::iter(present)
         .chain(changes)
@@ -371,7 +460,10 @@ pub(super) fn routes(hub: &Arc<Hub>) -> Router {
         .route("/v1/tray", get(tray))
         .route("/v1/events", get(events))
         .merge(records::routes())
-        .route_layer(middleware::from_fn_with_state(Arc::clone(hub), guard::require_token))
+        .route_layer(middleware::from_fn_with_state(
+            Arc::clone(hub),
+            guard::require_token,
+        ))
         .route("/health", get(metrics::health))
         .route("/metrics", get(metrics::metrics))
         .route("/openapi.json", get(async || Json(Description::openapi())))

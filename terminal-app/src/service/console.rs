@@ -24,16 +24,18 @@ pub(super) fn routes<S: Clone + Send + Sync + 'static>() -> Router<S> {
         "journal.js",
         "today.js"
     ];
-    files.into_iter().fold(Router::new(), |routes, (name, text)| {
-        let kind = match name.rsplit_once('.').map(|(_, ending)| ending) {
-            Some("html") => "text/html; charset=utf-8",
-            Some("css") => "text/css; charset=utf-8",
-            Some("svg") => "image/svg+xml",
-            _ => "text/javascript; charset=utf-8",
-        };
-        routes.route(
-            &format!("/{}", name.trim_end_matches("index.html")),
-            get(async move || ([(header::CONTENT_TYPE, kind)], text)),
-        )
-    })
+    files
+        .into_iter()
+        .fold(Router::new(), |routes, (name, text)| {
+            let kind = match name.rsplit_once('.').map(|(_, ending)| ending) {
+                Some("html") => "text/html; charset=utf-8",
+                Some("css") => "text/css; charset=utf-8",
+                Some("svg") => "image/svg+xml",
+                _ => "text/javascript; charset=utf-8",
+            };
+            routes.route(
+                &format!("/{}", name.trim_end_matches("index.html")),
+                get(async move || ([(header::CONTENT_TYPE, kind)], text)),
+            )
+        })
 }

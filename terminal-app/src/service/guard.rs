@@ -27,9 +27,15 @@ pub(super) async fn require_token(
 
 /// A browser names the page that makes a request.
 fn is_foreign(headers: &HeaderMap) -> bool {
-    let text = |name: header::HeaderName| headers.get(name).map(|value| value.to_str().unwrap_or_default());
+    let text = |name: header::HeaderName| {
+        headers
+            .get(name)
+            .map(|value| value.to_str().unwrap_or_default())
+    };
     text(header::ORIGIN).is_some_and(|origin| {
-        origin.split_once("://").is_none_or(|(_, host)| Some(host) != text(header::HOST))
+        origin
+            .split_once("://")
+            .is_none_or(|(_, host)| Some(host) != text(header::HOST))
     })
 }
 
@@ -50,6 +56,8 @@ pub(super) async fn same_origin_only(request: Request, next: Next) -> Response {
         (header::CACHE_CONTROL, "no-store"),
         (header::REFERRER_POLICY, "same-origin"),
     ];
-    response.headers_mut().extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
+    response
+        .headers_mut()
+        .extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
     response
 }

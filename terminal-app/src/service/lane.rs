@@ -41,7 +41,11 @@ pub(super) enum Task {
 
 impl Task {
     fn order(&self) -> Option<&String> {
-        if let Self::Sell(request) = self { request.order.as_ref() } else { None }
+        if let Self::Sell(request) = self {
+            request.order.as_ref()
+        } else {
+            None
+        }
     }
 }
 
@@ -102,11 +106,20 @@ pub(super) struct Lane {
     printer: Mutex<Option<mpsc::SyncSender<Slip>>>,
 }
 
-pub(super) fn not_in_hand<'a>(order: &str, lanes: impl IntoIterator<Item = &'a Lane>) -> Result<()> {
-    match lanes.into_iter().find(|lane| lane.order_in_hand().as_deref() == Some(order)) {
+pub(super) fn not_in_hand<'a>(
+    order: &str,
+    lanes: impl IntoIterator<Item = &'a Lane>,
+) -> Result<()> {
+    match lanes
+        .into_iter()
+        .find(|lane| lane.order_in_hand().as_deref() == Some(order))
+    {
         Some(lane) => Err(Error::conflict(
             "order_in_progress",
-            format_args!("that order is in hand at lane {}, and may still be paid", lane.settings.name),
+            format_args!(
+                "that order is in hand at lane {}, and may still be paid",
+                lane.settings.name
+            ),
         )),
         None => Ok(()),
     }
@@ -114,7 +127,8 @@ pub(super) fn not_in_hand<'a>(order: &str, lanes: impl IntoIterator<Item = &'a L
 
 impl Lane {
     pub(super) fn new(settings: &settings::Lane) -> (Self, mpsc::Receiver<Slip>) {
-        let slot = matches!(settings.card, ReaderName::Sim(_) | ReaderName::Tray).then(Slot::default);
+        let slot =
+            matches!(settings.card, ReaderName::Sim(_) | ReaderName::Tray).then(Slot::default);
         let (printer, slips) = mpsc::sync_channel(PRINT_QUEUE);
         let printer = Mutex::new(settings.printer.as_ref().map(|_| printer));
         (
@@ -183,7 +197,10 @@ impl Lane {
     ) -> Result<Option<oneshot::Receiver<Answer>>> {
         let _admission = lock(&hub.admission);
         if let Some(order) = task.order() {
-            not_in_hand(order, hub.lanes.iter().filter(|other| !std::ptr::eq(*other, self)))?;
+            not_in_hand(
+                order,
+                hub.lanes.iter().filter(|other| !std::ptr::eq(*other, self)),
+            )?;
         }
         let (waiter, answer) = oneshot::channel();
         let desk = &mut *self.desk();
@@ -196,14 +213,22 @@ impl Lane {
                 in_hand.waiters.push(waiter);
                 in_hand.pin = in_hand.pin.take().or(pin.cloned());
             }
-            (Some(InHand { task: Task::ReportFuel(..), .. }), _) => return Ok(None),
+            (
+                Some(InHand {
+                    task: Task::ReportFuel(..),
+                    ..
+                }),
+                _,
+            ) => return Ok(None),
             (Some(_), _) => {
                 return Err(Error::conflict(
                     "lane_busy",
                     "the lane has another sale in hand; wait for it, or cancel it",
                 ));
             }
-            (None, Some(open)) if matches!(task, Task::Sell(_)) && task.order() != open.order.as_ref() => {
+            (None, Some(open))
+                if matches!(task, Task::Sell(_)) && task.order() != open.order.as_ref() =>
+            {
                 return Err(Error::conflict(
                     "lane_busy",
                     format_args!("fuel sale {} is open; finish it first", open.id),
@@ -225,9 +250,13 @@ impl Lane {
 
     pub(super) fn enter_pin(&self, pin: Pin) -> Result<()> {
         let desk = &mut *self.desk();
-        let asking = desk.in_hand.as_mut().filter(|_| desk.state == State::EnterPin);
-        asking.ok_or_else(|| Error::conflict("no_pin_wanted", "the lane is not asking for a PIN"))?.pin =
-            Some(pin);
+        let asking = desk
+            .in_hand
+            .as_mut()
+            .filter(|_| desk.state == State::EnterPin);
+        asking
+            .ok_or_else(|| Error::conflict("no_pin_wanted", "the lane is not asking for a PIN"))?
+            .pin = Some(pin);
         self.changed.notify_all();
         Ok(())
     }
@@ -243,7 +272,10 @@ impl Lane {
             && !in_hand.committed
             && desk.state != State::PresentSameCard;
         if in_hand.committed && desk.state == State::Working {
-            return Err(Error::conflict("too_late", "the debit has been sent; wait for its result"));
+            return Err(Error::conflict(
+                "too_late",
+                "the debit has been sent; wait for its result",
+            ));
         }
         in_hand.cancelled = true;
         self.changed.notify_all();
@@ -252,11 +284,14 @@ impl Lane {
 
     pub(super) fn print(&self, slip: Slip) -> Result<()> {
         let printer = lock(&self.printer);
-        let printer = printer
-            .as_ref()
-            .ok_or_else(|| Error::conflict("no_printer", "this lane has no `printer` in the settings"))?;
+        let printer = printer.as_ref().ok_or_else(|| {
+            Error::conflict("no_printer", "this lane has no `printer` in the settings")
+        })?;
         printer.try_send(slip).map_err(|_| {
-            Error::new("printer_failed", "the printer has stopped taking receipts; check its paper")
+            Error::new(
+                "printer_failed",
+                "the printer has stopped taking receipts; check its paper",
+            )
         })
     }
 

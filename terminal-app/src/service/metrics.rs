@@ -49,7 +49,10 @@ pub(super) async fn health(State(hub): Hubbed) -> Result<(StatusCode, Json<Value
         true => (StatusCode::OK, "ok"),
         false => (StatusCode::SERVICE_UNAVAILABLE, "degraded"),
     };
-    Ok((code, Json(json!({ "status": status, "lanes": lanes, "issuer_away": standing.issuer_away }))))
+    Ok((
+        code,
+        Json(json!({ "status": status, "lanes": lanes, "issuer_away": standing.issuer_away })),
+    ))
 }
 
 /// Prometheus metrics.
@@ -81,14 +84,30 @@ fn gather(hub: &Hub) -> crate::error::Result<Metrics> {
         "MAC2 tries that each lane's PSAM has left. 0 if it cannot be used.",
     );
     for lane in hub.lanes.iter().map(|lane| lane.view(&hub.tray)) {
-        metrics.sample("fenpos_psam_tries_left", &[("lane", &lane.name)], lane.psam_tries_left.unwrap_or(0));
+        metrics.sample(
+            "fenpos_psam_tries_left",
+            &[("lane", &lane.name)],
+            lane.psam_tries_left.unwrap_or(0),
+        );
     }
     let counts = lock(&hub.counts);
-    metrics.family("fenpos_transactions_total", "counter", "Results given since the service started.");
+    metrics.family(
+        "fenpos_transactions_total",
+        "counter",
+        "Results given since the service started.",
+    );
     for ((lane, status), count) in &counts.results {
-        metrics.sample("fenpos_transactions_total", &[("lane", lane), ("status", status.name())], count);
+        metrics.sample(
+            "fenpos_transactions_total",
+            &[("lane", lane), ("status", status.name())],
+            count,
+        );
     }
-    metrics.family("fenpos_tap_seconds", "histogram", "From reading the card to the result on disk.");
+    metrics.family(
+        "fenpos_tap_seconds",
+        "histogram",
+        "From reading the card to the result on disk.",
+    );
     for (count, bound) in counts.taps.iter().zip(BUCKETS) {
         metrics.sample(
             "fenpos_tap_seconds_bucket",
@@ -97,6 +116,10 @@ fn gather(hub: &Hub) -> crate::error::Result<Metrics> {
         );
     }
     metrics.sample("fenpos_tap_seconds_sum", &[], counts.tap_time.as_secs_f64());
-    metrics.sample("fenpos_tap_seconds_count", &[], counts.taps.last().unwrap_or(&0));
+    metrics.sample(
+        "fenpos_tap_seconds_count",
+        &[],
+        counts.taps.last().unwrap_or(&0),
+    );
     Ok(metrics)
 }

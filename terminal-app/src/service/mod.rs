@@ -83,15 +83,32 @@ impl Hub {
 
     fn announce_lane(&self, lane: &Lane) {
         if self.events.receiver_count() > 0 {
-            self.events.send(Event::Lane { lane: Box::new(lane.view(&self.tray)) }).ok();
+            self.events
+                .send(Event::Lane {
+                    lane: Box::new(lane.view(&self.tray)),
+                })
+                .ok();
         }
     }
 
     fn announce(&self, transaction: &Transaction) {
-        let Transaction { id, order, kind, status, reason, amount_fen, terminal_id, .. } = transaction;
+        let Transaction {
+            id,
+            order,
+            kind,
+            status,
+            reason,
+            amount_fen,
+            terminal_id,
+            ..
+        } = transaction;
         let card = transaction.card.as_deref().map(crate::receipt::masked);
         tracing::info!(id, order, %kind, %status, reason = reason.map(crate::Reason::name), amount_fen, terminal_id, card, "transaction");
-        self.events.send(Event::Transaction { transaction: Box::new(transaction.clone()) }).ok();
+        self.events
+            .send(Event::Transaction {
+                transaction: Box::new(transaction.clone()),
+            })
+            .ok();
     }
 }
 
@@ -110,7 +127,11 @@ fn token(home: &Home) -> Result<Zeroizing<String>> {
         create_private(&path, format!("{}\n", fenpos_web::new_token()?).as_bytes())
             .map_err(|error| Error::file(&path, error))?;
     }
-    let token = Zeroizing::new(Zeroizing::new(read_text(&path, SETTINGS_LIMIT)?).trim().to_owned());
+    let token = Zeroizing::new(
+        Zeroizing::new(read_text(&path, SETTINGS_LIMIT)?)
+            .trim()
+            .to_owned(),
+    );
     if token.len() < SHORTEST_TOKEN || !token.bytes().all(|byte| byte.is_ascii_graphic()) {
         return Err(Error::file(
             &path,
@@ -127,8 +148,16 @@ fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<
 impl Service {
     pub(crate) fn start(home: &Home, rig: &Rig, wait: Duration) -> Result<Self> {
         home.lane(None)?;
-        let policy = Policy { wait, fresh_card_each_sale: true, ..home.policy()? };
-        let Workplace { journal, issuer, lock } = Workplace::take(home, Tenure::Service)?;
+        let policy = Policy {
+            wait,
+            fresh_card_each_sale: true,
+            ..home.policy()?
+        };
+        let Workplace {
+            journal,
+            issuer,
+            lock,
+        } = Workplace::take(home, Tenure::Service)?;
         let (token, (wake_uploader, wakes)) = (token(home)?, mpsc::sync_channel(1));
         let (lanes, slips): (Vec<Lane>, Vec<_>) = home.settings.lanes.iter().map(Lane::new).unzip();
         let hub = Arc::new(Hub {
@@ -144,8 +173,13 @@ impl Service {
             wake_uploader,
             token_hash: fenpos_web::token_hash(&token),
         });
-        let mut service =
-            Self { token, hub: Arc::clone(&hub), workers: Vec::new(), helpers: Vec::new(), _lock: lock };
+        let mut service = Self {
+            token,
+            hub: Arc::clone(&hub),
+            workers: Vec::new(),
+            helpers: Vec::new(),
+            _lock: lock,
+        };
         for (index, (lane, slips)) in hub.lanes.iter().zip(slips).enumerate() {
             let card: Box<dyn Reader> = match &lane.slot {
                 Some(slot) => Box::new(slot.clone()),
@@ -177,7 +211,9 @@ impl Service {
                     .for_each(|lane| printer::run(&for_printer, lane, &slips))
             })?);
         }
-        service.helpers.push(spawn("uploader", move || background::run(&hub, &wakes))?);
+        service
+            .helpers
+            .push(spawn("uploader", move || background::run(&hub, &wakes))?);
         Ok(service)
     }
 
@@ -194,7 +230,9 @@ impl Service {
 
     pub(crate) fn join(mut self) {
         self.stop();
-        self.workers.drain(..).for_each(|worker| drop(worker.join()));
+        self.workers
+            .drain(..)
+            .for_each(|worker| drop(worker.join()));
         self.hub.lanes.iter().for_each(Lane::close_printer);
         for _ in 0..200 {
             if self.helpers.iter().all(JoinHandle::is_finished) {

@@ -30,11 +30,17 @@ const MOST_RESULTS: u32 = 1000;
 
 impl Hub {
     fn stored(&self, id: &str) -> Result<fenpos_terminal::Transaction> {
-        self.journal.get(parse_id(id)?)?.ok_or_else(|| Error::not_found("there is no such transaction"))
+        self.journal
+            .get(parse_id(id)?)?
+            .ok_or_else(|| Error::not_found("there is no such transaction"))
     }
 
     fn reprint_of(&self, id: &str) -> Result<Slip> {
-        Ok(Slip::receipt(&self.home.settings.merchant, &Transaction::of(&self.stored(id)?), true))
+        Ok(Slip::receipt(
+            &self.home.settings.merchant,
+            &Transaction::of(&self.stored(id)?),
+            true,
+        ))
     }
 }
 
@@ -57,11 +63,28 @@ pub(super) async fn search(
     State(hub): Hubbed,
     query: Result<Query<SearchQuery>, QueryRejection>,
 ) -> Reply<Vec<Transaction>> {
-    let SearchQuery { search, status, limit } = query.map_err(ApiError::invalid)?.0;
-    let (search, most) = (Search { text: search, status }, limit.unwrap_or(100).min(MOST_RESULTS));
+    let SearchQuery {
+        search,
+        status,
+        limit,
+    } = query.map_err(ApiError::invalid)?.0;
+    let (search, most) = (
+        Search {
+            text: search,
+            status,
+        },
+        limit.unwrap_or(100).min(MOST_RESULTS),
+    );
     // A search may read the whole journal, so it has a connection of its own and holds up no sale.
     blocking(&hub, move |hub| {
-        Ok(Json(hub.home.journal()?.newest(&search, most)?.iter().map(Transaction::of).collect()))
+        Ok(Json(
+            hub.home
+                .journal()?
+                .newest(&search, most)?
+                .iter()
+                .map(Transaction::of)
+                .collect(),
+        ))
     })
     .await
 }
@@ -70,7 +93,10 @@ pub(super) async fn search(
 #[utoipa::path(get, path = "/v1/transactions/{id}", params(("id" = String, Path)), security(("token" = [])),
     responses((status = 200, body = Transaction), (status = "4XX", body = Problem)))]
 pub(super) async fn transaction(State(hub): Hubbed, Path(id): Path<String>) -> Reply<Transaction> {
-    blocking(&hub, move |hub| Ok(Json(Transaction::of(&hub.stored(&id)?)))).await
+    blocking(&hub, move |hub| {
+        Ok(Json(Transaction::of(&hub.stored(&id)?)))
+    })
+    .await
 }
 
 /// What became of an order: the attempt that paid it, or else one that is unsettled, or else the newest.
@@ -82,7 +108,9 @@ pub(super) async fn order(State(hub): Hubbed, Path(order): Path<String>) -> Repl
         // The lanes are asked first: one that lets go of the order has journalled it by then.
         let at_rest = super::lane::not_in_hand(&order, &hub.lanes);
         match standing_attempt(&hub.journal, &order)? {
-            Some(found) if !matches!(found.status, Status::Declined | Status::Voided) => Ok(Some(found)),
+            Some(found) if !matches!(found.status, Status::Declined | Status::Voided) => {
+                Ok(Some(found))
+            }
             unpaid => at_rest.map(|()| unpaid),
         }
     })
@@ -96,13 +124,19 @@ pub(super) async fn order(State(hub): Hubbed, Path(order): Path<String>) -> Repl
 #[utoipa::path(get, path = "/v1/transactions/{id}/diagnosis", params(("id" = String, Path)), security(("token" = [])),
     responses((status = 200, body = Explanation), (status = "4XX", body = Problem)))]
 pub(super) async fn diagnosis(State(hub): Hubbed, Path(id): Path<String>) -> Reply<Explanation> {
-    blocking(&hub, move |hub| Explanation::of(&hub.journal, &hub.stored(&id)?).map(Json)).await
+    blocking(&hub, move |hub| {
+        Explanation::of(&hub.journal, &hub.stored(&id)?).map(Json)
+    })
+    .await
 }
 
 /// A transaction's receipt as text, with the card number masked.
 #[utoipa::path(get, path = "/v1/transactions/{id}/receipt", params(("id" = String, Path)), security(("token" = [])),
     responses((status = 200, content_type = "text/plain"), (status = "4XX", body = Problem)))]
-pub(super) async fn receipt(State(hub): Hubbed, Path(id): Path<String>) -> Result<String, ApiError> {
+pub(super) async fn receipt(
+    State(hub): Hubbed,
+    Path(id): Path<String>,
+) -> Result<String, ApiError> {
     blocking(&hub, move |hub| Ok(hub.reprint_of(&id)?.text())).await
 }
 
@@ -121,8 +155,12 @@ pub(super) async fn reprint(
     Path(id): Path<String>,
     Body(request): Body<ReprintRequest>,
 ) -> Reply<Value> {
-    blocking(&hub, move |hub| hub.lane(&request.lane)?.print(hub.reprint_of(&id)?).map(|()| Json(json!({}))))
-        .await
+    blocking(&hub, move |hub| {
+        hub.lane(&request.lane)?
+            .print(hub.reprint_of(&id)?)
+            .map(|()| Json(json!({})))
+    })
+    .await
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -199,7 +237,10 @@ pub(super) async fn shift(State(hub): Hubbed) -> Reply<Option<Shift>> {
 pub(super) async fn close_shift(State(hub): Hubbed) -> Reply<Shift> {
     blocking(&hub, |hub| {
         let shift = hub.journal.close_shift(SystemClock.now())?;
-        let printer = hub.lanes.iter().find(|lane| lane.settings.printer.is_some());
+        let printer = hub
+            .lanes
+            .iter()
+            .find(|lane| lane.settings.printer.is_some());
         printer.map(|lane| lane.print(Slip::shift(&hub.home.settings.merchant, &shift)));
         Ok(Json(shift))
     })

@@ -35,14 +35,24 @@ struct Worker<'a> {
 }
 
 pub(super) fn run(hub: &Hub, lane: &Lane, terminal: Terminal) {
-    let pump_deadline =
-        Some(Instant::now() + Duration::from_secs(hub.home.settings.service.pump_grace_seconds.into()));
-    let mut worker = Worker { hub, lane, terminal, fuel_pin: None, pump_deadline, resumed: None };
+    let pump_deadline = Some(
+        Instant::now() + Duration::from_secs(hub.home.settings.service.pump_grace_seconds.into()),
+    );
+    let mut worker = Worker {
+        hub,
+        lane,
+        terminal,
+        fuel_pin: None,
+        pump_deadline,
+        resumed: None,
+    };
     worker.tend();
     loop {
         let waited = lane
             .changed
-            .wait_timeout_while(lane.desk(), TENDING, |desk| desk.in_hand.is_none() && !hub.is_stopping());
+            .wait_timeout_while(lane.desk(), TENDING, |desk| {
+                desk.in_hand.is_none() && !hub.is_stopping()
+            });
         let mut desk = waited.unwrap_or_else(PoisonError::into_inner).0;
         let task = desk.in_hand.as_ref().map(|in_hand| in_hand.task.clone());
         desk.closed = task.is_none() && hub.is_stopping();
@@ -63,10 +73,9 @@ impl Worker<'_> {
         let state = self.terminal.warm_up().map_err(Error::from);
         let _admission = lock(&self.hub.admission);
         let id = state.as_ref().ok().map(|state| state.terminal);
-        let twin =
-            self.hub.lanes.iter().find(|other| {
-                id.is_some() && !std::ptr::eq(*other, self.lane) && other.desk().terminal == id
-            });
+        let twin = self.hub.lanes.iter().find(|other| {
+            id.is_some() && !std::ptr::eq(*other, self.lane) && other.desk().terminal == id
+        });
         let twin = twin.map(|twin| {
             Error::conflict(
                 "psam_shared",
@@ -80,11 +89,17 @@ impl Worker<'_> {
 
         let mut desk = self.lane.desk();
         desk.terminal = desk.terminal.or(id.filter(|_| twin.is_none()));
-        desk.psam_tries_left = state.ok().map(|state| MAC2_TRIES.saturating_sub(state.wear.known));
+        desk.psam_tries_left = state
+            .ok()
+            .map(|state| MAC2_TRIES.saturating_sub(state.wear.known));
         let changed = std::mem::replace(&mut desk.fault, fault.clone()) != fault;
         drop(desk);
         if changed {
-            tracing::warn!(lane = self.lane.settings.name, fault, "the PSAM's state has changed");
+            tracing::warn!(
+                lane = self.lane.settings.name,
+                fault,
+                "the PSAM's state has changed"
+            );
             self.resumed = None;
             self.hub.announce_lane(self.lane);
         }
@@ -95,15 +110,22 @@ impl Worker<'_> {
         if self.check_psam().is_err() || self.lane.desk().fault.is_some() {
             return;
         }
-        let pump_is_silent = self.pump_deadline.take_if(|deadline| Instant::now() >= *deadline).is_some();
-        if !pump_is_silent && self.resumed.is_some_and(|resumed| resumed.elapsed() < RESUMING) {
+        let pump_is_silent = self
+            .pump_deadline
+            .take_if(|deadline| Instant::now() >= *deadline)
+            .is_some();
+        if !pump_is_silent
+            && self
+                .resumed
+                .is_some_and(|resumed| resumed.elapsed() < RESUMING)
+        {
             return;
         }
         self.resumed = Some(Instant::now());
         match self.terminal.resume(pump_is_silent) {
-            Ok(resumed) => {
-                resumed.iter().for_each(|transaction| self.hub.announce(&Transaction::of(transaction)))
-            }
+            Ok(resumed) => resumed
+                .iter()
+                .for_each(|transaction| self.hub.announce(&Transaction::of(transaction))),
             Err(error) => {
                 tracing::error!(lane = self.lane.settings.name, %error, "unsettled work could not be resumed")
             }
@@ -113,10 +135,13 @@ impl Worker<'_> {
     }
 
     fn find_open_fuel(&mut self) {
-        let Ok(resumable) = self.hub.journal.resumable() else { return };
+        let Ok(resumable) = self.hub.journal.resumable() else {
+            return;
+        };
         let mut desk = self.lane.desk();
-        let open =
-            resumable.iter().find(|found| found.status == Status::Open && found.terminal == desk.terminal);
+        let open = resumable
+            .iter()
+            .find(|found| found.status == Status::Open && found.terminal == desk.terminal);
         desk.open_fuel = open.map(Transaction::of);
         if open.is_none() {
             (self.fuel_pin, self.pump_deadline) = (None, None);
@@ -132,8 +157,8 @@ impl Worker<'_> {
             can_wait: !self.terminal.policy_mut().wait.is_zero(),
         };
         let is_ready = self.lane.desk().fault.is_none();
-        let answer =
-            if is_ready { Ok(()) } else { self.check_psam() }.and_then(|()| self.perform(task, &mut clerk));
+        let answer = if is_ready { Ok(()) } else { self.check_psam() }
+            .and_then(|()| self.perform(task, &mut clerk));
         let result = answer.as_ref().ok().and_then(|all| all.last());
         if result.is_some_and(|result| result.status == Status::Open) {
             (self.fuel_pin, self.pump_deadline) = (clerk.pin.take().or(self.fuel_pin.take()), None);
@@ -144,20 +169,31 @@ impl Worker<'_> {
         match &answer {
             Ok(_) if matches!(task, Task::ReportFuel(..)) => {}
             Ok(all) => self.report(all, clerk.card_came),
-            Err(error) => tracing::warn!(lane = self.lane.settings.name, %error, "a request failed"),
+            Err(error) => {
+                tracing::warn!(lane = self.lane.settings.name, %error, "a request failed")
+            }
         }
         let mut desk = self.lane.desk();
         (desk.state, desk.last) = (State::Idle, result.cloned().or(desk.last.take()));
-        let waiters = desk.in_hand.take().map(|in_hand| in_hand.waiters).unwrap_or_default();
+        let waiters = desk
+            .in_hand
+            .take()
+            .map(|in_hand| in_hand.waiters)
+            .unwrap_or_default();
         drop(desk);
         self.hub.announce_lane(self.lane);
         for waiter in waiters {
-            waiter.send(answer.as_ref().map(Vec::clone).map_err(Error::duplicate)).ok();
+            waiter
+                .send(answer.as_ref().map(Vec::clone).map_err(Error::duplicate))
+                .ok();
         }
     }
 
     fn perform(&mut self, task: &Task, clerk: &mut Clerk<'_>) -> Answer {
-        let all = |Outcome { transaction, mut earlier }| {
+        let all = |Outcome {
+                       transaction,
+                       mut earlier,
+                   }| {
             earlier.push(transaction);
             earlier
         };
@@ -165,10 +201,16 @@ impl Worker<'_> {
             Task::Sell(request) => all(self.terminal.run(request, clerk)?),
             Task::ReportFuel(id, total) => vec![self.terminal.report_fuel(*id, *total)?],
             Task::FinishFuel(id, total, delivery) => {
-                let is_open_here =
-                    self.lane.desk().open_fuel.as_ref().is_some_and(|open| open.id == id.to_string());
+                let is_open_here = self
+                    .lane
+                    .desk()
+                    .open_fuel
+                    .as_ref()
+                    .is_some_and(|open| open.id == id.to_string());
                 clerk.pin = self.fuel_pin.clone().filter(|_| is_open_here);
-                all(self.terminal.finish_fuel(*id, *total, delivery.clone(), clerk)?)
+                all(self
+                    .terminal
+                    .finish_fuel(*id, *total, delivery.clone(), clerk)?)
             }
             Task::Recover => self.terminal.recover(clerk)?.0,
         };
@@ -177,9 +219,11 @@ impl Worker<'_> {
 
     /// An order that is only asked about again touches no card, and is not counted or printed again.
     fn report(&self, all: &[Transaction], card_came: Option<Instant>) {
-        all.iter().for_each(|transaction| self.hub.announce(transaction));
-        let Some(result) =
-            all.last().filter(|result| card_came.is_some() || result.status != Status::Approved)
+        all.iter()
+            .for_each(|transaction| self.hub.announce(transaction));
+        let Some(result) = all
+            .last()
+            .filter(|result| card_came.is_some() || result.status != Status::Approved)
         else {
             return;
         };
@@ -189,9 +233,15 @@ impl Worker<'_> {
             card_came.map(|came| came.elapsed()),
         );
         if self.lane.settings.printer.is_some()
-            && matches!(result.status, Status::Approved | Status::InDoubt | Status::Owed)
-            && let Err(error) =
-                self.lane.print(Slip::receipt(&self.hub.home.settings.merchant, result, false))
+            && matches!(
+                result.status,
+                Status::Approved | Status::InDoubt | Status::Owed
+            )
+            && let Err(error) = self.lane.print(Slip::receipt(
+                &self.hub.home.settings.merchant,
+                result,
+                false,
+            ))
         {
             self.lane.desk().printer_fault = Some(error.to_string());
         }
@@ -221,7 +271,12 @@ impl Clerk<'_> {
 
 impl Attendant for Clerk<'_> {
     fn pin(&mut self) -> Option<Pin> {
-        let given = self.lane.desk().in_hand.as_mut().and_then(|in_hand| in_hand.pin.take());
+        let given = self
+            .lane
+            .desk()
+            .in_hand
+            .as_mut()
+            .and_then(|in_hand| in_hand.pin.take());
         self.pin = given.or(self.pin.take());
         self.pin.clone()
     }
@@ -230,9 +285,16 @@ impl Attendant for Clerk<'_> {
         self.enter(State::EnterPin);
         let is_awaited = |desk: &mut super::lane::Desk| {
             !self.hub.is_stopping()
-                && desk.in_hand.as_ref().is_some_and(|in_hand| in_hand.pin.is_none() && !in_hand.cancelled)
+                && desk
+                    .in_hand
+                    .as_ref()
+                    .is_some_and(|in_hand| in_hand.pin.is_none() && !in_hand.cancelled)
         };
-        drop(self.lane.changed.wait_timeout_while(self.lane.desk(), PIN_PATIENCE, is_awaited));
+        drop(
+            self.lane
+                .changed
+                .wait_timeout_while(self.lane.desk(), PIN_PATIENCE, is_awaited),
+        );
         self.pin = None;
         self.pin()
     }
@@ -253,7 +315,13 @@ impl Attendant for Clerk<'_> {
     }
 
     fn is_cancelled(&self) -> bool {
-        self.hub.is_stopping() || self.lane.desk().in_hand.as_ref().is_none_or(|in_hand| in_hand.cancelled)
+        self.hub.is_stopping()
+            || self
+                .lane
+                .desk()
+                .in_hand
+                .as_ref()
+                .is_none_or(|in_hand| in_hand.cancelled)
     }
 
     /// One lock decides between this and a cancellation, so exactly one of them wins.

@@ -37,11 +37,19 @@ impl Value {
     }
 
     pub(crate) fn integer(&self) -> Option<i64> {
-        if let Self::Integer(integer) = self { Some(*integer) } else { None }
+        if let Self::Integer(integer) = self {
+            Some(*integer)
+        } else {
+            None
+        }
     }
 
     pub(crate) fn str(&self) -> Option<&str> {
-        if let Self::Text(text) = self { Some(text) } else { None }
+        if let Self::Text(text) = self {
+            Some(text)
+        } else {
+            None
+        }
     }
 }
 
@@ -60,8 +68,16 @@ pub(crate) trait Sql: Send {
     fn lock(&mut self, keys: &[i64]) -> Result<(), StoreError>;
     fn dialect(&self) -> &'static schema::Dialect;
 
-    fn first(&mut self, statement: &str, parameters: &[Value]) -> Result<Option<Value>, StoreError> {
-        Ok(self.query(statement, parameters)?.into_iter().next().and_then(|row| row.into_iter().next()))
+    fn first(
+        &mut self,
+        statement: &str,
+        parameters: &[Value],
+    ) -> Result<Option<Value>, StoreError> {
+        Ok(self
+            .query(statement, parameters)?
+            .into_iter()
+            .next()
+            .and_then(|row| row.into_iter().next()))
     }
 }
 
@@ -87,13 +103,20 @@ impl Store {
 
     pub fn postgres(url: &str) -> Result<Self, StoreError> {
         let config = postgres::configure(url)?;
-        Self::with(POSTGRES_CONNECTIONS, Box::new(move || postgres::open(&config)))
+        Self::with(
+            POSTGRES_CONNECTIONS,
+            Box::new(move || postgres::open(&config)),
+        )
     }
 
     /// A PostgreSQL URL, or else the path of an SQLite file under `folder`.
     pub fn open(location: &str, folder: &Path) -> Result<Self, StoreError> {
         let is_url = location.starts_with("postgres://") || location.starts_with("postgresql://");
-        if is_url { Self::postgres(location) } else { Self::sqlite(&folder.join(location)) }
+        if is_url {
+            Self::postgres(location)
+        } else {
+            Self::sqlite(&folder.join(location))
+        }
     }
 
     fn with(connections: usize, connect: Connect) -> Result<Self, StoreError> {
@@ -129,13 +152,20 @@ impl Store {
         work: impl FnOnce(&mut dyn Sql) -> Result<T, E>,
     ) -> Result<T, E> {
         let waited_for = || {
-            let slot = self.pool.get(self.turn.fetch_add(1, Ordering::Relaxed) % self.pool.len())?;
+            let slot = self
+                .pool
+                .get(self.turn.fetch_add(1, Ordering::Relaxed) % self.pool.len())?;
             Some(slot.lock().unwrap_or_else(PoisonError::into_inner))
         };
         let free = self.pool.iter().find_map(|slot| slot.try_lock().ok());
-        let mut slot = free.or_else(waited_for).ok_or_else(|| StoreError("it has no connections".into()))?;
+        let mut slot = free
+            .or_else(waited_for)
+            .ok_or_else(|| StoreError("it has no connections".into()))?;
         // A connection from before the database restarted fails here, and is made anew.
-        let mut sql = match slot.take().and_then(|mut sql| sql.begin(writes).is_ok().then_some(sql)) {
+        let mut sql = match slot
+            .take()
+            .and_then(|mut sql| sql.begin(writes).is_ok().then_some(sql))
+        {
             Some(sql) => sql,
             None => (self.connect)().and_then(|mut sql| sql.begin(writes).map(|()| sql))?,
         };

@@ -15,7 +15,11 @@ const DIALECT: schema::Dialect = schema::Dialect {
 
 impl From<postgres::Error> for StoreError {
     fn from(error: postgres::Error) -> Self {
-        Self(error.source().map_or_else(|| error.to_string(), |cause| format!("{error}: {cause}")))
+        Self(
+            error
+                .source()
+                .map_or_else(|| error.to_string(), |cause| format!("{error}: {cause}")),
+        )
     }
 }
 
@@ -29,7 +33,9 @@ pub(super) fn configure(url: &str) -> Result<Config, StoreError> {
     let mut config: Config = url
         .parse()
         .map_err(|_| StoreError("its URL is not like postgres://USER@HOST:PORT/DATABASE".into()))?;
-    config.connect_timeout(Duration::from_secs(5)).tcp_user_timeout(Duration::from_secs(30));
+    config
+        .connect_timeout(Duration::from_secs(5))
+        .tcp_user_timeout(Duration::from_secs(30));
     Ok(config)
 }
 
@@ -40,7 +46,10 @@ pub(super) fn open(config: &Config) -> Result<Box<dyn Sql>, StoreError> {
         "SET idle_in_transaction_session_timeout = '60s'; SET jit = off;
         SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'",
     )?;
-    Ok(Box::new(Connection { client, statements: HashMap::new() }))
+    Ok(Box::new(Connection {
+        client,
+        statements: HashMap::new(),
+    }))
 }
 
 impl Connection {
@@ -53,20 +62,36 @@ impl Connection {
         Ok(statement)
     }
 
-    fn run(&mut self, text: &str, parameters: &[Box<dyn ToSql + Sync + '_>]) -> Result<Rows, StoreError> {
+    fn run(
+        &mut self,
+        text: &str,
+        parameters: &[Box<dyn ToSql + Sync + '_>],
+    ) -> Result<Rows, StoreError> {
         let statement = self.prepared(text)?;
-        let parameters: Vec<&(dyn ToSql + Sync)> = parameters.iter().map(|parameter| &**parameter).collect();
+        let parameters: Vec<&(dyn ToSql + Sync)> =
+            parameters.iter().map(|parameter| &**parameter).collect();
         let value = |row: &postgres::Row, column: usize, kind: &Type| match *kind {
-            Type::INT8 => {
-                row.try_get::<_, Option<i64>>(column).map(|found| found.map_or(Value::Null, Value::Integer))
-            }
+            Type::INT8 => row
+                .try_get::<_, Option<i64>>(column)
+                .map(|found| found.map_or(Value::Null, Value::Integer)),
             Type::VOID => Ok(Value::Null),
-            _ => row.try_get::<_, Option<String>>(column).map(|found| found.map_or(Value::Null, Value::Text)),
+            _ => row
+                .try_get::<_, Option<String>>(column)
+                .map(|found| found.map_or(Value::Null, Value::Text)),
         };
         let values = |row: &postgres::Row| {
-            row.columns().iter().enumerate().map(|(at, column)| value(row, at, column.type_())).collect()
+            row.columns()
+                .iter()
+                .enumerate()
+                .map(|(at, column)| value(row, at, column.type_()))
+                .collect()
         };
-        Ok(self.client.query(&statement, &parameters)?.iter().map(values).collect::<Result<_, _>>()?)
+        Ok(self
+            .client
+            .query(&statement, &parameters)?
+            .iter()
+            .map(values)
+            .collect::<Result<_, _>>()?)
     }
 }
 
@@ -86,7 +111,11 @@ impl Sql for Connection {
 
     fn query(&mut self, statement: &str, parameters: &[Value]) -> Result<Rows, StoreError> {
         let parameters = parameters.iter().map(|value| -> Box<dyn ToSql + Sync> {
-            if let Value::Integer(integer) = value { Box::new(*integer) } else { Box::new(value.str()) }
+            if let Value::Integer(integer) = value {
+                Box::new(*integer)
+            } else {
+                Box::new(value.str())
+            }
         });
         self.run(statement, &parameters.collect::<Vec<_>>())
     }
@@ -94,8 +123,14 @@ impl Sql for Connection {
     fn write(&mut self, shape: &Shape, rows: &Rows, all_new: bool) -> Result<(), StoreError> {
         let (mut arrays, mut parameters) = (Vec::new(), Vec::<Box<dyn ToSql + Sync>>::new());
         for (index, (_, is_integer)) in shape.columns.iter().enumerate() {
-            let column = rows.iter().map(|row| row.get(index).unwrap_or(&Value::Null));
-            arrays.push(format!("${}::{}[]", index + 1, if *is_integer { "bigint" } else { "text" }));
+            let column = rows
+                .iter()
+                .map(|row| row.get(index).unwrap_or(&Value::Null));
+            arrays.push(format!(
+                "${}::{}[]",
+                index + 1,
+                if *is_integer { "bigint" } else { "text" }
+            ));
             parameters.push(match is_integer {
                 true => Box::new(column.map(Value::integer).collect::<Vec<_>>()),
                 false => Box::new(column.map(Value::str).collect::<Vec<_>>()),
@@ -111,8 +146,10 @@ impl Sql for Connection {
     }
 
     fn records_in(&mut self, columns: &str, slots: &[(String, i64)]) -> Result<Rows, StoreError> {
-        let (cards, slots): (Vec<&str>, Vec<i64>) =
-            slots.iter().map(|(card, slot)| (card.as_str(), *slot)).unzip();
+        let (cards, slots): (Vec<&str>, Vec<i64>) = slots
+            .iter()
+            .map(|(card, slot)| (card.as_str(), *slot))
+            .unzip();
         // OFFSET 0 keeps it one index probe for each slot, however stale the planner's statistics are.
         let statement = format!(
             "SELECT found.* FROM unnest($1::text[], $2::bigint[]) AS wanted (c, s),

@@ -105,28 +105,42 @@ impl Shape {
         }
         let names = self.columns.iter().map(|(name, _)| *name);
         let key: Vec<&str> = names.clone().take(self.key).collect();
-        let rest: Vec<String> =
-            names.skip(self.key).map(|name| format!("{name} = excluded.{name}")).collect();
-        format!("ON CONFLICT ({}) DO UPDATE SET {}", key.join(", "), rest.join(", "))
+        let rest: Vec<String> = names
+            .skip(self.key)
+            .map(|name| format!("{name} = excluded.{name}"))
+            .collect();
+        format!(
+            "ON CONFLICT ({}) DO UPDATE SET {}",
+            key.join(", "),
+            rest.join(", ")
+        )
     }
 }
 
 /// Refuses a database that this version must not touch.
 pub(super) fn version(sql: &mut dyn Sql) -> Result<usize, StoreError> {
     let tables = sql.query(sql.dialect().tables, &[])?;
-    if !tables.iter().flatten().any(|name| name.str() == Some("fenpos_issuer")) {
+    if !tables
+        .iter()
+        .flatten()
+        .any(|name| name.str() == Some("fenpos_issuer"))
+    {
         return if tables.is_empty() {
             Ok(0)
         } else {
-            Err(StoreError("it holds tables, and none is a fenpos issuer's".into()))
+            Err(StoreError(
+                "it holds tables, and none is a fenpos issuer's".into(),
+            ))
         };
     }
-    let version = sql.first("SELECT version FROM fenpos_issuer", &[])?.and_then(|version| version.integer());
+    let version = sql
+        .first("SELECT version FROM fenpos_issuer", &[])?
+        .and_then(|version| version.integer());
     match version.map(|version| version.unsigned_abs() as usize) {
         Some(version) if version <= MIGRATIONS.len() => Ok(version),
-        Some(newer) => {
-            Err(StoreError(format!("its format is version {newer}, from a newer fenpos; upgrade to open it")))
-        }
+        Some(newer) => Err(StoreError(format!(
+            "its format is version {newer}, from a newer fenpos; upgrade to open it"
+        ))),
         None => Err(StoreError("it does not say its version".into())),
     }
 }
@@ -137,9 +151,15 @@ pub(super) fn is_current(sql: &mut dyn Sql) -> Result<bool, StoreError> {
 
 pub(super) fn migrate(sql: &mut dyn Sql) -> Result<(), StoreError> {
     sql.lock(&[SCHEMA_LOCK])?;
-    let Dialect { name_type, keyed, .. } = sql.dialect();
+    let Dialect {
+        name_type, keyed, ..
+    } = sql.dialect();
     for migration in MIGRATIONS.iter().skip(version(sql)?) {
         sql.batch(&migration.replace("NAME", name_type).replace("KEYED", keyed))?;
     }
-    sql.query("UPDATE fenpos_issuer SET version = $1", &[Value::Integer(MIGRATIONS.len() as i64)]).map(drop)
+    sql.query(
+        "UPDATE fenpos_issuer SET version = $1",
+        &[Value::Integer(MIGRATIONS.len() as i64)],
+    )
+    .map(drop)
 }

@@ -38,8 +38,9 @@ pub(super) fn open(path: Option<&Path>) -> Result<Box<dyn Sql>, StoreError> {
     connection.busy_timeout(Duration::from_secs(30))?;
     connection.set_prepared_statement_cache_capacity(64);
     schema::version(&mut connection)?;
-    connection
-        .execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;")?;
+    connection.execute_batch(
+        "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;",
+    )?;
     Ok(Box::new(connection))
 }
 
@@ -87,14 +88,19 @@ impl Sql for Connection {
             shape.table,
             shape.on_conflict(all_new)
         ))?;
-        Ok(rows.iter().try_for_each(|row| statement.execute(rusqlite::params_from_iter(row)).map(drop))?)
+        Ok(rows
+            .iter()
+            .try_for_each(|row| statement.execute(rusqlite::params_from_iter(row)).map(drop))?)
     }
 
     fn records_in(&mut self, columns: &str, slots: &[(String, i64)]) -> Result<Rows, StoreError> {
-        let mut statement =
-            self.prepare_cached(&format!("SELECT {columns} FROM records WHERE card = ? AND slot = ?"))?;
+        let mut statement = self.prepare_cached(&format!(
+            "SELECT {columns} FROM records WHERE card = ? AND slot = ?"
+        ))?;
         let mut found = Rows::new();
-        slots.iter().try_for_each(|(card, slot)| collect(&mut statement, (card, slot), &mut found))?;
+        slots
+            .iter()
+            .try_for_each(|(card, slot)| collect(&mut statement, (card, slot), &mut found))?;
         Ok(found)
     }
 

@@ -40,27 +40,39 @@ pub(super) fn without_crc(frame: &[u8]) -> Option<&[u8]> {
 impl Frame {
     pub fn encode(&self) -> Vec<u8> {
         let (control, data): (u8, &[u8]) = match &self.block {
-            Block::Information { number, chained, data } => {
-                (0x02 | u8::from(*chained) << 4 | u8::from(*number), data)
-            }
+            Block::Information {
+                number,
+                chained,
+                data,
+            } => (0x02 | u8::from(*chained) << 4 | u8::from(*number), data),
             Block::Ack { number } => (0xA2 | u8::from(*number), &[]),
             Block::Nak { number } => (0xB2 | u8::from(*number), &[]),
             Block::Wait(multiplier) => (0xF2, std::slice::from_ref(multiplier)),
             Block::Deselect => (0xC2, &[]),
         };
-        let control = if self.cid.is_some() { control | HAS_CID } else { control };
+        let control = if self.cid.is_some() {
+            control | HAS_CID
+        } else {
+            control
+        };
         with_crc([&[control], self.cid.as_slice(), data].concat())
     }
 
     /// `None` for a frame that is damaged or is no block.
     pub fn decode(frame: &[u8]) -> Option<Self> {
         let (control, mut data) = without_crc(frame)?.split_first()?;
-        let cid = if control & HAS_CID == 0 { None } else { Some(*data.split_off_first()?) };
+        let cid = if control & HAS_CID == 0 {
+            None
+        } else {
+            Some(*data.split_off_first()?)
+        };
         let number = control & 1 == 1;
         let block = match (control & !HAS_CID, data) {
-            (0x02 | 0x03 | 0x12 | 0x13, _) => {
-                Block::Information { number, chained: control & 0x10 != 0, data: data.to_vec() }
-            }
+            (0x02 | 0x03 | 0x12 | 0x13, _) => Block::Information {
+                number,
+                chained: control & 0x10 != 0,
+                data: data.to_vec(),
+            },
             (0xA2 | 0xA3, []) => Block::Ack { number },
             (0xB2 | 0xB3, []) => Block::Nak { number },
             (0xF2, [multiplier]) => Block::Wait(*multiplier),

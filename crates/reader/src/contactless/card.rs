@@ -44,14 +44,18 @@ impl<C: Chip> Picc<C> {
 
     /// 4.1: eleven of the chip's own twelve bytes, or seven of an ATR file.
     pub(super) fn historical(&self) -> Vec<u8> {
-        let mut historical = Atr::parse(&self.chip.atr()).map(|atr| atr.historical).unwrap_or_default();
+        let mut historical = Atr::parse(&self.chip.atr())
+            .map(|atr| atr.historical)
+            .unwrap_or_default();
         historical.truncate(if historical.len() == 12 { 11 } else { 7 });
         historical
     }
 
     /// The answer to a frame. A card stays silent on anything damaged or unexpected.
     pub fn receive(&mut self, frame: &[u8]) -> Option<Vec<u8>> {
-        let Some(active) = &mut self.active else { return self.activate(frame) };
+        let Some(active) = &mut self.active else {
+            return self.activate(frame);
+        };
         let Frame { cid, block } =
             Frame::decode(frame).filter(|frame| frame.cid.unwrap_or(0) == active.cid)?;
         let answer = match block {
@@ -60,7 +64,9 @@ impl<C: Chip> Picc<C> {
                 active.command.extend(data);
                 active.command.truncate(LONGEST_COMMAND + 1);
                 if chained {
-                    Block::Ack { number: active.number }
+                    Block::Ack {
+                        number: active.number,
+                    }
                 } else {
                     let command = zeroize::Zeroizing::new(std::mem::take(&mut active.command));
                     let Some(reply) = self.chip.process(&command) else {
@@ -75,13 +81,23 @@ impl<C: Chip> Picc<C> {
                     }
                 }
             }
-            Block::Wait(_) if matches!(active.last_sent, Some(Block::Wait(_))) => active.next_part(),
+            Block::Wait(_) if matches!(active.last_sent, Some(Block::Wait(_))) => {
+                active.next_part()
+            }
             Block::Ack { number } | Block::Nak { number } if number == active.number => {
                 active.last_sent.clone()?
             }
             // The reader's last block never arrived.
             Block::Nak { .. } => {
-                return Some(Frame { cid, block: Block::Ack { number: active.number } }.encode());
+                return Some(
+                    Frame {
+                        cid,
+                        block: Block::Ack {
+                            number: active.number,
+                        },
+                    }
+                    .encode(),
+                );
             }
             Block::Ack { .. } if !active.reply.is_empty() => {
                 active.number = !active.number;
@@ -89,7 +105,13 @@ impl<C: Chip> Picc<C> {
             }
             Block::Deselect => {
                 self.active = None;
-                return Some(Frame { cid, block: Block::Deselect }.encode());
+                return Some(
+                    Frame {
+                        cid,
+                        block: Block::Deselect,
+                    }
+                    .encode(),
+                );
             }
             Block::Ack { .. } | Block::Wait(_) => return None,
         };
@@ -99,18 +121,36 @@ impl<C: Chip> Picc<C> {
 
     /// Answers RATS with the ATS.
     fn activate(&mut self, frame: &[u8]) -> Option<Vec<u8>> {
-        let [0xE0, parameter] = without_crc(frame)? else { return None };
+        let [0xE0, parameter] = without_crc(frame)? else {
+            return None;
+        };
         let (cid, reader_frame_size) = (parameter & 0x0F, frame_size(parameter >> 4));
         let (command, reply) = Default::default();
-        self.active = Some(Active { cid, reader_frame_size, number: true, command, reply, last_sent: None });
+        self.active = Some(Active {
+            cid,
+            reader_frame_size,
+            number: true,
+            command,
+            reply,
+            last_sent: None,
+        });
         let historical = self.historical();
-        Some(with_crc([&[3 + historical.len() as u8, 0x27, 0x90], &historical[..]].concat()))
+        Some(with_crc(
+            [&[3 + historical.len() as u8, 0x27, 0x90], &historical[..]].concat(),
+        ))
     }
 }
 
 impl Active {
     fn next_part(&mut self) -> Block {
-        let data = self.reply.drain(..self.reply.len().min(self.reader_frame_size - 4)).collect();
-        Block::Information { number: self.number, chained: !self.reply.is_empty(), data }
+        let data = self
+            .reply
+            .drain(..self.reply.len().min(self.reader_frame_size - 4))
+            .collect();
+        Block::Information {
+            number: self.number,
+            chained: !self.reply.is_empty(),
+            data,
+        }
     }
 }

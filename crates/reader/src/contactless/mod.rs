@@ -20,7 +20,10 @@ const MOST_FRAMES: usize = 512;
 
 /// The frame size that FSDI or FSCI stands for.
 fn frame_size(code: u8) -> usize {
-    [16, 24, 32, 40, 48, 64, 96, 128].get(usize::from(code)).copied().unwrap_or(256)
+    [16, 24, 32, 40, 48, 64, 96, 128]
+        .get(usize::from(code))
+        .copied()
+        .unwrap_or(256)
 }
 
 /// Decides what becomes of each frame, in either direction: it may change it, or return `false` to
@@ -44,18 +47,28 @@ impl<C: Chip> Contactless<C> {
     }
 
     pub fn through(chip: C, clock: WireClock, own_frame_code: u8, air: Air) -> Self {
-        Self { card: Picc::new(chip), air, clock, own_frame_code, card_frame_size: 16, number: false }
+        Self {
+            card: Picc::new(chip),
+            air,
+            clock,
+            own_frame_code,
+            card_frame_size: 16,
+            number: false,
+        }
     }
 
     fn carry(&mut self, mut frame: Vec<u8>) -> Option<Vec<u8>> {
         // A start bit, nine bits for each byte, and a stop bit.
-        self.clock.add(ETU * (9 * frame.len() as u32 + 2) + GUARD_TIME);
+        self.clock
+            .add(ETU * (9 * frame.len() as u32 + 2) + GUARD_TIME);
         (self.air)(&mut frame).then_some(frame)
     }
 
     fn transceive(&mut self, frame: Vec<u8>) -> Option<Vec<u8>> {
-        let reply =
-            self.carry(frame).and_then(|frame| self.card.receive(&frame)).and_then(|reply| self.carry(reply));
+        let reply = self
+            .carry(frame)
+            .and_then(|frame| self.card.receive(&frame))
+            .and_then(|reply| self.carry(reply));
         if reply.is_none() {
             self.clock.add(WAITING_TIME);
         }
@@ -63,7 +76,13 @@ impl<C: Chip> Contactless<C> {
     }
 
     fn send(&mut self, block: &Block) -> Option<Block> {
-        let reply = self.transceive(Frame { cid: None, block: block.clone() }.encode())?;
+        let reply = self.transceive(
+            Frame {
+                cid: None,
+                block: block.clone(),
+            }
+            .encode(),
+        )?;
         Frame::decode(&reply).map(|frame| frame.block)
     }
 }
@@ -87,7 +106,11 @@ impl<C: Chip> Chip for Contactless<C> {
     /// The ATR that PC/SC makes from an ATS.
     fn atr(&self) -> Vec<u8> {
         let historical = self.card.historical();
-        let mut atr = [&[0x3B, 0x80 | historical.len() as u8, 0x80, 0x01], &historical[..]].concat();
+        let mut atr = [
+            &[0x3B, 0x80 | historical.len() as u8, 0x80, 0x01],
+            &historical[..],
+        ]
+        .concat();
         atr.push(atr.iter().skip(1).fold(0, |check, byte| check ^ byte));
         atr
     }
@@ -98,7 +121,11 @@ impl<C: Chip> Chip for Contactless<C> {
         let mut parts = command.chunks(self.card_frame_size - 3);
         let mut next_part = |number: bool| {
             let data = parts.next().unwrap_or_default().to_vec();
-            Block::Information { number, chained: parts.len() > 0, data }
+            Block::Information {
+                number,
+                chained: parts.len() > 0,
+                data,
+            }
         };
         let mut current = next_part(self.number);
         let mut outgoing = current.clone();
@@ -108,25 +135,39 @@ impl<C: Chip> Chip for Contactless<C> {
             let sending_chain = matches!(current, Block::Information { chained: true, .. });
             outgoing = match self.send(&outgoing) {
                 Some(Block::Wait(multiplier)) => Block::Wait(multiplier),
-                Some(Block::Ack { number }) if number != self.number && !receiving => current.clone(),
+                Some(Block::Ack { number }) if number != self.number && !receiving => {
+                    current.clone()
+                }
                 Some(Block::Ack { .. }) if sending_chain => {
                     (self.number, failures) = (!self.number, 0);
                     current = next_part(self.number);
                     current.clone()
                 }
-                Some(Block::Information { number, chained, data }) if number == self.number => {
+                Some(Block::Information {
+                    number,
+                    chained,
+                    data,
+                }) if number == self.number => {
                     (self.number, failures) = (!self.number, 0);
                     reply.extend(data);
                     if !chained {
                         return Some(reply);
                     }
-                    current = Block::Ack { number: self.number };
+                    current = Block::Ack {
+                        number: self.number,
+                    };
                     current.clone()
                 }
                 _ if failures == RETRIES => return None,
                 _ => {
                     failures += 1;
-                    if receiving { current.clone() } else { Block::Nak { number: self.number } }
+                    if receiving {
+                        current.clone()
+                    } else {
+                        Block::Nak {
+                            number: self.number,
+                        }
+                    }
                 }
             };
         }
@@ -166,14 +207,23 @@ mod tests {
         let mut card = Picc::new(Echo(Arc::default()));
         card.enter_field().unwrap();
         let ats = card.receive(&[0xE0, 0x80, 0x31, 0x73]).unwrap();
-        assert_eq!(hex::encode_upper(&ats[..14]), "0E27904060863801020304050607");
+        assert_eq!(
+            hex::encode_upper(&ats[..14]),
+            "0E27904060863801020304050607"
+        );
     }
 
     #[test]
     fn any_two_lost_or_damaged_frames_are_recovered_and_no_command_runs_twice() {
         // CREATE FILE is slow, so the card asks for more time. Both ways need chaining.
-        let commands = [[&[0x80, 0xE0][..], &[7; 200]].concat(), vec![1, 2, 3], vec![4, 5, 6]];
-        for (first, second) in (2..40).flat_map(|first| (first..44).map(move |second| (first, second))) {
+        let commands = [
+            [&[0x80, 0xE0][..], &[7; 200]].concat(),
+            vec![1, 2, 3],
+            vec![4, 5, 6],
+        ];
+        for (first, second) in
+            (2..40).flat_map(|first| (first..44).map(move |second| (first, second)))
+        {
             let ran = Arc::new(Mutex::new(Vec::new()));
             let mut count = 0;
             let air = Box::new(move |frame: &mut Vec<u8>| {
@@ -184,7 +234,11 @@ mod tests {
             let mut link = Contactless::through(Echo(ran.clone()), WireClock::default(), 2, air);
             link.power_on().unwrap();
             for command in &commands {
-                assert_eq!(link.process(command).as_ref(), Some(command), "frames {first} and {second}");
+                assert_eq!(
+                    link.process(command).as_ref(),
+                    Some(command),
+                    "frames {first} and {second}"
+                );
             }
             assert_eq!(*ran.lock().unwrap(), commands);
         }

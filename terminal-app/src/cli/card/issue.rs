@@ -43,20 +43,28 @@ pub(in crate::cli) struct Arguments {
 }
 
 pub(super) fn run(context: &Context, home: &Home, arguments: Arguments) -> Exit {
-    let (profile, key_files) = (Profile::find(&arguments.profile)?, arguments.keys.read(home)?);
+    let (profile, key_files) = (
+        Profile::find(&arguments.profile)?,
+        arguments.keys.read(home)?,
+    );
     let keys = setup::newest(&key_files)?;
     let holders = match (&arguments.batch, arguments.serial.or(profile.serial)) {
         (Some(file), _) => read_batch(file, &profile)?,
         (None, Some(serial)) => vec![profile.holder(serial)],
         (None, None) => {
-            return Err(Error::usage("give the card's serial with --serial, or a list with --batch"));
+            return Err(Error::usage(
+                "give the card's serial with --serial, or a list with --batch",
+            ));
         }
     };
     Personalisation::check_keys(&profile, keys)?;
     std::fs::create_dir_all(&home.path).map_err(|error| Error::file(&home.path, error))?;
     let mut register = Register::open(&home.path.join("issued.log"))?;
-    let mut left: Vec<Holder> =
-        holders.iter().filter(|holder| !register.is_done(holder.serial)).cloned().collect();
+    let mut left: Vec<Holder> = holders
+        .iter()
+        .filter(|holder| !register.is_done(holder.serial))
+        .cloned()
+        .collect();
     if left.is_empty() && arguments.batch.is_none() {
         return Err(Error::new(
             "serial_taken",
@@ -68,8 +76,16 @@ pub(super) fn run(context: &Context, home: &Home, arguments: Arguments) -> Exit 
         arguments.yes || arguments.simulate.is_some() || left.is_empty(),
     )?;
 
-    let mut progress = arguments.batch.is_some().then(|| Progress::new("cards", holders.len() as u64));
-    let mut feeder = Feeder { context, home, port: None, presentation: None };
+    let mut progress = arguments
+        .batch
+        .is_some()
+        .then(|| Progress::new("cards", holders.len() as u64));
+    let mut feeder = Feeder {
+        context,
+        home,
+        port: None,
+        presentation: None,
+    };
     while let Some(next) = left.first() {
         let issued = match &arguments.simulate {
             Some(folder) => register.issue(
@@ -82,9 +98,14 @@ pub(super) fn run(context: &Context, home: &Home, arguments: Arguments) -> Exit 
         };
         match issued {
             Ok(serial) => {
-                left.iter().position(|holder| holder.serial == serial).map(|at| left.remove(at));
-                let report =
-                    || context.out.emit(&json!({ "issued": serial }), || format!("Card {serial} is issued."));
+                left.iter()
+                    .position(|holder| holder.serial == serial)
+                    .map(|at| left.remove(at));
+                let report = || {
+                    context.out.emit(&json!({ "issued": serial }), || {
+                        format!("Card {serial} is issued.")
+                    })
+                };
                 match &mut progress {
                     Some(progress) => {
                         progress.suspend(report);
@@ -93,7 +114,9 @@ pub(super) fn run(context: &Context, home: &Home, arguments: Arguments) -> Exit 
                     None => report(),
                 }
             }
-            Err(IssuanceError::NotBlank) if arguments.batch.is_some() && arguments.simulate.is_none() => {
+            Err(IssuanceError::NotBlank)
+                if arguments.batch.is_some() && arguments.simulate.is_none() =>
+            {
                 tell("That card is not blank.")
             }
             Err(error) => return Err(error.into()),
@@ -101,9 +124,11 @@ pub(super) fn run(context: &Context, home: &Home, arguments: Arguments) -> Exit 
     }
     drop(progress);
     if arguments.batch.is_some() {
-        context.out.emit(&json!({ "cards": holders.len(), "left": 0 }), || {
-            format!("All {} cards of the batch are issued.", holders.len())
-        });
+        context
+            .out
+            .emit(&json!({ "cards": holders.len(), "left": 0 }), || {
+                format!("All {} cards of the batch are issued.", holders.len())
+            });
     }
     Ok(0)
 }
@@ -115,7 +140,9 @@ fn simulated(context: &Context, folder: &Path, profile: &Profile, serial: Serial
         std::fs::create_dir_all(folder).map_err(|error| Error::file(folder, error))?;
         setup::save(&setup::blank_card(profile)?, &path)?;
     }
-    context.rig.connect(&ReaderName::Sim(path), Peer::Card, Duration::ZERO)
+    context
+        .rig
+        .connect(&ReaderName::Sim(path), Peer::Card, Duration::ZERO)
 }
 
 /// The reader on which an operator lays one blank card after another.
@@ -129,9 +156,9 @@ struct Feeder<'a> {
 impl Feeder<'_> {
     fn next_card(&mut self) -> Result<&mut Port> {
         let reader = self.context.reader(self.home, Peer::Card)?;
-        let port = self
-            .port
-            .get_or_insert_with(|| Port::new(self.context.rig.reader(&reader, Peer::Card), Peer::Card));
+        let port = self.port.get_or_insert_with(|| {
+            Port::new(self.context.rig.reader(&reader, Peer::Card), Peer::Card)
+        });
         port.end(Leave::Reset);
         port.take_trail().for_each(drop);
         let last = self.presentation;
@@ -139,16 +166,18 @@ impl Feeder<'_> {
             tell("Present the next blank card.");
         }
         // Nobody can change the card in a simulator's file.
-        let wait =
-            if matches!(reader, ReaderName::Sim(_)) { Duration::ZERO } else { self.context.wait(self.home) };
-        let contact =
-            await_contact(port, wait, |contact| Some(contact.presentation) != last).map_err(|error| {
-                match last {
-                    Some(_) => {
-                        Error::new("no_card", format_args!("{error} The same command resumes the batch"))
-                    }
-                    None => error,
-                }
+        let wait = if matches!(reader, ReaderName::Sim(_)) {
+            Duration::ZERO
+        } else {
+            self.context.wait(self.home)
+        };
+        let contact = await_contact(port, wait, |contact| Some(contact.presentation) != last)
+            .map_err(|error| match last {
+                Some(_) => Error::new(
+                    "no_card",
+                    format_args!("{error} The same command resumes the batch"),
+                ),
+                None => error,
             })?;
         self.presentation = Some(contact.presentation);
         Ok(port)

@@ -25,8 +25,11 @@ pub(super) enum Command {
 
 /// The station's own schemes, and then the other shipped ones.
 pub(super) fn all_schemes(home: &Home) -> Result<Vec<Scheme>> {
-    let mut schemes =
-        if home.require_station().is_ok() { home.settings.schemes(&home.path)? } else { Vec::new() };
+    let mut schemes = if home.require_station().is_ok() {
+        home.settings.schemes(&home.path)?
+    } else {
+        Vec::new()
+    };
     let shipped: Vec<Scheme> = Scheme::built_in()?
         .into_iter()
         .filter(|shipped| schemes.iter().all(|own| own.name != shipped.name))

@@ -81,7 +81,9 @@ pub(in crate::cli) enum Command {
 }
 
 fn assignment(text: &str) -> Result<(String, String), &'static str> {
-    text.split_once('=').map(|(field, value)| (field.into(), value.into())).ok_or("write it as FIELD=VALUE")
+    text.split_once('=')
+        .map(|(field, value)| (field.into(), value.into()))
+        .ok_or("write it as FIELD=VALUE")
 }
 
 impl Access {
@@ -113,8 +115,9 @@ impl Access {
             }
         };
         let mut port = context.connect(home, Peer::Card)?;
-        let name =
-            application.or(scheme.applications.first().map(|name| name.0.as_slice())).unwrap_or_default();
+        let name = application
+            .or(scheme.applications.first().map(|name| name.0.as_slice()))
+            .unwrap_or_default();
         let mut service = Service::open(&mut port, keys, name, &scheme, self.serial)?;
         Ok((service.serial, work(&mut service)?))
     }
@@ -122,8 +125,15 @@ impl Access {
 
 pub(super) fn run(context: &Context, home: &Home, command: Command) -> Exit {
     let ((card, ()), done, sentence) = match command {
-        Command::BlockApplication { for_good, yes, access } => {
-            prompt::confirm("The application and its money can never be used again.", yes || !for_good)?;
+        Command::BlockApplication {
+            for_good,
+            yes,
+            access,
+        } => {
+            prompt::confirm(
+                "The application and its money can never be used again.",
+                yes || !for_good,
+            )?;
             (
                 access.open(context, home, None, |card| card.block_application(for_good))?,
                 "block_application",
@@ -137,7 +147,11 @@ pub(super) fn run(context: &Context, home: &Home, command: Command) -> Exit {
         ),
         Command::Block { yes, access } => {
             prompt::confirm("The card and its money can never be used again.", yes)?;
-            (access.open(context, home, None, |card| card.block_card())?, "block", "it is blocked for good")
+            (
+                access.open(context, home, None, |card| card.block_card())?,
+                "block",
+                "it is blocked for good",
+            )
         }
         Command::UnblockPin(access) => {
             let pin = prompt::pin()?;
@@ -158,7 +172,9 @@ pub(super) fn run(context: &Context, home: &Home, command: Command) -> Exit {
         Command::Authenticate { key_index, access } => {
             let challenge = Block(random_bytes()?);
             // A card that fails first is never given our cryptogram, which would cost it a try.
-            let both_ways = |card: &mut Service<'_>| match card.authenticate_card(key_index, challenge)? {
+            let both_ways = |card: &mut Service<'_>| match card
+                .authenticate_card(key_index, challenge)?
+            {
                 true => card.authenticate_to_card(key_index),
                 false => Err(IssuanceError::Other(
                     "the card failed internal authentication: it does not hold these keys".into(),
@@ -170,11 +186,19 @@ pub(super) fn run(context: &Context, home: &Home, command: Command) -> Exit {
                 "it passed internal and external authentication",
             )
         }
-        Command::Resident { personal, set, access } => {
+        Command::Resident {
+            personal,
+            set,
+            access,
+        } => {
             return resident(context, home, &access, personal, &set);
         }
     };
-    context.out.emit(&json!({ "card": card, "done": done }), || format!("Card {card}: {sentence}."));
+    context
+        .out
+        .emit(&json!({ "card": card, "done": done }), || {
+            format!("Card {card}: {sentence}.")
+        });
     Ok(0)
 }
 
