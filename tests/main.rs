@@ -25,6 +25,7 @@ mod pcsc;
 mod published;
 mod readers;
 mod recovery;
+mod released;
 mod scenarios;
 mod schemes;
 mod service;
