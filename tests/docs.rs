@@ -4,8 +4,9 @@ use crate::{
     scenarios::{Coverage, coverage},
     support::{PROGRAM, Run, repository},
 };
+use fenpos_messages::{Reason, Status};
 use fenpos_pboc::{Declaration, card, psam};
-use fenpos_terminal::{Reason, Rule, Status};
+use fenpos_terminal::Rule;
 use std::{
     collections::BTreeSet,
     path::Path,
@@ -54,7 +55,7 @@ fn the_evidence_table_is_the_codes() {
         let verdict = rule
             .status()
             .map_or("unsettled".into(), |status| format!("`{status}`"));
-        format!("| `{rule}` | {verdict} | {} |", rule.why())
+        format!("| `{}` | {verdict} | {} |", rule.name(), rule.why())
     };
     assert_eq!(
         table("docs/recovery.md", "## Evidence"),
@@ -88,9 +89,13 @@ fn every_reason_is_in_the_manual_and_in_the_consoles_chinese() {
         .map(|reason| format!("| `{reason}` | {} |", reason.advice()))
         .collect();
     assert_eq!(table("docs/usage.md", "## Reasons"), rows);
-    let chinese = read("terminal-app/console/chinese.js");
+    let chinese = read("crates/service/console/chinese.js");
     let reasons = Reason::ALL.iter().map(|reason| format!("reason_{reason}:"));
-    for key in reasons.chain(Rule::ALL.iter().map(|rule| format!("rule_{rule}:"))) {
+    for key in reasons.chain(
+        Rule::ALL
+            .iter()
+            .map(|rule| format!("rule_{}:", rule.name())),
+    ) {
         assert!(chinese.contains(&key), "{key}");
     }
 }

@@ -183,7 +183,12 @@ fn a_newer_format_is_refused_untouched() {
     };
     let check = |name: &str, line: &str, advance: &dyn Fn(&Shop, &str)| {
         let shop = Shop::new();
-        for line in ["balance --record recording", "batch export batch"] {
+        for line in [
+            "balance --record recording",
+            "batch export batch",
+            "card unblock-pin",
+            "load 1",
+        ] {
             shop.ok(line);
         }
         advance(&shop, name);
@@ -195,12 +200,14 @@ fn a_newer_format_is_refused_untouched() {
         );
         assert_eq!(std::fs::read(shop.path(name)).unwrap(), before, "{name}");
     };
-    check("journal.db", "purchase 0", &sql("PRAGMA user_version = 2"));
+    check("journal.db", "purchase 0", &sql("PRAGMA user_version = 3"));
     check(
         "issuer.db",
         "load 1",
         &sql("UPDATE fenpos_issuer SET version = 2"),
     );
+    check("journal.db-mark", "purchase 0", &edit("mark 1"));
+    check("tries.log", "card unblock-pin", &edit("tries 1"));
     check("card.json", "purchase 0", &edit("\"version\":1"));
     check("psam.json", "purchase 0", &edit("\"version\":1"));
     check("settings.toml", "purchase 0", &edit("format = 1"));

@@ -5,15 +5,14 @@ use chrono::{DateTime, FixedOffset, Local};
 use fenpos_card_sim::Dialect;
 use fenpos_cos::Simulator;
 use fenpos_issuance::{Profile, PsamPlan, personalise, personalise_psam};
-use fenpos_issuer::{Client, Credential};
+use fenpos_issuer_host::{Client, Credential};
 use fenpos_journal::MemoryJournal;
 use fenpos_keys::KeyFile;
+use fenpos_messages::{Clock, Issuer, Record, Status};
 use fenpos_pboc::{Account, Amount, TerminalId, scheme::Scheme};
 use fenpos_psam_sim::Psam;
 use fenpos_reader::{Peer, Shared, SimReader};
-use fenpos_terminal::{
-    Clock, Issuer, Operation, Policy, Record, Request, Status, Terminal, Unattended, settle,
-};
+use fenpos_terminal::{Operation, Policy, Request, Terminal, Transaction, Unattended, settle};
 use serde_json::json;
 use std::{
     sync::{
@@ -121,12 +120,17 @@ impl Till {
             )
             .unwrap()
             .transaction
-            .status
+            .status()
     }
 
     /// Sends every record three times, in any order, whether or not the upload gets through.
     fn upload_carelessly(&self, seed: u8, uploads: &AtomicU32) {
-        let mut records: Vec<Record> = self.journal.all().iter().filter_map(Record::of).collect();
+        let mut records: Vec<Record> = self
+            .journal
+            .all()
+            .iter()
+            .filter_map(Transaction::record)
+            .collect();
         let mut dice = fastrand::Rng::with_seed(seed.into());
         for _ in 0..3 {
             dice.shuffle(&mut records);

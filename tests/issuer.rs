@@ -242,6 +242,54 @@ fn a_terminal_with_no_network_settles_by_file(bank: &Bank) {
         .fails(1, "cut short");
 }
 
+fn a_torn_lock_or_unlock_beside_a_decided_sale_leaves_the_doubts(bank: &Bank) {
+    let torn = "--wait 0 --fault card:before";
+    let lists = || ["issuer doubts", "issuer parked"].map(|list| bank.desk.ok(list).out);
+    let before = lists();
+    for verdict in ["--paid", "--not-paid"] {
+        for unlock in ["unlock", "unlock --online"] {
+            let [seller, stale, last] = ["seller", "stale", "last"].map(|name| bank.station(name));
+            let card = seller.card_option();
+            stale.run(&format!("fuel 1 {card} {torn}:grey-lock"));
+            seller.run(&format!("fuel 30 --order F {torn}:debit-for-unlock"));
+            seller.ok("settle");
+            // The card never comes back to the stale station, where both stay in doubt.
+            stale.run(&format!("unlock {card} {torn}:debit-for-unlock"));
+            let other = bank.station("stale-online");
+            other.run(&format!("unlock --online {card} {torn}:grey-unlock"));
+            seller.ok(&format!("resolve F {verdict} --by Operator --reason gone"));
+            for shop in [&stale, &other, &seller] {
+                shop.ok("settle");
+            }
+            last.ok(&format!("{unlock} {card}"));
+            last.ok("settle");
+            let case = format!("{verdict}, {unlock}");
+            assert_eq!(lists(), before, "{case}");
+            for shop in [&stale, &other] {
+                shop.run("settle").is(0, json!({ "pending": 0 }));
+            }
+        }
+    }
+    assert_eq!(bank.desk.ledger("merchant:seller"), 2 * 3000);
+}
+
+fn a_restored_terminal_learns_its_own_orders_and_no_others(bank: &Bank) {
+    let (shop, other) = (bank.station("restored"), bank.station("other"));
+    other.ok("load 1 --order THEIRS");
+    for line in [
+        "load 10",
+        "backup copy.db",
+        "purchase 2 --order A",
+        "settle",
+    ] {
+        shop.ok(line);
+    }
+    std::fs::copy(shop.path("copy.db"), shop.path("journal.db")).unwrap();
+    shop.run("purchase 2 --order A")
+        .is(1, json!({ "reason": "order_spent" }));
+    shop.ok("purchase 1 --order THEIRS");
+}
+
 fn tell_every_story(bank: &Bank) {
     holder_accounts_pay_loads_and_cannot_be_overdrawn(bank);
     a_card_locked_at_one_station_is_completed_at_another(bank);
@@ -249,6 +297,8 @@ fn tell_every_story(bank: &Bank) {
     a_doubt_is_voided_when_another_record_takes_its_counter(bank);
     a_debit_for_fuel_that_an_operator_had_waived_is_listed(bank);
     a_terminal_with_no_network_settles_by_file(bank);
+    a_torn_lock_or_unlock_beside_a_decided_sale_leaves_the_doubts(bank);
+    a_restored_terminal_learns_its_own_orders_and_no_others(bank);
 }
 
 #[test]
@@ -381,7 +431,7 @@ fn a_credential_acts_only_as_itself_and_only_until_it_is_revoked() {
         );
     }
     assert!(
-        text(&stranger.get("/metrics")).contains("fenpos_issuer_requests_total{status=\"401\"} 7")
+        text(&stranger.get("/metrics")).contains("fenpos_issuer_requests_total{status=\"401\"} 8")
     );
     let stored = ["issuer.db", "issuer.db-wal"]
         .map(|file| std::fs::read(bank.home.path(file)).unwrap())

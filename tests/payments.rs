@@ -278,6 +278,68 @@ fn no_key_or_pin_reaches_a_trace_a_recording_or_the_journal() {
 }
 
 #[test]
+fn a_holders_name_and_number_are_in_a_trace_or_a_recording_only_if_asked_for() {
+    // 张三 in GBK, and the ID number in ASCII and in BCD.
+    let personal = ["D5C5C8FD", "313130313035313934", "110105194912"];
+    for link in ["direct", "t0"] {
+        let shop = Shop::new();
+        let holder = "name = '张三'\nid_number = '11010519491231002X'";
+        let applications = "application = [{ kind = 'purse' }, { kind = 'resident' }]";
+        shop.write("id.toml", format!("{HOLDER}{holder}\n{applications}"));
+        shop.write(
+            "script",
+            "00A4040009A00000000386980701\n00A40000020016\n00B0000010",
+        );
+        let traces = |card: &str, option: &str| {
+            let on_card = format!("--card sim:{card}.json --link {link}");
+            let lines = [
+                format!("sim new-card {card}.json --profile id.toml"),
+                format!("card resident --set id_number=11010519491231002X {on_card}"),
+                format!("apdu script {on_card}"),
+            ];
+            let traces = lines.into_iter().zip(0..).map(|(line, number)| {
+                let recording = format!("{card}{number}.txt");
+                let run = shop.ok(&format!("{line} --trace --record {recording} {option}"));
+                run.err + &shop.read(&recording)
+            });
+            traces.collect::<String>()
+        };
+        let (masked, shown) = (traces("masked", ""), traces("shown", "--trace-personal"));
+        assert!(masked.contains("(personal data hidden)"));
+        for bytes in personal {
+            assert!(
+                !masked.contains(bytes) && shown.contains(bytes),
+                "{link}: {bytes}"
+            );
+        }
+    }
+}
+
+#[test]
+fn wrong_usage_is_json_too() {
+    let shop = Shop::empty();
+    for line in [
+        "purchase",
+        "purchase 1.005",
+        "purchse 1",
+        "journal --colour",
+        "card",
+        "",
+    ] {
+        let run = shop.run(line);
+        run.is(2, json!({ "error": true, "reason": "invalid_request" }));
+        assert_eq!(run.lines().len(), 1, "{line}");
+    }
+    assert!(
+        shop.run("purchase 1.005").last()["message"]
+            .as_str()
+            .unwrap()
+            .contains("decimal")
+    );
+    assert_eq!(shop.text("purchase").out, "");
+}
+
+#[test]
 fn a_one_shot_purchase_sends_the_card_three_commands() {
     let trace = Shop::loaded().run("purchase 1 --trace").err;
     let sent: Vec<&str> = trace

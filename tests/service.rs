@@ -40,7 +40,7 @@ impl Station {
     }
 
     /// After a power cut.
-    fn restarted(self) -> Self {
+    pub(crate) fn restarted(self) -> Self {
         let Self { server, shop, .. } = self;
         drop(server);
         Self::serve(shop)
@@ -69,7 +69,7 @@ impl Station {
         });
     }
 
-    fn tap(&self, pull: Option<&str>) {
+    pub(crate) fn tap(&self, pull: Option<&str>) {
         self.http
             .post("/v1/lanes/1/tap", json!({ "card": "card", "pull": pull }));
     }
@@ -129,6 +129,32 @@ fn a_card_left_on_the_reader_is_not_charged_again_and_the_wait_can_be_cancelled(
         .shop
         .run("purchase 1")
         .is(1, json!({ "reason": "home_busy" }));
+}
+
+#[test]
+fn a_card_left_on_the_reader_over_a_restart_must_be_presented_anew() {
+    let shop = Shop::loaded();
+    let settings = shop.read("settings.toml");
+    shop.write(
+        "settings.toml",
+        settings.replace("wait_seconds = 30", "wait_seconds = 0"),
+    );
+    let mut station = Station::serve(shop);
+    station.sell("A", 200);
+    for _ in 0..2 {
+        station = station.restarted();
+        holds(station.sell("B", 200), json!({ "reason": "no_card" }));
+    }
+    station.tap(None);
+    holds(station.sell("B", 200), json!({ "balance_fen": 9600 }));
+
+    // A card whose sale is in doubt may finish that sale, and start no other.
+    station.tap(Some("after:debit-for-purchase"));
+    holds(station.sell("C", 200), json!({ "status": "in_doubt" }));
+    let station = station.restarted();
+    holds(station.sell("D", 200), json!({ "reason": "no_card" }));
+    holds(station.sell("C", 200), json!({ "balance_fen": 9400 }));
+    holds(station.sell("D", 200), json!({ "reason": "no_card" }));
 }
 
 #[test]

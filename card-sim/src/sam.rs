@@ -46,8 +46,8 @@ impl Card {
             (0, _) if whole_blocks => cipher.encrypt(&mut output),
             (0, _) => output = secure::encipher(&cipher, data),
             (1, _) if whole_blocks => cipher.decrypt(&mut output),
-            // A transaction MAC is single DES, so a double key is folded, as for a TAC.
-            (2, _) => output = Cipher::des(&key.folded()).mac(data).encode(),
+            // The key's length chooses between DES and 3DES (7.3.1).
+            (2, _) => output = cipher.mac(data).encode(),
             (3, Some((iv, rest))) if !rest.is_empty() => {
                 output = cipher.mac_from(Block(*iv), rest).encode()
             }

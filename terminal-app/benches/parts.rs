@@ -96,7 +96,13 @@ fn journal(criterion: &mut Criterion) {
         bench.iter(|| {
             fastrand::fill(&mut transaction.id.0);
             transaction.revision = 1;
-            journal.save(&transaction, event.clone(), None).unwrap();
+            let write = fenpos_terminal::Write {
+                transaction: &transaction,
+                event: event.clone(),
+                tries: None,
+                reader_use: None,
+            };
+            journal.save(write).unwrap();
         });
     });
     group.finish();

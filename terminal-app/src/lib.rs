@@ -1,6 +1,7 @@
 //! A POS terminal payment engine for PBOC stored-value cards.
 //!
 //! What this crate exports is the supported interface. The `fenpos-…` crates under it are internal.
+//! With `default-features = false` it builds no command line, HTTP server or PostgreSQL client.
 //!
 //! ```
 //! use fenpos::{Account, Sale, Station, Status};
@@ -18,26 +19,14 @@
 
 #![warn(missing_docs)]
 
-mod bench;
-mod books;
+#[cfg(feature = "cli")]
 mod cli;
-mod clock;
-mod error;
-mod home;
-mod readers;
-mod receipt;
-mod sale;
-mod service;
-mod settings;
-mod setup;
-mod station;
-mod view;
 
+#[cfg(feature = "cli")]
 #[doc(hidden)]
 pub use cli::run as run_command_line;
-pub use error::Error;
+pub use fenpos_messages::{Kind, Reason, Status};
 pub use fenpos_pboc::{Account, Amount};
-pub use fenpos_terminal::{Kind, Reason, Status};
-pub use sale::Sale;
-pub use station::{Options, Station};
-pub use view::{FuelSale, LogEntry, Settlement, Transaction};
+pub use fenpos_station::{
+    Error, FuelSale, LogEntry, Options, Sale, Settlement, Station, Transaction,
+};

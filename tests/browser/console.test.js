@@ -7,8 +7,8 @@ import { once } from "node:events";
 import { createInterface } from "node:readline";
 import { after, afterEach, before, beforeEach, test } from "node:test";
 import { chromium } from "playwright-core";
-import { chinese } from "../../terminal-app/console/chinese.js";
-import { english } from "../../terminal-app/console/english.js";
+import { chinese } from "../../crates/service/console/chinese.js";
+import { english } from "../../crates/service/console/english.js";
 
 let browser, service, station, page, problems;
 

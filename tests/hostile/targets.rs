@@ -9,13 +9,14 @@ use fenpos_issuance::{Profile, PsamPlan, personalise, personalise_psam};
 use fenpos_issuer::{Books, Caller, Embedded, Store};
 use fenpos_journal::MemoryJournal;
 use fenpos_keys::{KeyFile, KeyRing};
+use fenpos_messages::{Clock, Kind, Status};
 use fenpos_pboc::{Account, Amount, Block, Serial, TerminalId, scheme::Scheme};
 use fenpos_psam_sim::Psam;
 use fenpos_reader::{
     Peer, Port, Replay, Shared, SimReader,
     contactless::{Frame, Picc},
 };
-use fenpos_terminal::{Clock, Operation, Policy, Request, Status, Terminal, Unattended};
+use fenpos_terminal::{Operation, Policy, Request, Terminal, Unattended};
 use std::{
     sync::{
         Arc, LazyLock,
@@ -337,14 +338,14 @@ pub(crate) fn hostile_card(bytes: &[u8]) {
         *choice,
     );
     let signed = |paid: &&fenpos_terminal::Transaction| {
-        paid.kind == fenpos_terminal::Kind::Purchase
-            && paid.status == Status::Approved
-            && paid.proof.is_some()
+        paid.terms.kind == Kind::Purchase
+            && paid.status() == Status::Approved
+            && paid.state.own_proof().is_some()
     };
     let paid: u32 = journal
         .iter()
         .filter(signed)
-        .map(|paid| paid.amount.fen())
+        .map(|paid| paid.amount().fen())
         .sum();
     let balance = fenpos_cos::Os::kernel(card.lock().os()).directories()[1]
         .state

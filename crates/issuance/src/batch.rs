@@ -1,16 +1,11 @@
 //! Issuing many cards: the list of holders, and the register of which chip has which serial.
 
-use crate::{Holder, IssuanceError, Personalisation, Profile};
+use crate::{Holder, IssuanceError, Personalisation, Profile, append_log::AppendLog};
 use fenpos_input::{Column, InputError, LIST_LIMIT, parse_date, read_table, read_text};
 use fenpos_keys::KeyFile;
 use fenpos_pboc::{Bytes, Serial};
 use fenpos_reader::Port;
-use std::{
-    collections::BTreeMap,
-    fs::File,
-    io::{Read, Write},
-    path::Path,
-};
+use std::{collections::BTreeMap, path::Path};
 
 const SERIAL: Column = &["serial", "card", "card_number", "卡号"];
 const PIN: Column = &["pin", "密码"];
@@ -64,55 +59,24 @@ pub fn read_batch<Chip>(path: &Path, profile: &Profile<Chip>) -> Result<Vec<Hold
 
 const HEADING: &str = "fenpos issued 1";
 
-/// An append-only file. A serial is bound to a chip on disk before the chip learns it, and is never
+/// A serial is bound to a chip on disk before the chip learns it, and is never
 /// given to another.
 pub struct Register {
-    file: File,
+    log: AppendLog,
     /// Each serial's chip, and whether it is finished.
     cards: BTreeMap<Serial, (Bytes, bool)>,
 }
 
 impl Register {
     pub fn open(path: &Path) -> Result<Self, IssuanceError> {
-        let fail = |cause: &dyn std::fmt::Display| {
-            IssuanceError::Other(format!("{}: {cause}", path.display()))
-        };
-        if !path.exists() {
-            fenpos_input::create_private(path, format!("{HEADING}\n").as_bytes())
-                .map_err(|error| fail(&error))?;
-        }
-        let mut file = File::options()
-            .read(true)
-            .append(true)
-            .open(path)
-            .map_err(|error| fail(&error))?;
-        file.try_lock()
-            .map_err(|_| fail(&"another fenpos is issuing cards from this home"))?;
-        let mut text = String::new();
-        file.read_to_string(&mut text)
-            .map_err(|error| fail(&error))?;
-        // A last line with no end was cut by a power failure, before its card was touched.
-        let whole = text.rsplit_once('\n').map_or("", |(whole, _)| whole);
-        let mut lines = whole.lines().zip(1..);
-        if lines.next().map(|(heading, _)| heading) != Some(HEADING) {
-            return Err(fail(
-                &"it is from a newer fenpos, or is not a register of issued cards",
-            ));
-        }
         let entry = |line: &str| match line.split(' ').collect::<Vec<_>>()[..] {
             [serial, chip, state] => {
                 Some((serial.parse().ok()?, (chip.parse().ok()?, state == "done")))
             }
             _ => None,
         };
-        let cards = lines
-            .map(|(line, number)| {
-                entry(line).ok_or_else(|| fail(&format_args!("line {number} is damaged")))
-            })
-            .collect::<Result<_, _>>()?;
-        file.set_len(whole.len() as u64 + 1)
-            .map_err(|error| fail(&error))?;
-        Ok(Self { file, cards })
+        let (log, cards) = AppendLog::open(path, HEADING, entry)?;
+        Ok(Self { log, cards })
     }
 
     pub fn is_done(&self, serial: Serial) -> bool {
@@ -120,14 +84,8 @@ impl Register {
     }
 
     fn note(&mut self, serial: Serial, chip: &Bytes, done: bool) -> Result<(), IssuanceError> {
-        let line = format!("{serial} {chip} {}\n", if done { "done" } else { "begun" });
-        let written = self
-            .file
-            .write_all(line.as_bytes())
-            .and_then(|()| self.file.sync_data());
-        written.map_err(|error| {
-            IssuanceError::Other(format!("the register of issued cards: {error}"))
-        })?;
+        let state = if done { "done" } else { "begun" };
+        self.log.append(&format!("{serial} {chip} {state}"))?;
         self.cards.insert(serial, (chip.clone(), done));
         Ok(())
     }

@@ -2,8 +2,9 @@
 //! repeated, so a card that was pulled halfway can be finished.
 
 use crate::{
-    Application, ApplicationKind, Holder, IssuanceError, Profile, resident, select, send_under_mac,
-    service,
+    Application, ApplicationKind, Holder, IssuanceError, Profile,
+    commands::{select, send_under_mac},
+    key_source, resident,
 };
 use fenpos_iso7816::{Status, tlv};
 use fenpos_keys::{KeyFile, Role};
@@ -55,7 +56,7 @@ fn roles(kind: ApplicationKind) -> impl Iterator<Item = Role> {
         ApplicationKind::Purse => *role != Role::GreyUnlock,
         ApplicationKind::Fuel => true,
         ApplicationKind::Resident => matches!(role, Role::Master | Role::Maintenance),
-        ApplicationKind::Sam => *role == Role::Master || service::SAM_ROLES.contains(role),
+        ApplicationKind::Sam => *role == Role::Master || key_source::SAM_ROLES.contains(role),
     })
 }
 
@@ -565,13 +566,21 @@ impl<'a> Personalisation<'a> {
         parent: &Cipher,
     ) -> Result<(), IssuanceError> {
         let master = self.write_master_key(parent, &keys.get(Some(application), Role::Master)?)?;
-        for role in service::SAM_ROLES {
+        for role in key_source::SAM_ROLES {
             self.write_key(
                 &master,
                 &header(key_type::SAM, role.key_type(), keys.masters.version),
                 keys.masters.master(role)?.expose(),
             )?;
         }
+        // `Keys::reload_mac` says why this one is needed twice.
+        let reload = Role::PinReload;
+        let as_crypt_key = header(key_type::CRYPT, reload.key_type(), keys.masters.version);
+        self.write_key(
+            &master,
+            &as_crypt_key,
+            keys.masters.master(reload)?.expose(),
+        )?;
         Ok(())
     }
 }

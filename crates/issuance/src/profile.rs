@@ -231,7 +231,7 @@ impl Application {
     pub(crate) fn resolved_name(&self) -> Result<Bytes, InputError> {
         Ok(match (self.kind, &self.name) {
             (ApplicationKind::Resident, _) => files::RESIDENT_APPLICATION.into(),
-            (ApplicationKind::Sam, _) => crate::service::SAM_APPLICATION.into(),
+            (ApplicationKind::Sam, _) => crate::key_source::SAM_APPLICATION.into(),
             (_, Some(name)) => name.clone(),
             (_, None) => self.resolved_scheme()?.applications.swap_remove(0),
         })

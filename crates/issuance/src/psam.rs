@@ -1,10 +1,14 @@
 //! The key centre's flow for a PSAM (the 1999 specification, 4.1), and unblocking one.
 
-use crate::{IssuanceError, enter, select, send_under_mac};
+use crate::{
+    commands::{enter, seal, select, send_under_mac},
+    error::IssuanceError,
+    tries::TryRegister,
+};
 use fenpos_iso7816::{Status, tlv};
 use fenpos_keys::{KeyFile, PsamRole, Role};
 use fenpos_pboc::{
-    Algorithm, Bytes, Cipher, Key, TerminalId, card, files,
+    Algorithm, Bytes, Cipher, Key, TerminalId, Wire, card, files,
     psam::{self, key_type},
     secure,
 };
@@ -145,18 +149,22 @@ pub fn personalise_psam(
 }
 
 /// Lifts the lock of three wrong MAC2s, from the named application or the directory's first.
+/// Returns the PSAM's terminal id.
 pub fn unblock_psam(
     port: &mut Port,
     name: Option<Bytes>,
     keys: &KeyFile,
-) -> Result<(), IssuanceError> {
+    tries: &mut TryRegister,
+) -> Result<TerminalId, IssuanceError> {
     let maintenance = Cipher::des(keys.psam(PsamRole::ApplicationMaintenance)?);
+    select(port, &files::MASTER_FILE)?;
+    let id = port.send(card::read_binary(psam::TERMINAL_FILE, 6), &Bytes::default())?;
+    let terminal = TerminalId::take(&mut id.0.as_slice())
+        .ok_or_else(|| IssuanceError::Other("the PSAM's terminal id is too short".into()))?;
     let name = name.map_or_else(|| application(port, 1), Ok)?;
     enter(port, &name.0)?;
-    Ok(send_under_mac(
-        port,
-        psam::APPLICATION_UNBLOCK,
-        &maintenance,
-        &[],
-    )?)
+    let command = psam::APPLICATION_UNBLOCK.secured();
+    let sealed = seal(port, command, &maintenance, &[])?;
+    tries.send(port, (&terminal, &name), command, &sealed)?;
+    Ok(terminal)
 }

@@ -1,79 +1,25 @@
-//! Servicing a card in use, with keys from the issuer's vault or from a SAM.
+//! Servicing a card in use.
 
-use crate::{IssuanceError, challenge, enter, select};
-use fenpos_iso7816::Status;
-use fenpos_keys::{Role, Vault};
+use crate::{
+    commands::{challenge, enter, select},
+    error::IssuanceError,
+    key_source::Keys,
+    tries::{Caution, TryRegister},
+};
+use fenpos_keys::Role;
 use fenpos_pboc::{
-    Algorithm, Block, Bytes, Cipher, Command, Mac, Pin, Serial, Wire, card, files, scheme::Scheme,
+    Block, Bytes, Command, Mac, Pin, Serial, Wire, card, files, random_bytes, scheme::Scheme,
     secure,
 };
 use fenpos_reader::{CardError, Port};
-
-pub(crate) const SAM_APPLICATION: &[u8] = b"fenpos.SAM";
-/// A SAM holds each under the id that is its type on a card.
-pub(crate) const SAM_ROLES: [Role; 5] = [
-    Role::Maintenance,
-    Role::PinUnblock,
-    Role::PinReload,
-    Role::ExternalAuth,
-    Role::InternalAuth,
-];
-
-pub enum Keys<'a> {
-    Vault {
-        vault: &'a dyn Vault,
-        version: u8,
-    },
-    /// No key leaves the SAM, not even the card's own.
-    Sam(&'a mut Port),
-}
-
-/// The operations of CRYPT, by their P1.
-#[derive(Clone, Copy)]
-enum Work {
-    Encipher = 0,
-    FoldedMac = 2,
-    /// The data starts with the IV.
-    Mac = 3,
-}
-
-impl Keys<'_> {
-    fn apply(
-        &mut self,
-        role: Role,
-        card: Serial,
-        work: Work,
-        data: &[u8],
-    ) -> Result<Vec<u8>, IssuanceError> {
-        let key = match self {
-            Self::Vault { vault, version } => {
-                vault.diversify(role, *version, Algorithm::Des, card.factor())?
-            }
-            Self::Sam(port) => {
-                select(port, SAM_APPLICATION)?;
-                port.send(
-                    card::GENERATE_KEY.p2(role.key_type()),
-                    &Bytes(card.factor().encode()),
-                )?;
-                return Ok(port.send(card::CRYPT.p1(work as u8), &data.into())?.0);
-            }
-        };
-        let mut data = data.to_vec();
-        Ok(match (work, data.split_first_chunk()) {
-            (Work::Mac, Some((iv, rest))) => Cipher::des(&key).mac_from(Block(*iv), rest).encode(),
-            (Work::FoldedMac, _) => Cipher::des(&key.folded()).mac(&data).encode(),
-            _ => {
-                Cipher::des(&key).encrypt(&mut data);
-                data
-            }
-        })
-    }
-}
 
 /// One application of a card, selected.
 pub struct Service<'a> {
     pub(crate) port: &'a mut Port,
     keys: Keys<'a>,
+    tries: &'a mut TryRegister,
+    application: Bytes,
+    is_blocked: bool,
     pub serial: Serial,
 }
 
@@ -82,11 +28,12 @@ impl<'a> Service<'a> {
     pub fn open(
         port: &'a mut Port,
         keys: Keys<'a>,
+        tries: &'a mut TryRegister,
         application: &[u8],
         scheme: &Scheme,
         serial: Option<Serial>,
     ) -> Result<Self, IssuanceError> {
-        enter(port, application)?;
+        let is_blocked = enter(port, application)?;
         let layout = &scheme.identity;
         let read = port.send(
             card::read_binary(layout.file, layout.length),
@@ -108,7 +55,14 @@ impl<'a> Service<'a> {
             (None, Some(given), _) => given,
             (None, None, _) => Self::serial_in_master_file(port, application)?,
         };
-        Ok(Self { port, keys, serial })
+        Ok(Self {
+            port,
+            keys,
+            tries,
+            application: application.into(),
+            is_blocked,
+            serial,
+        })
     }
 
     /// Our cards repeat their public file in the MF, where blocking an application does not hide it.
@@ -125,26 +79,58 @@ impl<'a> Service<'a> {
     }
 
     pub(crate) fn mac(&mut self, role: Role, iv: Block, data: &[u8]) -> Result<Mac, IssuanceError> {
-        let mac = self
-            .keys
-            .apply(role, self.serial, Work::Mac, &[&iv.0, data].concat())?;
-        Mac::decode(&mac).ok_or_else(|| IssuanceError::Other("the SAM gave no MAC".into()))
+        self.keys.mac(role, self.serial, iv, data)
     }
 
-    /// Returns the reply, and the challenge that its own MAC starts from.
+    /// The data with its MAC from a fresh challenge, and that challenge.
+    fn seal<Reply>(
+        &mut self,
+        role: Role,
+        command: Command<Bytes, Reply>,
+        data: &[u8],
+    ) -> Result<(Bytes, Block), IssuanceError> {
+        let iv = challenge(self.port)?;
+        let mac = self.mac(role, iv, &secure::mac_input(command.secured().header, data))?;
+        Ok((Bytes([data, &mac.0].concat()), iv))
+    }
+
+    /// For a command whose failures the card does not count. Returns the reply, and the challenge that
+    /// its own MAC starts from.
     pub(crate) fn send<Reply: Wire>(
         &mut self,
         role: Role,
         command: Command<Bytes, Reply>,
         data: &[u8],
     ) -> Result<(Reply, Block), IssuanceError> {
-        let (command, iv) = (command.secured(), challenge(self.port)?);
-        let mac = self.mac(role, iv, &secure::mac_input(command.header, data))?;
-        let reply = self
-            .port
-            .send(command, &Bytes([data, &mac.0].concat()))
-            .map_err(explain)?;
-        Ok((reply, iv))
+        let (sealed, iv) = self.seal(role, command, data)?;
+        let reply = self.port.send(command.secured(), &sealed);
+        Ok((reply.map_err(IssuanceError::of_secured_command)?, iv))
+    }
+
+    fn send_counted<Data: Wire>(
+        &mut self,
+        command: Command<Data, ()>,
+        data: &Data,
+    ) -> Result<(), IssuanceError> {
+        self.tries
+            .send(self.port, (&self.serial, &self.application), command, data)
+    }
+
+    /// Finds wrong keys out by a command that costs no try. A card or a SAM that lacks what that
+    /// takes is let through.
+    fn check_keys(&mut self) -> Result<(), IssuanceError> {
+        let checked = if self.tries.caution == Caution::RiskLastTry {
+            Ok(())
+        } else if self.is_blocked {
+            // Blocking it again changes nothing.
+            self.block_application(false)
+        } else {
+            self.authenticate_card(1)
+        };
+        match checked {
+            Err(IssuanceError::Card(CardError::Refused { .. }) | IssuanceError::Key(_)) => Ok(()),
+            other => other,
+        }
     }
 
     pub fn block_application(&mut self, for_good: bool) -> Result<(), IssuanceError> {
@@ -157,8 +143,9 @@ impl<'a> Service<'a> {
     }
 
     pub fn unblock_application(&mut self) -> Result<(), IssuanceError> {
-        self.send(Role::Maintenance, card::APPLICATION_UNBLOCK, &[])
-            .map(drop)
+        self.check_keys()?;
+        let (sealed, _) = self.seal(Role::Maintenance, card::APPLICATION_UNBLOCK, &[])?;
+        self.send_counted(card::APPLICATION_UNBLOCK, &sealed)
     }
 
     pub fn block_card(&mut self) -> Result<(), IssuanceError> {
@@ -168,66 +155,45 @@ impl<'a> Service<'a> {
 
     /// Restores the tries of a PIN that its holder still knows.
     pub fn unblock_pin(&mut self, pin: &Pin) -> Result<(), IssuanceError> {
-        let enciphered = self.keys.apply(
-            Role::PinUnblock,
-            self.serial,
-            Work::Encipher,
-            &secure::frame(pin.expose()),
-        )?;
-        self.send(Role::PinUnblock, card::PIN_UNBLOCK, &enciphered)
-            .map(drop)
+        self.check_keys()?;
+        let enciphered =
+            self.keys
+                .encipher(Role::PinUnblock, self.serial, &secure::frame(pin.expose()))?;
+        let (sealed, _) = self.seal(Role::PinUnblock, card::PIN_UNBLOCK, &enciphered)?;
+        self.send_counted(card::PIN_UNBLOCK, &sealed)
     }
 
     pub fn reload_pin(&mut self, pin: &Pin) -> Result<(), IssuanceError> {
-        let mac = self
-            .keys
-            .apply(Role::PinReload, self.serial, Work::FoldedMac, pin.expose())?;
-        self.port
-            .send(card::RELOAD_PIN, &Bytes([pin.expose(), &mac].concat()))
-            .map_err(explain)
+        self.check_keys()?;
+        let mac = self.keys.reload_mac(self.serial, pin.expose())?;
+        self.send_counted(card::RELOAD_PIN, &Bytes([pin.expose(), &mac.0].concat()))
     }
 
-    /// Whether the card holds its true key.
-    pub fn authenticate_card(
-        &mut self,
-        key_index: u8,
-        challenge: Block,
-    ) -> Result<bool, IssuanceError> {
-        let expected = self.keys.apply(
-            Role::InternalAuth,
-            self.serial,
-            Work::Encipher,
-            &challenge.0,
-        )?;
-        Ok(self
+    /// Checks that the card holds its true key, and only then proves ours to it.
+    pub fn authenticate(&mut self, key_index: u8) -> Result<(), IssuanceError> {
+        self.authenticate_card(key_index)?;
+        let challenge = challenge(self.port)?;
+        let cryptogram = self
+            .keys
+            .cryptogram(Role::ExternalAuth, self.serial, challenge)?;
+        self.send_counted(card::EXTERNAL_AUTHENTICATE.p2(key_index), &cryptogram)
+    }
+
+    fn authenticate_card(&mut self, key_index: u8) -> Result<(), IssuanceError> {
+        let challenge =
+            Block(random_bytes().map_err(|error| IssuanceError::Other(error.to_string()))?);
+        let expected = self
+            .keys
+            .cryptogram(Role::InternalAuth, self.serial, challenge)?;
+        if self
             .port
             .send(card::INTERNAL_AUTHENTICATE.p2(key_index), &challenge)?
-            .0[..]
-            == expected)
-    }
-
-    /// Proves our key to the card.
-    pub fn authenticate_to_card(&mut self, key_index: u8) -> Result<(), IssuanceError> {
-        let challenge = challenge(self.port)?;
-        let cryptogram = Block::decode(&self.keys.apply(
-            Role::ExternalAuth,
-            self.serial,
-            Work::Encipher,
-            &challenge.0,
-        )?);
-        let cryptogram =
-            cryptogram.ok_or_else(|| IssuanceError::Other("the SAM gave no cryptogram".into()))?;
-        Ok(self
-            .port
-            .send(card::EXTERNAL_AUTHENTICATE.p2(key_index), &cryptogram)?)
-    }
-}
-
-fn explain(error: CardError) -> IssuanceError {
-    match error.status() {
-        Some(Status::SECURE_MESSAGING_WRONG) => IssuanceError::Other(format!(
-            "{error}: these are not the card's keys, or not its key version. Three wrong attempts to unblock or reload block it for good"
-        )),
-        _ => error.into(),
+            == expected
+        {
+            return Ok(());
+        }
+        Err(IssuanceError::WrongKeys(
+            "the card failed internal authentication".into(),
+        ))
     }
 }

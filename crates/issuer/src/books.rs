@@ -1,67 +1,59 @@
-//! The issuer's books, and what a terminal may ask of them.
+//! The issuer's books, and the short questions that a terminal asks of them.
 
 use crate::{
-    Store, StoreError,
-    desk::{Desk, Slot},
-    store::Value,
+    caller::Caller,
+    error::{BooksError, refuse},
+    rules::{
+        authorisation,
+        filed::{CounterKind, Filed, Slot},
+        proofs,
+        review::{self, Surroundings},
+        worksheet::{Change, Worksheet},
+    },
+    store::{pool::Store, tables::Tables},
 };
-use fenpos_keys::{KeyError, Role, Vault};
-use fenpos_pboc::{Algorithm, Amount, Block, Cipher, Mac, Serial, TerminalId};
-use fenpos_terminal::{
-    Clock, DenyChanges, Disposition, GreyRecord, Issuer, IssuerError, Lock, Reason, Receipt,
-    Record, Verification,
+use fenpos_keys::{Role, Vault};
+use fenpos_messages::{
+    Clock, DenyChanges, GreyRecord, Lock, OrderPage, OrderQuery, Reason, Record, Verification,
 };
+use fenpos_pboc::{Algorithm, Block, Cipher, Mac, Serial};
 use std::sync::Arc;
 
 const DENY_PAGE: usize = 10_000;
-
-#[derive(Debug, thiserror::Error)]
-pub enum BooksError {
-    #[error(transparent)]
-    Store(#[from] StoreError),
-    #[error("{1}")]
-    Refused(Reason, String),
-    #[error("{0}")]
-    Forbidden(String),
-    #[error("{0}")]
-    Invalid(String),
-    /// The token that holds the keys has failed.
-    #[error("{0}")]
-    Keys(KeyError),
-}
-
-impl From<KeyError> for BooksError {
-    fn from(error: KeyError) -> Self {
-        match error {
-            KeyError::Missing { .. } => Self::Refused(Reason::WrongKeyVersion, error.to_string()),
-            KeyError::Token(_) => Self::Keys(error),
-        }
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Caller {
-    /// Whoever can open the database itself.
-    Local,
-    Terminal(TerminalId),
-    Operator(String),
-}
-
-impl Caller {
-    pub(crate) fn may_act_for(&self, terminal: TerminalId) -> Result<(), BooksError> {
-        match self {
-            Self::Terminal(own) if *own != terminal => Err(BooksError::Forbidden(format!(
-                "this credential is terminal {own}'s, not {terminal}'s"
-            ))),
-            _ => Ok(()),
-        }
-    }
-}
+const ORDER_PAGE: usize = 10_000;
 
 pub struct Books {
     pub(crate) store: Store,
     pub(crate) vault: Arc<dyn Vault>,
     pub(crate) clock: Arc<dyn Clock>,
+}
+
+fn change_balance(tables: &mut dyn Tables, holder: &str, fen: i64) -> Result<(), BooksError> {
+    match tables.change_balance(holder, fen)? {
+        Some(_) => Ok(()),
+        None => refuse(Reason::HolderFunds, format_args!("account {holder}")),
+    }
+}
+
+fn write_changes(tables: &mut dyn Tables, sheet: &Worksheet) -> Result<(), BooksError> {
+    for how in [Change::Inserted, Change::Updated] {
+        tables.write_records(&sheet.changed(how), how)?;
+    }
+    tables.append_entries(&sheet.postings.0)?;
+    for (holder, fen) in sheet.postings.holder_changes() {
+        change_balance(tables, holder, fen)?;
+    }
+    tables.change_deny_list(&sheet.clones, true, "clone")?;
+    Ok(())
+}
+
+fn surroundings(tables: &mut dyn Tables, doubt: &Record) -> Result<Surroundings, BooksError> {
+    let next = tables.next_taken(Slot::of(doubt))?;
+    Ok(Surroundings {
+        next: next.filter(|next| next.is_verified),
+        online: tables.records_of_counter(doubt.card, doubt.account, CounterKind::Online)?,
+        fleet_drained: tables.fleet_drained(doubt.terminal)?,
+    })
 }
 
 impl Books {
@@ -77,184 +69,123 @@ impl Books {
         self.clock.now().timestamp()
     }
 
-    /// Runs `work` in one transaction, with the cards of these slots locked and their records at hand.
-    pub(crate) fn at_desk<T>(
+    /// Locks the cards of these slots, gives `work` their records, and commits what it changed.
+    pub(crate) fn work_on<T>(
         &self,
-        slots: Vec<Slot>,
-        work: impl FnOnce(&mut Desk<'_>) -> Result<T, BooksError>,
+        slots: impl IntoIterator<Item = Slot>,
+        work: impl FnOnce(&mut Worksheet, &mut dyn Tables) -> Result<T, BooksError>,
     ) -> Result<T, BooksError> {
-        self.store.transact(|sql| {
-            let mut desk = Desk::open(sql, slots, self.now())?;
-            let result = work(&mut desk)?;
-            desk.close().map(|_| result)
+        let slots = Vec::from_iter(slots);
+        self.store.transact(|tables| {
+            let mut sheet = Worksheet::new(tables.lock_slots(&slots)?, self.now());
+            let result = work(&mut sheet, tables)?;
+            write_changes(tables, &sheet)?;
+            Ok(result)
         })
     }
 
-    pub(crate) fn caller(&self, token_hash: &str) -> Result<Option<Caller>, BooksError> {
-        self.store.read(|sql| {
-            let hash = [Value::text(token_hash)];
-            let mut name = |statement: &str| {
-                sql.first(statement, &hash)
-                    .map(|found| Some(found?.str()?.to_owned()))
-            };
-            Ok(
-                match name("SELECT id FROM terminals WHERE token_hash = $1")? {
-                    Some(id) => id.parse().ok().map(Caller::Terminal),
-                    None => name("SELECT name FROM operators WHERE token_hash = $1")?
-                        .map(Caller::Operator),
-                },
-            )
-        })
+    /// Whose credential has this hash.
+    pub fn caller(&self, token_hash: &str) -> Result<Option<Caller>, BooksError> {
+        Ok(self.store.read(|tables| tables.caller(token_hash))?)
     }
 
-    pub(crate) fn grey_record(
+    /// MAC2 is returned only after the authorisation has been committed. No time-out reverses it.
+    pub fn authorise(
         &self,
-        card: Serial,
-        lock: Lock,
-    ) -> Result<Option<GreyRecord>, BooksError> {
-        self.at_desk(vec![Slot::of_lock(card, lock.counter)], |desk| {
-            Ok(desk.grey_record(card, lock))
+        caller: &Caller,
+        record: &Record,
+        mac1: Mac,
+    ) -> Result<Mac, BooksError> {
+        caller.may_act_for(record.terminal)?;
+        let mac2 = authorisation::mac2_for(&*self.vault, record, mac1)?;
+        self.work_on(Slot::all_of(record), |sheet, tables| {
+            authorisation::admit(sheet, record, tables.is_denied(record.card)?)?;
+            // An unload has no entry yet, and its account must exist all the same.
+            match &record.holder {
+                Some(holder) => change_balance(tables, holder, 0),
+                None => Ok(()),
+            }
+        })?;
+        Ok(mac2)
+    }
+
+    pub fn verify(&self, caller: &Caller, record: &Record) -> Result<Verification, BooksError> {
+        caller.may_act_for(record.terminal)?;
+        Ok(proofs::verify(&*self.vault, record)?)
+    }
+
+    /// Settles a doubt from its card's other records, if they can. Returns it as it then stands.
+    pub(crate) fn review(&self, record: &Record) -> Result<Option<Filed>, BooksError> {
+        // The card came back with another sale's proof, and that sale may be what fills the gap.
+        let is_contradicted = proofs::verify(&*self.vault, record)?.proof == Some(false);
+        self.work_on(Slot::all_of(record), |sheet, tables| {
+            let mut doubt = match sheet.find(record) {
+                Some(filed) if filed.is_waiting() => filed.clone(),
+                settled => return Ok(settled.cloned()),
+            };
+            if record.kind.is_online() {
+                review::review_online_unlock(sheet, &mut doubt);
+            } else if record.kind.is_grey() {
+                review::review_lock(sheet, &mut doubt, &surroundings(tables, record)?);
+            } else if !is_contradicted {
+                review::review_debit(sheet, &mut doubt, &surroundings(tables, record)?);
+            }
+            if !doubt.is_waiting() {
+                sheet.put(doubt.clone());
+            }
+            Ok(Some(doubt))
         })
     }
 
-    pub(crate) fn deny_changes(&self, after: u64) -> Result<DenyChanges, BooksError> {
-        let statement =
-            "SELECT card, denied, version FROM denied WHERE version > $1 ORDER BY version LIMIT $2";
-        let page = [
-            Value::Integer(i64::try_from(after).unwrap_or(i64::MAX)),
-            Value::Integer(DENY_PAGE as i64),
-        ];
-        let (rows, newest) = self.store.read(|sql| {
-            Ok::<_, StoreError>((
-                sql.query(statement, &page)?,
-                sql.first("SELECT max(version) FROM denied", &[])?,
-            ))
-        })?;
-        // A terminal that is ahead of us had its list from other books, and must start again.
-        if after
-            > newest
-                .and_then(|newest| newest.integer())
-                .unwrap_or(0)
-                .unsigned_abs()
-        {
-            return self.deny_changes(0);
-        }
-        let mut changes = DenyChanges {
-            version: after,
-            more: rows.len() == DENY_PAGE,
-            ..DenyChanges::default()
-        };
-        for row in &rows {
-            if let [
-                Value::Text(card),
-                Value::Integer(denied),
-                Value::Integer(version),
-            ] = row.as_slice()
-            {
-                if *denied == 0 {
-                    &mut changes.allowed
-                } else {
-                    &mut changes.denied
-                }
-                .extend(card.parse::<Serial>());
-                changes.version = version.unsigned_abs();
-            }
-        }
-        Ok(changes)
+    pub fn grey_record(&self, card: Serial, lock: Lock) -> Result<Option<GreyRecord>, BooksError> {
+        self.work_on([Slot::of_lock(card, lock.counter)], |sheet, _| {
+            Ok(sheet.grey_record(card, lock))
+        })
     }
 
-    pub(crate) fn authenticate(&self, card: Serial, challenge: Block) -> Result<Block, BooksError> {
-        let key = self.vault.diversify(
-            Role::ExternalAuth,
-            self.vault.current_version(),
-            Algorithm::Des,
-            card.factor(),
-        )?;
+    pub fn deny_changes(&self, after: u64) -> Result<DenyChanges, BooksError> {
+        self.store.read(|tables| {
+            // A terminal that is ahead of us had its list from other books, and must start again.
+            let after = if after > tables.deny_list_version()? {
+                0
+            } else {
+                after
+            };
+            let page = tables.deny_list_changes(after, DENY_PAGE)?;
+            let cards = |denied: bool| {
+                let entries = page.iter().filter(|entry| entry.is_denied == denied);
+                entries.map(|entry| entry.card).collect()
+            };
+            Ok(DenyChanges {
+                version: page.last().map_or(after, |entry| entry.version),
+                denied: cards(true),
+                allowed: cards(false),
+                more: page.len() == DENY_PAGE,
+            })
+        })
+    }
+
+    pub fn authenticate(&self, card: Serial, challenge: Block) -> Result<Block, BooksError> {
+        let version = self.vault.current_version();
+        let key =
+            self.vault
+                .diversify(Role::ExternalAuth, version, Algorithm::Des, card.factor())?;
         Ok(Cipher::des(&key).cryptogram(challenge))
     }
-}
 
-impl Desk<'_> {
-    /// What a lock's card owes. An operator's decision ends a record and leaves its card locked, so it
-    /// comes first. Otherwise it is the unfinished record that knows the most.
-    pub(crate) fn grey_record(&self, card: Serial, lock: Lock) -> Option<GreyRecord> {
-        let rows = || {
-            self.rows(Slot::of_lock(card, lock.counter))
-                .iter()
-                .filter(|row| row.record.lock == Some(lock))
-        };
-        let decided = rows()
-            .filter(|row| row.is_decided())
-            .max_by_key(|row| (row.takes, row.record.amount));
-        let waiting = rows().filter(|row| row.state == Disposition::Waiting);
-        let row = decided
-            .or_else(|| waiting.max_by_key(|row| (row.record.gmac.is_some(), row.record.amount)))?;
-        let Record {
-            id,
-            amount,
-            sequence,
-            key_version,
-            algorithm,
-            gmac,
-            ..
-        } = row.record;
-        let (amount, gmac) = if row.state == Disposition::Voided {
-            (Amount::ZERO, None)
-        } else {
-            (amount, gmac)
-        };
-        Some(GreyRecord {
-            id,
-            lock,
-            amount,
-            sequence,
-            key_version,
-            algorithm,
-            gmac,
+    pub fn spent_orders(
+        &self,
+        caller: &Caller,
+        query: &OrderQuery,
+    ) -> Result<OrderPage, BooksError> {
+        caller.may_act_for(query.terminal)?;
+        let (since, after) = (query.since.timestamp(), query.after.as_deref());
+        let (records, next) = self
+            .store
+            .read(|tables| tables.records_with_orders(query.terminal, since, after, ORDER_PAGE))?;
+        Ok(OrderPage {
+            orders: records.iter().filter_map(Filed::spent_order).collect(),
+            next,
         })
-    }
-}
-
-/// The books as a terminal in the same process sees them.
-pub struct Embedded {
-    pub books: Arc<Books>,
-    pub caller: Caller,
-}
-
-impl From<BooksError> for IssuerError {
-    fn from(error: BooksError) -> Self {
-        match error {
-            BooksError::Refused(reason, message) => Self::Refused(reason, message),
-            BooksError::Forbidden(message) | BooksError::Invalid(message) => {
-                Self::Refused(Reason::IssuerRefused, message)
-            }
-            BooksError::Store(_) | BooksError::Keys(_) => Self::Unreachable(error.to_string()),
-        }
-    }
-}
-
-impl Issuer for Embedded {
-    fn authorise(&self, record: &Record, mac1: Mac) -> Result<Mac, IssuerError> {
-        Ok(self.books.authorise(&self.caller, record, mac1)?)
-    }
-
-    fn verify(&self, record: &Record) -> Result<Verification, IssuerError> {
-        Ok(self.books.verify(&self.caller, record)?)
-    }
-
-    fn upload(&self, records: &[Record], drained: bool) -> Result<Vec<Receipt>, IssuerError> {
-        Ok(self.books.upload(&self.caller, records, drained)?)
-    }
-
-    fn grey_record(&self, card: Serial, lock: Lock) -> Result<Option<GreyRecord>, IssuerError> {
-        Ok(self.books.grey_record(card, lock)?)
-    }
-
-    fn deny_changes(&self, after: u64) -> Result<DenyChanges, IssuerError> {
-        Ok(self.books.deny_changes(after)?)
-    }
-
-    fn authenticate(&self, card: Serial, challenge: Block) -> Result<Block, IssuerError> {
-        Ok(self.books.authenticate(card, challenge)?)
     }
 }

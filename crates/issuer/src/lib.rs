@@ -1,21 +1,23 @@
-//! The issuer: authorisation, clearing and the ledger. The same `Books` run inside a terminal's
-//! process and behind the HTTP host, on SQLite or PostgreSQL.
+//! The issuer: authorisation, clearing and the ledger.
+//!
+//! `rules` decides, and touches nothing. `store` keeps, and decides nothing. `Books` reads what a
+//! rule needs, runs it, and writes what it changed, in one database transaction.
 
-mod authorise;
-pub mod bench;
 mod books;
-mod clearing;
-mod client;
-mod desk;
-pub mod host;
-mod ledger;
+mod caller;
+mod embedded;
+mod error;
+mod instruction;
 mod operator;
-mod proofs;
 mod reports;
-mod review;
+mod rules;
 mod store;
+mod upload;
 
-pub use books::{Books, BooksError, Caller, Embedded};
-pub use client::{Client, Credential};
-pub use operator::{Instruction, Table};
-pub use store::{Store, StoreError};
+pub use books::Books;
+pub use caller::Caller;
+pub use embedded::Embedded;
+pub use error::{BooksError, StoreError};
+pub use instruction::{Instruction, Table};
+pub use rules::filed::List;
+pub use store::pool::Store;

@@ -1,200 +1,194 @@
 //! The operator's lists and reports.
 
 use crate::{
-    Books, BooksError, StoreError, Table,
-    desk::{ROW_COLUMNS, Row},
-    store::Value,
+    books::Books,
+    error::BooksError,
+    instruction::Table,
+    rules::filed::{Filed, List},
 };
 use chrono::NaiveDate;
-use serde_json::json;
+use fenpos_messages::Backing;
+use fenpos_pboc::Serial;
+use serde_json::{Value, json};
 
 /// A list shows this many at most. Deciding some brings on the next.
-const LIST_LIMIT: i64 = 10_000;
+const LIST_LIMIT: usize = 10_000;
+/// What cannot be read goes by as much of its digest as a transaction's id is long.
+const ID_DIGITS: usize = 24;
 
-pub(crate) fn records_table(rows: &[Row]) -> Table {
-    let cells = |Row {
-                     record,
-                     state,
-                     reason,
-                     backing,
-                     ..
-                 }: &Row| {
-        vec![
-            json!(record.id),
-            json!(record.time),
-            json!(record.card),
-            json!(record.terminal),
-            json!(record.kind),
-            json!(record.counter),
-            json!(record.amount),
-            json!(state),
-            json!(reason.as_deref().or(backing.map(|backing| backing.name()))),
-        ]
-    };
-    Table::new(
-        &[
-            "id",
-            "time",
-            "card",
-            "terminal",
-            "kind",
-            "counter",
-            "amount_fen",
-            "state",
-            "reason",
-        ],
-        rows.iter().map(cells).collect(),
+type Report = Result<Table, BooksError>;
+
+fn table<T>(columns: &[&str], rows: &[T], cells: impl Fn(&T) -> Vec<Value>) -> Table {
+    Table::new(columns, rows.iter().map(cells).collect())
+}
+
+pub(crate) fn records_table(records: &[Filed]) -> Table {
+    let columns = [
+        "id",
+        "time",
+        "card",
+        "terminal",
+        "kind",
+        "counter",
+        "amount_fen",
+        "state",
+        "reason",
+    ];
+    table(
+        &columns,
+        records,
+        |Filed {
+             record, standing, ..
+         }| {
+            vec![
+                json!(record.id),
+                json!(record.time),
+                json!(record.card),
+                json!(record.terminal),
+                json!(record.kind),
+                json!(record.counter),
+                json!(record.amount),
+                json!(standing.disposition()),
+                json!(standing.reason().or(standing.backing().map(Backing::name))),
+            ]
+        },
     )
 }
 
+fn oldest_first(mut records: Vec<Filed>) -> Vec<Filed> {
+    records.sort_by_key(|filed| (filed.record.time, filed.record.counter));
+    records
+}
+
 impl Books {
-    fn report(
-        &self,
-        columns: &[&str],
-        statement: &str,
-        parameters: &[Value],
-    ) -> Result<Table, BooksError> {
-        self.store
-            .read(|sql| Table::of(sql, columns, statement, parameters))
+    fn listed(&self, list: List) -> Result<Vec<Filed>, BooksError> {
+        Ok(oldest_first(
+            self.store.read(|tables| tables.listed(list, LIST_LIMIT))?,
+        ))
     }
 
-    fn records(&self, condition: &str, parameters: &[Value]) -> Result<Vec<Row>, BooksError> {
-        let rows = self.store.read(|sql| {
-            sql.query(
-                &format!("SELECT {ROW_COLUMNS} FROM records WHERE {condition}"),
-                parameters,
-            )
-        })?;
-        let mut rows = rows
-            .iter()
-            .map(|row| Row::read(row))
-            .collect::<Result<Vec<_>, StoreError>>()?;
-        rows.sort_by_key(|row| (row.record.time, row.record.counter));
-        Ok(rows)
-    }
-
-    pub(crate) fn listed(&self, list: &str) -> Result<Vec<Row>, BooksError> {
-        self.records(
-            "list IS NOT NULL AND list = $1 LIMIT $2",
-            &[Value::text(list), Value::Integer(LIST_LIMIT)],
-        )
+    pub fn list_length(&self, list: List) -> Result<i64, BooksError> {
+        Ok(self.store.read(|tables| tables.list_length(list))?)
     }
 
     /// Each is reviewed first, since its terminal may never ask about it again.
-    pub(crate) fn doubts(&self) -> Result<Table, BooksError> {
-        self.listed("doubts")?
-            .iter()
-            .try_for_each(|doubt| self.review(&doubt.record).map(drop))?;
-        Ok(records_table(&self.listed("doubts")?))
+    pub(crate) fn doubts(&self) -> Report {
+        for doubt in self.listed(List::Doubts)? {
+            self.review(&doubt.record)?;
+        }
+        Ok(records_table(&self.listed(List::Doubts)?))
     }
 
-    pub(crate) fn parked(&self) -> Result<Table, BooksError> {
-        let mut table = records_table(&self.listed("parked")?);
-        let statement = "SELECT upper(substr(digest, 1, 24)), NULL, NULL, sender, NULL, NULL, NULL, 'unreadable', reason FROM unreadable
-            WHERE upper(substr(digest, 1, 24)) NOT IN (SELECT id FROM decisions WHERE card = '') ORDER BY received LIMIT $1";
-        table.rows.extend(
-            self.report(&[], statement, &[Value::Integer(LIST_LIMIT)])?
-                .rows,
-        );
-        Ok(table)
+    pub(crate) fn refunds(&self) -> Report {
+        Ok(records_table(&self.listed(List::Refunds)?))
     }
 
-    pub(crate) fn history(&self, card: fenpos_pboc::Serial) -> Result<Table, BooksError> {
-        let card = [Value::text(card)];
-        let rows = self.records("card = $1", &card)?;
-        let decisions = self.store.read(|sql| {
-            sql.query(
-                "SELECT id, operator || ': ' || reason FROM decisions WHERE card = $1 ORDER BY time",
-                &card,
-            )
-        })?;
-        let mut table = records_table(&rows);
-        table.columns.push("decision".into());
-        for (cells, Row { record, .. }) in table.rows.iter_mut().zip(&rows) {
-            let ours = decisions
-                .iter()
-                .rfind(|decision| decision.first() == Some(&Value::text(record.id)));
-            let at_terminal = record
-                .decision
-                .as_ref()
-                .map(|decision| format!("{}: {}", decision.by, decision.reason));
+    pub(crate) fn parked(&self) -> Report {
+        let mut parked = records_table(&self.listed(List::Parked)?);
+        for unreadable in self.store.read(|tables| tables.unreadable(LIST_LIMIT))? {
+            let cell = |column: &String| match column.as_str() {
+                "id" => json!(unreadable.digest.get(..ID_DIGITS).map(str::to_uppercase)),
+                "terminal" => json!(unreadable.sender),
+                "state" => json!("unreadable"),
+                "reason" => json!(unreadable.reason),
+                _ => Value::Null,
+            };
+            parked.rows.push(parked.columns.iter().map(cell).collect());
+        }
+        Ok(parked)
+    }
+
+    pub(crate) fn history(&self, card: Serial) -> Report {
+        let records = oldest_first(self.store.read(|tables| tables.records_of_card(card))?);
+        let decisions = self.store.read(|tables| tables.decisions_on_card(card))?;
+        let mut history = records_table(&records);
+        history.columns.push("decision".into());
+        for (cells, Filed { record, .. }) in history.rows.iter_mut().zip(&records) {
+            let made_here = decisions.iter().rfind(|(id, _)| *id == record.id);
+            let decision = made_here
+                .map(|(_, decision)| decision)
+                .or(record.decision.as_deref());
             cells.push(json!(
-                ours.and_then(|decision| decision.last()?.str())
-                    .or(at_terminal.as_deref())
+                decision.map(|decision| format!("{}: {}", decision.by, decision.reason))
             ));
         }
-        Ok(table)
+        Ok(history)
     }
 
-    pub(crate) fn terminals(&self) -> Result<Table, BooksError> {
-        let statement = "SELECT id, merchant, CASE WHEN token_hash IS NULL THEN 'revoked' ELSE 'enrolled' END FROM terminals ORDER BY id";
-        self.report(&["terminal", "merchant", "state"], statement, &[])
+    pub(crate) fn terminals(&self) -> Report {
+        let terminals = self.store.read(|tables| tables.terminals())?;
+        Ok(table(
+            &["terminal", "merchant", "state"],
+            &terminals,
+            |row| {
+                let state = if row.is_revoked {
+                    "revoked"
+                } else {
+                    "enrolled"
+                };
+                vec![json!(row.terminal), json!(row.merchant), json!(state)]
+            },
+        ))
     }
 
-    pub(crate) fn denied(&self) -> Result<Table, BooksError> {
-        let statement = "SELECT card, reason, version FROM denied WHERE denied = 1 ORDER BY version DESC LIMIT $1";
-        self.report(
-            &["card", "reason", "version"],
-            statement,
-            &[Value::Integer(LIST_LIMIT)],
-        )
+    pub(crate) fn denied(&self) -> Report {
+        let denied = self.store.read(|tables| tables.denied(LIST_LIMIT))?;
+        Ok(table(&["card", "reason", "version"], &denied, |row| {
+            vec![json!(row.card), json!(row.reason), json!(row.version)]
+        }))
     }
 
-    /// Counter values that no record has taken, between a card's first record and its last booked one.
-    /// One that is voided wrongly shows here, once its card has moved on.
-    pub(crate) fn gaps(&self) -> Result<Table, BooksError> {
-        let statement = "SELECT card,
-                CASE slot / 131072 WHEN 0 THEN 'purse' WHEN 1 THEN 'deposit' ELSE 'fuel' END,
-                CASE slot / 65536 % 2 WHEN 0 THEN 'offline' ELSE 'online' END, expected % 65536, slot % 65536 - 1
-            FROM (SELECT card, slot, flags, coalesce(
-                    max(CASE WHEN flags & 1 = 1 THEN slot + 1 END) OVER earlier, min(slot) OVER earlier) AS expected
-                FROM records
-                WINDOW earlier AS (PARTITION BY card, slot / 65536 ORDER BY slot ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING)
-            ) AS seen
-            WHERE flags & 1 = 1 AND slot > expected ORDER BY card, slot LIMIT $1";
-        self.report(
-            &[
-                "card",
-                "account",
-                "counter",
-                "first_missing",
-                "last_missing",
-            ],
-            statement,
-            &[Value::Integer(LIST_LIMIT)],
-        )
+    /// A debit that was wrongly voided shows here, once its card has moved on.
+    pub(crate) fn gaps(&self) -> Report {
+        let gaps = self.store.read(|tables| tables.gaps(LIST_LIMIT))?;
+        let columns = [
+            "card",
+            "account",
+            "counter",
+            "first_missing",
+            "last_missing",
+        ];
+        Ok(table(&columns, &gaps, |gap| {
+            vec![
+                json!(gap.first.card),
+                json!(gap.first.account),
+                json!(gap.first.kind),
+                json!(gap.first.counter),
+                json!(gap.last.counter),
+            ]
+        }))
     }
 
     /// By the day on the terminal's clock.
-    pub(crate) fn settlement(&self, day: NaiveDate) -> Result<Table, BooksError> {
-        let statement = "SELECT merchant, terminal, purpose, count(*), CAST(sum(amount) AS BIGINT) FROM entries
-            WHERE day = $1 AND purpose NOT IN ('hold', 'release', 'funding') GROUP BY 1, 2, 3 ORDER BY 1, 2, 3";
-        self.report(
-            &["merchant", "terminal", "purpose", "count", "amount_fen"],
-            statement,
-            &[Value::text(day)],
-        )
+    pub(crate) fn settlement(&self, day: NaiveDate) -> Report {
+        let totals = self.store.read(|tables| tables.day_totals(day))?;
+        let columns = ["merchant", "terminal", "purpose", "count", "amount_fen"];
+        Ok(table(&columns, &totals, |row| {
+            vec![
+                json!(row.merchant),
+                json!(row.terminal),
+                json!(row.purpose),
+                json!(row.count),
+                json!(row.fen),
+            ]
+        }))
     }
 
     /// The trial balance. A balance is credits less debits, so they add up to nothing.
-    pub(crate) fn ledger(&self) -> Result<Table, BooksError> {
-        let statement = "SELECT account, CAST(sum(debit) AS BIGINT), CAST(sum(credit) AS BIGINT), CAST(sum(credit - debit) AS BIGINT)
-            FROM (SELECT debit AS account, sum(amount) AS debit, 0 AS credit FROM entries GROUP BY 1
-                UNION ALL SELECT credit, 0, sum(amount) FROM entries GROUP BY 1) AS sides
-            GROUP BY 1 ORDER BY 1";
-        self.report(
+    pub(crate) fn ledger(&self) -> Report {
+        let totals = self.store.read(|tables| tables.trial_balance())?;
+        Ok(table(
             &["account", "debit_fen", "credit_fen", "balance_fen"],
-            statement,
-            &[],
-        )
-    }
-
-    /// How long each of the operator's lists is.
-    pub(crate) fn list_lengths(&self) -> Result<Table, BooksError> {
-        self.report(
-            &["list", "length"],
-            "SELECT list, count(*) FROM records WHERE list IS NOT NULL GROUP BY 1",
-            &[],
-        )
+            &totals,
+            |row| {
+                let balance = row.credit_fen - row.debit_fen;
+                vec![
+                    json!(row.account),
+                    json!(row.debit_fen),
+                    json!(row.credit_fen),
+                    json!(balance),
+                ]
+            },
+        ))
     }
 }

@@ -1,11 +1,20 @@
 //! The terminal's durable record and outbox, in SQLite, and the same in memory for simulations.
 
+mod announcements;
+mod database;
+mod facts;
 mod memory;
 mod queries;
+mod restore;
 mod schema;
+mod sql;
 mod sqlite;
+mod stored;
 mod timeline;
+mod upkeep;
 
+pub use announcements::Announcement;
+pub use database::SqliteJournal;
 pub use memory::MemoryJournal;
 pub use queries::{Search, Shift, Total};
-pub use sqlite::SqliteJournal;
+pub use stored::{decode, encode};

@@ -1,179 +1,242 @@
 //! A journal that keeps nothing when it is dropped, and no timelines: for simulations and benchmarks.
 
+use fenpos_messages::{DenyChanges, SpentOrder, TransactionId};
 use fenpos_pboc::{Serial, TerminalId};
 use fenpos_terminal::{
-    DenyChanges, Event, Journal, JournalError, Standing, Transaction, TransactionId, Wear,
+    IssuerLink, Journal, JournalError, Mac2Tries, ReaderUse, Restoration, Transaction, Write,
 };
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
     sync::{Mutex, MutexGuard, PoisonError},
 };
 
-#[derive(Default)]
-pub struct MemoryJournal(Mutex<Rows>);
+const RECENT_OF_CARD: usize = 50;
 
 #[derive(Default)]
-struct Rows {
-    /// Oldest first. A row's number is its place here.
-    ids: Vec<TransactionId>,
-    rows: HashMap<TransactionId, Row>,
-    orders: HashMap<String, Vec<TransactionId>>,
-    watched: BTreeMap<(Serial, usize), TransactionId>,
-    outbox: BTreeMap<usize, TransactionId>,
-    wear: BTreeMap<TerminalId, Wear>,
+pub struct MemoryJournal(Mutex<Tables>);
+
+/// A transaction's number is its place in `rows`.
+#[derive(Default)]
+struct Tables {
+    rows: Vec<Option<Row>>,
+    numbers: BTreeMap<TransactionId, usize>,
+    orders: HashMap<String, Vec<usize>>,
+    to_examine: BTreeSet<(Serial, usize)>,
+    outbox: BTreeSet<usize>,
+    tries: BTreeMap<TerminalId, Mac2Tries>,
+    readers: BTreeMap<String, ReaderUse>,
     denied: BTreeSet<Serial>,
-    standing: Standing,
+    issuer_link: IssuerLink,
+    spent_orders: BTreeMap<String, SpentOrder>,
+    restoration: Option<Restoration>,
 }
 
 struct Row {
-    number: usize,
     acknowledged: u32,
     transaction: Box<Transaction>,
 }
 
-impl Rows {
-    fn fetch<'a>(
-        &'a self,
-        ids: impl Iterator<Item = &'a TransactionId>,
-        wanted: fn(&Transaction) -> bool,
+impl Tables {
+    fn row(&self, number: usize) -> Option<&Row> {
+        self.rows.get(number)?.as_ref()
+    }
+
+    fn find(&self, id: TransactionId) -> Option<&Row> {
+        self.row(*self.numbers.get(&id)?)
+    }
+
+    /// Those that are wanted, oldest first.
+    fn fetch(
+        &self,
+        numbers: impl Iterator<Item = usize>,
+        is_wanted: impl Fn(&Transaction) -> bool,
     ) -> Vec<Transaction> {
-        let mut rows: Vec<&Row> = ids
-            .filter_map(|id| self.rows.get(id))
-            .filter(|row| wanted(&row.transaction))
-            .collect();
-        rows.sort_by_key(|row| row.number);
-        rows.into_iter()
-            .map(|row| Transaction::clone(&row.transaction))
+        let mut numbers: Vec<usize> = numbers.collect();
+        numbers.sort_unstable();
+        let transactions = numbers
+            .into_iter()
+            .filter_map(|number| Some(&*self.row(number)?.transaction));
+        transactions
+            .filter(|transaction| is_wanted(transaction))
+            .cloned()
             .collect()
+    }
+
+    fn all_to_examine(&self) -> impl Iterator<Item = usize> {
+        self.to_examine.iter().map(|(_, number)| *number)
+    }
+
+    /// Returns its number, and the edition that the issuer has acknowledged.
+    fn store(&mut self, transaction: &Transaction) -> Result<(usize, u32), JournalError> {
+        let number = *self
+            .numbers
+            .entry(transaction.id)
+            .or_insert(self.rows.len());
+        match self.rows.get_mut(number) {
+            Some(Some(row)) if row.transaction.revision + 1 == transaction.revision => {
+                Transaction::clone_from(&mut row.transaction, transaction);
+                Ok((number, row.acknowledged))
+            }
+            None if transaction.revision == 1 => {
+                self.rows.push(Some(Row {
+                    acknowledged: 0,
+                    transaction: Box::new(transaction.clone()),
+                }));
+                if let Some(order) = transaction.order() {
+                    self.orders
+                        .entry(order.to_owned())
+                        .or_default()
+                        .push(number);
+                }
+                Ok((number, 0))
+            }
+            _ => Err(JournalError::Conflict),
+        }
     }
 }
 
 impl MemoryJournal {
-    fn lock(&self) -> MutexGuard<'_, Rows> {
+    fn lock(&self) -> MutexGuard<'_, Tables> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Every transaction, oldest first.
     pub fn all(&self) -> Vec<Transaction> {
-        let rows = self.lock();
-        rows.fetch(rows.rows.keys(), |_| true)
+        let tables = self.lock();
+        tables.fetch(0..tables.rows.len(), |_| true)
     }
 
     /// Forgets everything.
     pub fn clear(&self) {
-        let all = &mut *self.lock();
-        all.rows.clear();
-        *all = Rows {
-            rows: std::mem::take(&mut all.rows),
-            ..Rows::default()
+        *self.lock() = Tables::default();
+    }
+
+    /// Takes a transaction out, as pruning or a restore would.
+    pub fn remove(&self, id: TransactionId) {
+        let tables = &mut *self.lock();
+        let Some(number) = tables.numbers.remove(&id) else {
+            return;
         };
+        if let Some(row) = tables.rows.get_mut(number).and_then(Option::take) {
+            tables
+                .to_examine
+                .remove(&(row.transaction.card().unwrap_or_default(), number));
+            tables.outbox.remove(&number);
+        }
+    }
+
+    /// What opening a restored file does.
+    pub fn note_restored(&self, restoration: Restoration) {
+        let tables = &mut *self.lock();
+        tables.tries.extend(
+            restoration
+                .to_ask
+                .iter()
+                .map(|terminal| (*terminal, Mac2Tries::UNKNOWN)),
+        );
+        tables.restoration = Some(restoration);
     }
 }
 
 impl Journal for MemoryJournal {
-    fn save(
-        &self,
-        transaction: &Transaction,
-        _: Event,
-        wear: Option<(TerminalId, Wear)>,
-    ) -> Result<(), JournalError> {
-        let (all, id) = (&mut *self.lock(), transaction.id);
-        let (number, acknowledged) = match all.rows.get_mut(&id) {
-            Some(row) if row.transaction.revision + 1 == transaction.revision => {
-                Transaction::clone_from(&mut row.transaction, transaction);
-                (row.number, row.acknowledged)
-            }
-            None if transaction.revision == 1 => {
-                let number = all.ids.len();
-                all.ids.push(id);
-                all.rows.insert(
-                    id,
-                    Row {
-                        number,
-                        acknowledged: 0,
-                        transaction: Box::new(transaction.clone()),
-                    },
-                );
-                transaction
-                    .order
-                    .iter()
-                    .for_each(|order| all.orders.entry(order.clone()).or_default().push(id));
-                (number, 0)
-            }
-            _ => return Err(JournalError::Conflict),
-        };
-        let watch = (transaction.card.unwrap_or_default(), number);
-        if transaction.is_watched() {
-            all.watched.insert(watch, id);
+    fn save(&self, write: Write<'_>) -> Result<(), JournalError> {
+        let (tables, transaction) = (&mut *self.lock(), write.transaction);
+        let (number, acknowledged) = tables.store(transaction)?;
+        let key = (transaction.card().unwrap_or_default(), number);
+        if transaction.must_be_examined() {
+            tables.to_examine.insert(key);
         } else {
-            all.watched.remove(&watch);
+            tables.to_examine.remove(&key);
         }
-        all.outbox
-            .extend((transaction.edition > acknowledged).then_some((number, id)));
-        all.wear.extend(wear);
+        if transaction.edition > acknowledged {
+            tables.outbox.insert(number);
+        }
+        tables.tries.extend(write.tries);
+        tables
+            .readers
+            .extend(write.reader_use.map(|(lane, last)| (lane.to_owned(), last)));
         Ok(())
     }
 
     fn get(&self, id: TransactionId) -> Result<Option<Transaction>, JournalError> {
         Ok(self
             .lock()
-            .rows
-            .get(&id)
+            .find(id)
             .map(|row| Transaction::clone(&row.transaction)))
     }
 
     fn by_order(&self, order: &str) -> Result<Vec<Transaction>, JournalError> {
-        let rows = self.lock();
-        Ok(rows.fetch(rows.orders.get(order).into_iter().flatten(), |_| true))
-    }
-
-    fn just_before(&self, id: TransactionId) -> Result<Vec<Transaction>, JournalError> {
-        let rows = self.lock();
-        let earlier = rows
-            .rows
-            .get(&id)
-            .and_then(|row| rows.ids.get(..row.number))
-            .unwrap_or_default();
-        let same_second = |other: &&TransactionId| other.0.first_chunk::<4>() == id.0.first_chunk();
-        Ok(rows.fetch(earlier.iter().rev().take_while(same_second), |_| true))
-    }
-
-    fn watched(&self, card: Serial) -> Result<Vec<Transaction>, JournalError> {
-        let rows = self.lock();
-        Ok(rows.fetch(
-            rows.watched
-                .range((card, 0)..=(card, usize::MAX))
-                .map(|(_, id)| id),
+        let tables = self.lock();
+        Ok(tables.fetch(
+            tables.orders.get(order).into_iter().flatten().copied(),
             |_| true,
         ))
     }
 
-    fn resumable(&self) -> Result<Vec<Transaction>, JournalError> {
-        let rows = self.lock();
-        Ok(rows.fetch(rows.watched.values(), Transaction::is_resumable))
+    fn began_in(&self, second: i64) -> Result<Vec<Transaction>, JournalError> {
+        let tables = self.lock();
+        let ids = tables.numbers.range(TransactionId::of_second(second));
+        Ok(tables.fetch(ids.map(|(_, number)| *number), |_| true))
     }
 
-    fn unsettled(&self) -> Result<Vec<Transaction>, JournalError> {
-        let rows = self.lock();
-        Ok(rows.fetch(rows.watched.values(), |transaction| {
-            !transaction.status.is_settled()
+    fn to_examine(&self, card: Serial) -> Result<Vec<Transaction>, JournalError> {
+        let tables = self.lock();
+        let keys = tables.to_examine.range((card, 0)..=(card, usize::MAX));
+        Ok(tables.fetch(keys.map(|(_, number)| *number), |_| true))
+    }
+
+    fn recent_of_card(&self, card: Serial) -> Result<Vec<Transaction>, JournalError> {
+        let tables = self.lock();
+        let newest_first = tables
+            .rows
+            .iter()
+            .rev()
+            .flatten()
+            .map(|row| &*row.transaction);
+        let of_card = newest_first.filter(|transaction| transaction.card() == Some(card));
+        Ok(of_card.take(RECENT_OF_CARD).cloned().collect())
+    }
+
+    fn resumable(&self) -> Result<Vec<Transaction>, JournalError> {
+        let tables = self.lock();
+        Ok(tables.fetch(tables.all_to_examine(), |transaction| {
+            transaction.state.can_be_resumed()
         }))
     }
 
-    fn wear(&self, terminal: TerminalId) -> Result<Wear, JournalError> {
-        Ok(self.lock().wear.get(&terminal).copied().unwrap_or_default())
+    fn unsettled(&self) -> Result<Vec<Transaction>, JournalError> {
+        let tables = self.lock();
+        Ok(tables.fetch(tables.all_to_examine(), |transaction| {
+            !transaction.is_settled()
+        }))
+    }
+
+    fn tries(&self, terminal: TerminalId) -> Result<Mac2Tries, JournalError> {
+        Ok(self
+            .lock()
+            .tries
+            .get(&terminal)
+            .copied()
+            .unwrap_or_default())
+    }
+
+    fn last_reader_use(&self, lane: &str) -> Result<Option<ReaderUse>, JournalError> {
+        Ok(self.lock().readers.get(lane).copied())
     }
 
     fn outbox(&self, skip: usize, most: usize) -> Result<Vec<Transaction>, JournalError> {
-        let rows = self.lock();
-        Ok(rows.fetch(rows.outbox.values().skip(skip).take(most), |_| true))
+        let tables = self.lock();
+        Ok(
+            tables.fetch(tables.outbox.iter().copied().skip(skip).take(most), |_| {
+                true
+            }),
+        )
     }
 
     fn is_in_outbox(&self, id: TransactionId) -> Result<bool, JournalError> {
         Ok(self
             .lock()
-            .rows
-            .get(&id)
+            .find(id)
             .is_some_and(|row| row.transaction.edition > row.acknowledged))
     }
 
@@ -182,18 +245,16 @@ impl Journal for MemoryJournal {
     }
 
     fn acknowledge(&self, editions: &[(TransactionId, u32)]) -> Result<(), JournalError> {
-        let all = &mut *self.lock();
+        let tables = &mut *self.lock();
         for (id, edition) in editions {
-            let Some(row) = all
-                .rows
-                .get_mut(id)
-                .filter(|row| row.transaction.edition >= *edition)
-            else {
-                continue;
-            };
-            row.acknowledged = row.acknowledged.max(*edition);
-            if row.acknowledged == row.transaction.edition {
-                all.outbox.remove(&row.number);
+            if let Some(&number) = tables.numbers.get(id)
+                && let Some(Some(row)) = tables.rows.get_mut(number)
+                && (row.acknowledged..=row.transaction.edition).contains(edition)
+            {
+                row.acknowledged = *edition;
+                if row.acknowledged == row.transaction.edition {
+                    tables.outbox.remove(&number);
+                }
             }
         }
         Ok(())
@@ -203,19 +264,51 @@ impl Journal for MemoryJournal {
         Ok(self.lock().denied.contains(&card))
     }
 
-    fn standing(&self) -> Result<Standing, JournalError> {
-        Ok(self.lock().standing)
+    fn issuer_link(&self) -> Result<IssuerLink, JournalError> {
+        Ok(self.lock().issuer_link)
     }
 
-    fn update_standing(
+    fn update_issuer_link(
         &self,
-        standing: Standing,
+        link: IssuerLink,
         changes: &DenyChanges,
     ) -> Result<(), JournalError> {
-        let mut rows = self.lock();
-        rows.standing = standing;
-        rows.denied.extend(&changes.denied);
-        rows.denied.retain(|card| !changes.allowed.contains(card));
+        let mut tables = self.lock();
+        tables.issuer_link = link;
+        tables.denied.extend(&changes.denied);
+        tables.denied.retain(|card| !changes.allowed.contains(card));
+        Ok(())
+    }
+
+    fn spent_order(&self, order: &str) -> Result<Option<SpentOrder>, JournalError> {
+        Ok(self.lock().spent_orders.get(order).cloned())
+    }
+
+    fn spent_orders_of_card(&self, card: Serial) -> Result<Vec<SpentOrder>, JournalError> {
+        let tables = self.lock();
+        Ok(tables
+            .spent_orders
+            .values()
+            .filter(|spent| spent.card == Some(card))
+            .cloned()
+            .collect())
+    }
+
+    fn keep_spent_orders(&self, orders: &[SpentOrder]) -> Result<(), JournalError> {
+        let by_order = orders
+            .iter()
+            .map(|spent| (spent.order.clone(), spent.clone()));
+        self.lock().spent_orders.extend(by_order);
+        Ok(())
+    }
+
+    fn restoration(&self) -> Result<Option<Restoration>, JournalError> {
+        Ok(self.lock().restoration.clone())
+    }
+
+    fn update_restoration(&self, restoration: Option<&Restoration>) -> Result<(), JournalError> {
+        let kept = &mut self.lock().restoration;
+        *kept = kept.as_ref().and(restoration.cloned());
         Ok(())
     }
 }

@@ -1,14 +1,16 @@
-//! What people ask of a journal: listing, searching, shifts, backup and pruning.
+//! What people ask of a journal: listing, searching, timelines and shifts.
 
 use crate::{
-    SqliteJournal,
-    sqlite::{list, storage},
+    database::SqliteJournal,
+    sql::{one, storage, transactions},
+    stored::decode,
+    timeline,
 };
 use chrono::{DateTime, FixedOffset};
-use fenpos_terminal::{JournalError, Kind, Status, Transaction};
-use rusqlite::{Connection, OpenFlags, OptionalExtension, Params, params};
+use fenpos_messages::{Kind, Status, TransactionId};
+use fenpos_terminal::{Event, JournalError, Transaction};
+use rusqlite::{Connection, OptionalExtension, Params, params};
 use serde::{Deserialize, Serialize};
-use std::path::Path;
 
 const PAGE: u32 = 500;
 
@@ -110,9 +112,8 @@ impl SqliteJournal {
             .query_map(parameters, |row| <(i64, String)>::try_from(row))
             .map_err(storage)?;
         rows.map(|row| {
-            row.map_err(storage).and_then(|(number, body)| {
-                Ok((number, serde_json::from_str(&body).map_err(storage)?))
-            })
+            row.map_err(storage)
+                .and_then(|(number, body)| Ok((number, decode(&body)?)))
         })
         .collect()
     }
@@ -150,7 +151,7 @@ impl SqliteJournal {
     /// The one that a support engineer most likely wants: the newest unsettled, or else the newest.
     pub fn most_interesting(&self) -> Result<Option<Transaction>, JournalError> {
         let sql = "SELECT body FROM transactions INDEXED BY watched WHERE attention > 0 AND attention > 1 ORDER BY number DESC LIMIT 1";
-        let unsettled = list(&self.lock(), sql, [])?.pop();
+        let unsettled = transactions(&self.lock(), sql, [])?.pop();
         Ok(unsettled.or(self.newest(&Search::default(), 1)?.pop()))
     }
 
@@ -200,56 +201,9 @@ impl SqliteJournal {
         })
     }
 
-    /// Copies the journal as of one moment, while sales go on, to a file that must not exist.
-    pub fn back_up(&self, destination: &Path) -> Result<(), JournalError> {
-        let at = |error: &dyn std::fmt::Display| {
-            storage(format_args!("{}: {error}", destination.display()))
-        };
-        let source = self.lock().path().map(str::to_owned).unwrap_or_default();
-        let folder = destination
-            .parent()
-            .filter(|folder| !folder.as_os_str().is_empty())
-            .unwrap_or(Path::new("."));
-        let staged = tempfile::NamedTempFile::new_in(folder).map_err(|error| at(&error))?;
-        let reader = Connection::open_with_flags(source, OpenFlags::SQLITE_OPEN_READ_ONLY)
-            .map_err(storage)?;
-        reader
-            .execute("VACUUM INTO ?", [staged.path().to_string_lossy()])
-            .map_err(|error| at(&error))?;
-        staged.as_file().sync_all().map_err(|error| at(&error))?;
-        staged
-            .persist_noclobber(destination)
-            .map(drop)
-            .map_err(|error| at(&error.error))
-    }
-
-    /// Deletes what is older than `before`, settled, acknowledged by the issuer and in a closed
-    /// shift. An order that still has an unsettled attempt keeps all its attempts.
-    pub fn prune(&self, before: DateTime<FixedOffset>) -> Result<u64, JournalError> {
-        let sql = "DELETE FROM transactions WHERE number IN (SELECT number FROM transactions AS old
-            WHERE attention = 0 AND edition <= acknowledged AND shift < (SELECT max(number) FROM shifts)
-                AND unixepoch(body ->> 'time') < ?1
-                AND NOT EXISTS (SELECT 1 FROM transactions WHERE order_id = old.order_id AND attention > 1)
-            LIMIT ?2)";
-        let mut pruned = 0;
-        loop {
-            match self
-                .lock()
-                .execute(sql, params![before.timestamp(), PAGE])
-                .map_err(storage)?
-            {
-                0 => return Ok(pruned),
-                deleted => pruned += deleted as u64,
-            }
-        }
-    }
-
-    /// SQLite's own check of the file. `None` if it is sound.
-    pub fn damage(&self) -> Result<Option<String>, JournalError> {
-        let verdict: String = self
-            .lock()
-            .query_row("PRAGMA quick_check(1)", [], |row| row.get(0))
-            .map_err(storage)?;
-        Ok((verdict != "ok").then_some(verdict))
+    pub fn timeline(&self, id: TransactionId) -> Result<Vec<Event>, JournalError> {
+        let sql = "SELECT timeline FROM transactions WHERE id = ?";
+        let text: Option<String> = one(&self.lock(), sql, [id.0])?;
+        timeline::decode(&text.unwrap_or_default()).map_err(storage)
     }
 }

@@ -31,6 +31,24 @@ const MIGRATIONS: &[&str] = &["
     CREATE TABLE shifts (number INTEGER PRIMARY KEY, first_transaction INTEGER NOT NULL, report TEXT);
     INSERT INTO shifts VALUES (1, 0, NULL);
     CREATE TABLE facts (name TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWID;
+", "
+    -- Orders that may not be paid again, although `transactions` lacks them.
+    CREATE TABLE spent_orders (order_id TEXT PRIMARY KEY, card BLOB, body TEXT NOT NULL) WITHOUT ROWID;
+    CREATE INDEX spent_by_card ON spent_orders (card) WHERE card IS NOT NULL;
+    -- The card that each of the service's lanes last served.
+    CREATE TABLE readers (lane TEXT PRIMARY KEY, card BLOB NOT NULL, transaction_id BLOB NOT NULL) WITHOUT ROWID;
+    -- A transaction's number is never given again, even after a prune. AUTOINCREMENT would see to
+    -- that too, at the cost of one more page in every tap.
+    CREATE TABLE pruned (highest_number INTEGER NOT NULL);
+    INSERT INTO pruned SELECT max(first_transaction) FROM shifts;
+    CREATE VIEW highest_number (number) AS
+        SELECT max(highest_number, coalesce((SELECT max(number) FROM transactions), 0)) FROM pruned;
+    CREATE TABLE announcements (
+        place INTEGER PRIMARY KEY,
+        number INTEGER NOT NULL,
+        transaction_id BLOB NOT NULL,
+        json TEXT NOT NULL
+    );
 "];
 
 /// Refuses, before anything is written, a file that this version must not touch.
@@ -38,7 +56,7 @@ pub(crate) fn version(connection: &Connection) -> Result<usize, JournalError> {
     let read = |sql: &str| {
         connection
             .query_row(sql, [], |row| row.get::<_, i32>(0))
-            .map_err(crate::sqlite::storage)
+            .map_err(crate::sql::storage)
     };
     let (application, version) = (
         read("PRAGMA application_id")?,
@@ -60,7 +78,7 @@ pub(crate) fn version(connection: &Connection) -> Result<usize, JournalError> {
 }
 
 pub(crate) fn migrate(connection: &mut Connection) -> Result<(), JournalError> {
-    let storage = crate::sqlite::storage;
+    let storage = crate::sql::storage;
     if version(connection)? == MIGRATIONS.len() {
         return Ok(());
     }

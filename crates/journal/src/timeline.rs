@@ -1,9 +1,10 @@
 //! A transaction's timeline as stored: one line of JSON for each event, so that a write only appends.
 
 use chrono::{DateTime, FixedOffset};
+use fenpos_messages::Status;
 use fenpos_pboc::Bytes;
 use fenpos_reader::{Exchange, Peer};
-use fenpos_terminal::{Event, Status};
+use fenpos_terminal::Event;
 
 type StoredExchange = (Peer, Bytes, Bytes, Option<String>);
 
@@ -36,7 +37,7 @@ pub(crate) fn decode(text: &str) -> serde_json::Result<Vec<Event>> {
                 command,
                 reply,
                 failure,
-                ordinal: 0,
+                is_masked: false,
             });
         Ok(Event {
             time,

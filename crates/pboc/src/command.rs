@@ -38,6 +38,14 @@ pub struct Command<Data, Reply> {
     types: PhantomData<fn(Data) -> Reply>,
 }
 
+impl<Data, Reply> Clone for Command<Data, Reply> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<Data, Reply> Copy for Command<Data, Reply> {}
+
 impl<Data, Reply> Command<Data, Reply> {
     pub(crate) const fn new(declaration: &'static Declaration) -> Self {
         const fn first(bytes: &[u8]) -> u8 {

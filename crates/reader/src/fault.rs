@@ -19,6 +19,8 @@ pub enum FaultKind {
     Reset,
     /// The command runs, and no reply comes in time.
     Timeout,
+    /// The command runs, and its whole reply is this status word.
+    Answer(u16),
 }
 
 /// Decides the fate of each command.
@@ -28,8 +30,8 @@ pub trait FaultPlan: Send {
 
 /// One scripted fault, written `PEER:KIND:COMMAND`, such as `card:after:debit-for-purchase`.
 ///
-/// KIND is `before`, `during=WRITES`, `after`, `cut=BYTES`, `reset` or `timeout`. COMMAND is a
-/// command's name, the hex that it starts with, or `any`; `@N` after it means its Nth occurrence.
+/// KIND is `before`, `during=WRITES`, `after`, `cut=BYTES`, `reset`, `timeout` or `answer=STATUS`.
+/// COMMAND is a command's name, the hex that it starts with, or `any`; `@N` after it means its Nth occurrence.
 #[derive(Clone, Debug)]
 pub struct Fault {
     peer: Peer,
@@ -65,9 +67,17 @@ impl FromStr for Fault {
             ("cut", bytes) => FaultKind::Cut(number(bytes)? as usize),
             ("reset", "") => FaultKind::Reset,
             ("timeout", "") => FaultKind::Timeout,
+            ("answer", word) => match parse_hex(word)?[..] {
+                [first, second] => FaultKind::Answer(u16::from_be_bytes([first, second])),
+                _ => {
+                    return Err(InputError::new(
+                        "a status word has four hex digits, such as 6985",
+                    ));
+                }
+            },
             _ => {
                 return Err(InputError::new(
-                    "the kind is before, during=WRITES, after, cut=BYTES, reset or timeout",
+                    "the kind is before, during=WRITES, after, cut=BYTES, reset, timeout or answer=STATUS",
                 ));
             }
         };
@@ -191,6 +201,12 @@ impl<P: FaultPlan> Reader for Faulty<P> {
                     .into_iter()
                     .take(bytes)
                     .collect());
+            }
+            Some(FaultKind::Answer(status)) => {
+                return self
+                    .reader
+                    .transmit(command)
+                    .map(|_| status.to_be_bytes().into());
             }
             Some(FaultKind::Before) => LinkError::Removed,
             Some(FaultKind::Reset) => LinkError::Reset,

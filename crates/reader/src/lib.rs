@@ -2,103 +2,28 @@
 //! commands, tracing and the trail of exchanges.
 
 pub mod contactless;
+mod discovery;
+mod exchange;
 mod fault;
 mod link;
 #[cfg(feature = "pcsc")]
 mod pcsc;
 mod port;
+mod reader;
+mod redaction;
 mod replay;
 mod sim;
 mod t0;
 pub mod vpcd;
+mod wire_clock;
 
+pub use discovery::{list_pcsc, open_pcsc};
+pub use exchange::{Exchange, Peer, Trail};
 pub use fault::{Fault, FaultKind, FaultPlan, Faulty, Schedule};
-pub use link::{Link, WireClock};
-pub use port::{CardError, Exchange, Peer, Port};
+pub use link::Link;
+pub use port::{CardError, PERSONAL_TRACE, Port, TRACE};
+pub use reader::{Contact, Leave, LinkError, Listed, Reader};
+pub use redaction::Personal;
 pub use replay::{Recorder, Replay};
 pub use sim::{Shared, SimReader, Slot};
-
-use fenpos_iso7816::Protocol;
-
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum LinkError {
-    #[error("no card is in the reader")]
-    NoCard,
-    #[error("the card was removed")]
-    Removed,
-    #[error("the card was reset")]
-    Reset,
-    #[error("the card or the reader did not answer in time")]
-    Timeout,
-    #[error("the card is mute: {0}")]
-    Mute(String),
-    #[error("the reply is malformed: {0}")]
-    Malformed(&'static str),
-    #[error("{0}")]
-    NoReader(String),
-    #[error(
-        "this fenpos was built without PC/SC; install the Debian package, or build with `--features pcsc`"
-    )]
-    NotBuilt,
-    #[error("the PC/SC service is not running; start it with `systemctl start pcscd`")]
-    NoService,
-    #[error("this user may not use PC/SC; install the polkit rule, or run as the user `fenpos`")]
-    NotAuthorised,
-    #[error("the reader failed: {0}")]
-    Failed(String),
-}
-
-/// A card that has been reached.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Contact {
-    pub protocol: Protocol,
-    /// Whether it has been reset since the last `end`, so that nothing is selected on it.
-    pub is_fresh: bool,
-    /// Changes whenever a card is taken away and one is presented.
-    pub presentation: u64,
-}
-
-/// What becomes of the card when a transaction ends.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Leave {
-    Powered,
-    /// So that a verified PIN does not outlast the sale.
-    Reset,
-}
-
-pub trait Reader: Send {
-    /// Takes the card for our use alone. It does not wait for one.
-    fn begin(&mut self) -> Result<Contact, LinkError>;
-
-    /// Sends bytes and returns the reply, status word included.
-    fn transmit(&mut self, command: &[u8]) -> Result<Vec<u8>, LinkError>;
-
-    /// Lets others use the card. It cannot fail, so it never hides an earlier error.
-    fn end(&mut self, leave: Leave);
-
-    /// The answer to reset of the card in hand.
-    fn atr(&self) -> Vec<u8>;
-
-    /// Cuts a simulated card's power inside the next command. `false` if this reader cannot.
-    fn tear_during_next(&mut self, _writes: u32) -> bool {
-        false
-    }
-}
-
-/// The one PC/SC reader whose name contains `name`.
-pub fn open_pcsc(name: &str) -> Result<Box<dyn Reader>, LinkError> {
-    #[cfg(feature = "pcsc")]
-    return Ok(Box::new(pcsc::PcscReader::new(name)));
-    #[cfg(not(feature = "pcsc"))]
-    Err((name, LinkError::NotBuilt).1)
-}
-
-/// A PC/SC reader's name, and the ATR of the card in it.
-pub type Listed = (String, Option<Vec<u8>>);
-
-pub fn list_pcsc() -> Result<Vec<Listed>, LinkError> {
-    #[cfg(feature = "pcsc")]
-    return pcsc::list();
-    #[cfg(not(feature = "pcsc"))]
-    Err(LinkError::NotBuilt)
-}
+pub use wire_clock::WireClock;

@@ -1,15 +1,8 @@
 //! The links over which a simulated chip can be reached.
 
-use crate::{contactless::Contactless, t0::T0Chip};
+use crate::{contactless::Contactless, t0::T0Chip, wire_clock::WireClock};
 use fenpos_iso7816::Chip;
 use fenpos_pboc::named_enum;
-use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering},
-    },
-    time::Duration,
-};
 
 named_enum! {
     #[derive(Default)]
@@ -31,20 +24,5 @@ impl Link {
             Self::T0 => Box::new(T0Chip::new(chip, clock.clone())),
             Self::Contactless => Box::new(Contactless::new(chip, clock.clone())),
         }
-    }
-}
-
-/// The time that a link's bytes would have taken on a real wire. Clones share one total.
-#[derive(Clone, Default)]
-pub struct WireClock(Arc<AtomicU64>);
-
-impl WireClock {
-    pub(crate) fn add(&self, time: Duration) {
-        self.0.fetch_add(time.as_nanos() as u64, Ordering::Relaxed);
-    }
-
-    /// The total since this was last called.
-    pub fn take(&self) -> Duration {
-        Duration::from_nanos(self.0.swap(0, Ordering::Relaxed))
     }
 }

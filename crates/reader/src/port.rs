@@ -1,24 +1,20 @@
 //! Typed commands over any reader.
 
-use crate::{Contact, Leave, LinkError, Reader, t0};
-use fenpos_iso7816::{Apdu, Protocol, Response, Status};
-use fenpos_pboc::{Bytes, Command, Fields, Wire, named_enum};
-use serde::{Deserialize, Serialize};
-use std::{
-    fmt,
-    sync::atomic::{AtomicU64, Ordering},
+use crate::{
+    exchange::{Peer, Trail},
+    reader::{Contact, Leave, LinkError, Reader},
+    redaction::{Personal, Redactor},
+    t0,
 };
+use fenpos_iso7816::{Apdu, Protocol, Response, Status};
+use fenpos_pboc::{Command, Wire};
+use tracing::Level;
 use zeroize::Zeroize;
 
-/// More than any one step of a transaction sends. Past it, exchanges are traced and not kept.
-const TRAIL_LIMIT: usize = 512;
-
-named_enum! {
-    pub enum Peer {
-        Card = "card",
-        Psam = "psam",
-    }
-}
+/// The target under which each exchange is traced, at the level DEBUG.
+pub const TRACE: &str = "apdu";
+/// If this target is enabled too, the trace shows holders' personal data.
+pub const PERSONAL_TRACE: &str = "personal_data";
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum CardError {
@@ -45,115 +41,27 @@ impl CardError {
     }
 }
 
-/// A command and what came of it, with any key or PIN left out.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Exchange {
-    pub peer: Peer,
-    pub command: Bytes,
-    /// With its status word. Empty if none came.
-    pub reply: Bytes,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub failure: Option<String>,
-    /// Puts the exchanges of two ports in order.
-    #[serde(skip)]
-    pub ordinal: u64,
-}
-
-impl Exchange {
-    pub fn new(peer: Peer, command: &[u8], reply: Result<&[u8], &LinkError>) -> Self {
-        static ORDINAL: AtomicU64 = AtomicU64::new(0);
-        let mut exchange = Self {
-            peer,
-            command: fenpos_pboc::conceal(command).into(),
-            reply: reply.unwrap_or_default().into(),
-            failure: reply.err().map(LinkError::to_string),
-            ordinal: ORDINAL.fetch_add(1, Ordering::Relaxed),
-        };
-        if fenpos_pboc::is_secret(command) {
-            exchange.hide_reply();
-        }
-        exchange
-    }
-
-    /// Keeps only the status word.
-    pub(crate) fn hide_reply(&mut self) {
-        self.reply.0.drain(..self.reply.0.len().saturating_sub(2));
-    }
-
-    /// The lines of several, in which a reply that GET RESPONSE fetched is decoded as its command's.
-    pub fn transcript(exchanges: &[Self]) -> Vec<String> {
-        let mut origin: &[u8] = &[];
-        let lines = exchanges.iter().flat_map(|exchange| {
-            if exchange.command.0.get(1) != Some(&0xC0) {
-                origin = &exchange.command.0;
-            }
-            exchange.lines(origin)
-        });
-        lines.collect()
-    }
-
-    /// The command and the reply, each named and decoded on one line. The reply is to `origin`.
-    fn lines(&self, origin: &[u8]) -> [String; 2] {
-        let response = Response::parse(self.reply.0.clone());
-        let reply = fenpos_pboc::describe(
-            origin,
-            response.as_ref().map_or(&[], |response| &response.data),
-        )
-        .reply;
-        let described = fenpos_pboc::describe(&self.command.0, &[]);
-        let list = |fields: &Fields| {
-            fields
-                .iter()
-                .map(|(name, value)| format!(" {name}={value}"))
-                .collect::<String>()
-        };
-        let hidden = if fenpos_pboc::is_secret(&self.command.0) {
-            " (data hidden)"
-        } else {
-            ""
-        };
-        let outcome = match (&self.failure, response) {
-            (Some(failure), _) => format!("# no reply: {failure}"),
-            (None, Some(response)) => {
-                format!("{}  # {}{}", self.reply, response.status, list(&reply))
-            }
-            (None, None) => format!("{}  # too short for a status word", self.reply),
-        };
-        [
-            format!(
-                "{} > {}  # {}{}{hidden}",
-                self.peer,
-                self.command,
-                described.name,
-                list(&described.data)
-            ),
-            format!("{} < {outcome}", self.peer),
-        ]
-    }
-}
-
-impl fmt::Display for Exchange {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.lines(&self.command.0).join("\n"))
-    }
-}
-
 pub struct Port {
     reader: Box<dyn Reader>,
-    peer: Peer,
+    redactor: Redactor,
     /// Known only inside a transaction, which is the only time that commands can be sent.
     protocol: Option<Protocol>,
-    trail: Vec<Exchange>,
+    trail: Option<Trail>,
 }
 
 impl Port {
     pub fn new(reader: Box<dyn Reader>, peer: Peer) -> Self {
         Self {
             reader,
-            peer,
+            redactor: Redactor::new(peer),
             protocol: None,
-            trail: Vec::new(),
+            trail: None,
         }
+    }
+
+    pub fn with_trail(mut self, trail: Trail) -> Self {
+        self.trail = Some(trail);
+        self
     }
 
     pub fn begin(&mut self) -> Result<Contact, LinkError> {
@@ -177,9 +85,8 @@ impl Port {
         self.reader.atr()
     }
 
-    /// The exchanges since this was last called.
-    pub fn take_trail(&mut self) -> impl Iterator<Item = Exchange> {
-        self.trail.drain(..)
+    pub fn forget_trail(&mut self) {
+        self.trail.as_ref().map(Trail::take);
     }
 
     /// Succeeds only on 9000 with a reply of exactly the declared length.
@@ -250,18 +157,22 @@ impl Port {
     /// `bytes` is `whole`, or a step that T=0 needs for it.
     fn transmit(&mut self, bytes: &[u8], whole: &[u8]) -> Result<Response, LinkError> {
         let reply = self.reader.transmit(bytes);
-        let mut exchange = Exchange::new(self.peer, bytes, reply.as_deref());
-        if bytes != whole && fenpos_pboc::is_secret(whole) {
-            exchange.hide_reply();
+        self.redactor.follow(bytes);
+        let exchange =
+            |personal: Personal| self.redactor.exchange(bytes, reply.as_deref(), personal);
+        if tracing::enabled!(target: TRACE, Level::DEBUG) {
+            let is_asked_for = tracing::enabled!(target: PERSONAL_TRACE, Level::DEBUG);
+            let personal = if is_asked_for {
+                Personal::Shown
+            } else {
+                Personal::Masked
+            };
+            for line in exchange(personal).lines(whole) {
+                tracing::debug!(target: TRACE, "{line}");
+            }
         }
-        if tracing::enabled!(target: "apdu", tracing::Level::DEBUG) {
-            exchange
-                .lines(whole)
-                .iter()
-                .for_each(|line| tracing::debug!(target: "apdu", "{line}"));
-        }
-        if self.trail.len() < TRAIL_LIMIT {
-            self.trail.push(exchange);
+        if let Some(trail) = &self.trail {
+            trail.push(exchange(Personal::Masked));
         }
         let reply = reply.inspect_err(|_| self.end(Leave::Reset))?;
         Response::parse(reply).ok_or(LinkError::Malformed("it is shorter than a status word"))

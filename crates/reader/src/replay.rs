@@ -1,6 +1,6 @@
 //! Recording exchanges, and playing them back as a card, so that a fault from the field becomes a test.
 
-use crate::{Contact, Exchange, Leave, LinkError, Peer, Reader, Shared};
+use crate::{Contact, Leave, LinkError, Peer, Personal, Reader, Shared, redaction::Redactor};
 use fenpos_input::{InputError, LIST_LIMIT, read_text};
 use fenpos_iso7816::{Atr, Protocol};
 use fenpos_pboc::Bytes;
@@ -9,13 +9,14 @@ use std::{collections::VecDeque, fs::File, io::Write, path::Path};
 const HEADING: &str = "fenpos recording";
 const VERSION: u32 = 1;
 
-/// Writes down all that passes through a reader, without keys or PINs.
+/// Writes down all that passes through a reader, without keys or PINs, and by default
+/// without personal data.
 pub struct Recorder {
     reader: Box<dyn Reader>,
     peer: Peer,
     file: Shared<File>,
-    /// Under T=0, a secret reply comes with the GET RESPONSE that follows.
-    after_secret: bool,
+    redactor: Redactor,
+    personal: Personal,
 }
 
 impl Recorder {
@@ -25,12 +26,18 @@ impl Recorder {
         File::options().append(true).open(path).map(Shared::new)
     }
 
-    pub fn new(reader: Box<dyn Reader>, peer: Peer, file: Shared<File>) -> Self {
+    pub fn new(
+        reader: Box<dyn Reader>,
+        peer: Peer,
+        file: Shared<File>,
+        personal: Personal,
+    ) -> Self {
         Self {
             reader,
             peer,
             file,
-            after_secret: false,
+            redactor: Redactor::new(peer),
+            personal,
         }
     }
 
@@ -53,12 +60,10 @@ impl Reader for Recorder {
 
     fn transmit(&mut self, command: &[u8]) -> Result<Vec<u8>, LinkError> {
         let reply = self.reader.transmit(command);
-        let mut exchange = Exchange::new(self.peer, command, reply.as_deref());
-        self.after_secret =
-            fenpos_pboc::is_secret(command) || (self.after_secret && command.get(1) == Some(&0xC0));
-        if self.after_secret {
-            exchange.hide_reply();
-        }
+        self.redactor.follow(command);
+        let exchange = self
+            .redactor
+            .exchange(command, reply.as_deref(), self.personal);
         self.write(&exchange.to_string());
         reply
     }

@@ -1,40 +1,54 @@
 //! The payment state machine. It reaches cards, the journal, the issuer and the clock through
 //! traits and does no I/O of its own, so the same code runs on hardware and in the simulation.
-//! `docs/recovery.md` describes its states and its evidence.
+//!
+//! Start with `state`, which has every state and every transition. A purchase goes from `sale`
+//! through `flows::purchase` to `recorder`. `docs/architecture.md` maps the rest.
 
+mod attendant;
 mod card;
+mod card_reader;
 mod diagnosis;
-mod fuel;
-mod job;
-mod online;
-mod ports;
+mod error;
+mod evidence;
+mod examination;
+mod flows;
+mod intent;
+mod journal;
+mod lane;
+mod last_try;
+mod orders;
+mod pin;
+mod policy;
 mod psam;
-mod purchase;
-mod reason;
-mod record;
+mod recorder;
 mod recovery;
+mod refusal;
 mod request;
+mod restore;
 mod sale;
 mod settle;
+pub mod state;
 mod terminal;
 mod transaction;
-mod unlock;
+mod tries;
+mod unlocking;
 mod verdict;
 
+pub use attendant::{Attendant, Prompt, Unattended};
 pub use diagnosis::{Diagnosis, Finding, diagnose};
-pub use ports::{
-    Attendant, Clock, DenyChanges, Event, Issuer, IssuerError, Journal, JournalError, Prompt,
-    Standing, Unattended, Wear,
-};
-pub use reason::{Reason, Refusal};
-pub use record::{Attestation, Disposition, GreyRecord, Receipt, Record, Verification};
+pub use error::{Error, JournalError};
+pub use evidence::{Evidence, LogFinding, Proof, ProofFinding, ProofSource, PsamCheck};
+pub use intent::Intent;
+pub use journal::{Event, IssuerLink, Journal, ReaderUse, Restoration, Write};
+pub use orders::standing_attempt;
+pub use policy::{Limits, Policy};
+pub use refusal::Refusal;
 pub use request::{CachedRecord, Operation, Request};
+pub use restore::catch_up;
 pub use settle::{
     Settlement, apply_receipt, count_pending, mark_interrupted, refresh_deny_list, resolve, settle,
 };
-pub use terminal::{Error, Limits, Outcome, Policy, PsamState, Terminal};
-pub use transaction::{
-    Backing, Decision, Delivery, Fuel, Intent, Kind, Lock, Stage, Status, Transaction,
-    TransactionId,
-};
-pub use verdict::{Evidence, LogFinding, Rule};
+pub use terminal::{Outcome, PsamState, Terminal};
+pub use transaction::{Origin, Terms, Transaction};
+pub use tries::Mac2Tries;
+pub use verdict::{Approval, Pending, Rule, Suspicion, Voidance};

@@ -1,254 +1,322 @@
-//! The terminal's PSAM: finding it, knowing that it is still the same one, and reading its answers.
+//! The terminal's PSAM: finding it, knowing that it is still the same one, and guarding its tries.
 
-use crate::{Reason, Refusal, Wear};
+use crate::{error::JournalError, recorder::Recorder, refusal::Refusal, tries::Mac2Tries};
 use fenpos_iso7816::{Status, tlv};
-use fenpos_pboc::{Bytes, Command, TerminalId, Wire, card, files, psam, scheme::Scheme};
-use fenpos_reader::{CardError, Leave, Port};
+use fenpos_messages::Reason;
+use fenpos_pboc::{Bytes, Command, Mac, TerminalId, Wire, card, files, psam, scheme::Scheme};
+use fenpos_reader::{CardError, Leave, LinkError, Port};
 
 pub(crate) struct Psam {
-    pub(crate) port: Port,
-    /// `None` until it has been read from the journal.
-    pub(crate) wear: Option<Wear>,
+    port: Port,
     /// The id of the first PSAM seen. No other is accepted after it.
     terminal: Option<TerminalId>,
     /// What is known of the PSAM since it was last reset.
-    session: Option<Session>,
+    layout: Option<Layout>,
 }
 
-struct Session {
+struct Layout {
     directory_file: u8,
     first_application: Option<Bytes>,
-    /// The selected application and its purchase key index.
+    /// The selected application and its purchase key's index.
     selected: Option<(Bytes, u8)>,
 }
 
-/// What the PSAM made of a MAC2. "It is wrong" and "it could not be checked" must never be confused.
+/// The PSAM, with a scheme's application selected, and kept from other programs until this is
+/// dropped. Nothing may wait for a person meanwhile.
+pub(crate) struct HeldPsam<'a> {
+    psam: &'a mut Psam,
+    scheme: &'a Scheme,
+    pub(crate) terminal: TerminalId,
+    /// The index of the purchase key on the cards.
+    pub(crate) key_index: u8,
+}
+
+/// Whether a card has shown that it holds its keys, other than by the MAC2 in question.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum CardKey {
+    Proved,
+    Unproved,
+}
+
+/// "It is wrong" and "it could not be checked" must never be confused.
 pub(crate) enum Mac2Answer {
     Right,
-    Wrong {
-        tries_left: Option<u8>,
-    },
-    /// It refused the command itself, so no try was spent.
+    Wrong,
+    /// It was not given to the PSAM, or the PSAM refused the command itself. No try was spent.
     NotChecked(Refusal),
     Lost(Refusal),
 }
 
-impl Wear {
-    /// Whether one more wrong MAC2 could lock the PSAM.
-    pub(crate) fn is_on_last_try(self) -> bool {
-        self.known.saturating_add(self.possible) >= psam::MAC2_TRIES - 1
-    }
-
-    pub(crate) fn after(self, answer: &Mac2Answer) -> Self {
-        match answer {
-            Mac2Answer::Right => Self::default(),
-            Mac2Answer::Wrong {
-                tries_left: Some(left),
-            } => Self {
-                known: psam::MAC2_TRIES.saturating_sub(*left),
-                possible: 0,
-            },
-            Mac2Answer::Wrong { tries_left: None } => Self {
-                known: self.known.saturating_add(1),
-                ..self
-            },
-            Mac2Answer::NotChecked(_) => self,
-            Mac2Answer::Lost(_) => self.with_one_more_possible(),
-        }
-    }
-
-    pub(crate) fn with_one_more_possible(self) -> Self {
-        Self {
-            possible: self.possible.saturating_add(1),
-            ..self
-        }
-    }
+pub(crate) fn is_locked(error: &CardError) -> bool {
+    matches!(
+        error.status(),
+        Some(Status::NOT_SUPPORTED | Status::BLOCKED_FOR_GOOD | Status::KEY_BLOCKED)
+    )
 }
 
-pub(crate) fn refusal(error: CardError) -> Refusal {
-    match error.status() {
-        Some(Status::NOT_SUPPORTED | Status::BLOCKED_FOR_GOOD | Status::KEY_BLOCKED) => {
-            Reason::PsamLocked
-        }
+/// Why a sale cannot begin.
+fn refusal(error: CardError) -> Refusal {
+    let reason = match error.status() {
+        _ if is_locked(&error) => Reason::PsamLocked,
         Some(Status::KEY_NOT_FOUND | Status::DATA_NOT_FOUND) => Reason::WrongKeyVersion,
         _ => Reason::PsamFailed,
-    }
-    .because(error)
+    };
+    Refusal::because(reason, error)
+}
+
+/// Why a sale that has begun cannot be finished.
+pub(crate) fn failure(error: CardError) -> Refusal {
+    Refusal::because(Reason::PsamFailed, error)
 }
 
 fn unusable(cause: impl std::fmt::Display) -> Refusal {
-    Reason::NoPsam.because(format_args!("no usable PSAM in the PSAM reader: {cause}"))
+    Refusal::because(
+        Reason::NoPsam,
+        format_args!("no usable PSAM in the PSAM reader: {cause}"),
+    )
 }
 
 impl Psam {
     pub(crate) fn new(port: Port) -> Self {
         Self {
             port,
-            wear: None,
             terminal: None,
-            session: None,
+            layout: None,
         }
     }
 
+    /// The id of the PSAM, if one has ever been seen.
     pub(crate) fn terminal(&self) -> Option<TerminalId> {
         self.terminal
     }
 
-    /// Takes hold of the PSAM. After any reset it is asked again who it is.
-    pub(crate) fn open(&mut self) -> Result<TerminalId, Refusal> {
+    /// Checks that the PSAM is there.
+    pub(crate) fn identify(&mut self) -> Result<TerminalId, Refusal> {
+        let terminal = self.open();
+        self.port.end(Leave::Powered);
+        terminal
+    }
+
+    pub(crate) fn hold<'a>(&'a mut self, scheme: &'a Scheme) -> Result<HeldPsam<'a>, Refusal> {
+        let (terminal, key_index) = self
+            .enter(scheme)
+            .inspect_err(|_| self.port.end(Leave::Powered))?;
+        Ok(HeldPsam {
+            psam: self,
+            scheme,
+            terminal,
+            key_index,
+        })
+    }
+
+    /// After any reset the PSAM is asked again who it is.
+    fn open(&mut self) -> Result<TerminalId, Refusal> {
         if !self.port.is_open() && self.port.begin().map_err(unusable)?.is_fresh {
-            self.session = None;
+            self.layout = None;
         }
-        if let (Some(terminal), Some(_)) = (self.terminal, &self.session) {
+        if let (Some(terminal), Some(_)) = (self.terminal, &self.layout) {
             return Ok(terminal);
         }
-        let fci = match self.select(files::PAYMENT_DIRECTORY) {
-            Err(CardError::Refused { .. }) => self.select(&files::MASTER_FILE),
-            other => other,
-        };
-        // The MF is selected after a reset anyway, so a PSAM that refuses both may still serve.
-        let fci = fci.or_else(|error| {
-            if error.status().is_some() {
-                Ok(Bytes::default())
-            } else {
-                Err(unusable(error))
-            }
-        })?;
-        let id = self
-            .port
-            .send(card::read_binary(psam::TERMINAL_FILE, 6), &Bytes::default())
-            .map_err(unusable)?;
+        let fci = self.select_master_file().map_err(unusable)?;
+        let id = self.read(psam::TERMINAL_FILE, 6)?;
         let terminal = TerminalId::take(&mut id.0.as_slice())
             .ok_or_else(|| unusable("its terminal id is too short"))?;
         let known = *self.terminal.get_or_insert(terminal);
         if known != terminal {
-            return Err(Reason::PsamChanged
-                .because(format_args!("terminal {terminal} in place of {known}")));
+            let detail = format_args!("terminal {terminal} in place of {known}");
+            return Err(Refusal::because(Reason::PsamChanged, detail));
         }
-        let directory_file =
-            tlv::find(&fci.0, files::tag::DIRECTORY_FILE).and_then(|sfi| sfi.first().copied());
-        self.session = Some(Session {
-            directory_file: directory_file.unwrap_or(1),
+        let directory_file = tlv::find(&fci.0, files::tag::DIRECTORY_FILE).and_then(<[u8]>::first);
+        self.layout = Some(Layout {
+            directory_file: directory_file.copied().unwrap_or(1),
             first_application: None,
             selected: None,
         });
         Ok(terminal)
     }
 
+    fn select_master_file(&mut self) -> Result<Bytes, CardError> {
+        for name in [files::PAYMENT_DIRECTORY, &files::MASTER_FILE] {
+            match self.select(name) {
+                Err(CardError::Refused { .. }) => {}
+                other => return other,
+            }
+        }
+        // The MF is selected after a reset anyway, so a PSAM that refuses both may still serve.
+        Ok(Bytes::default())
+    }
+
     fn select(&mut self, name: &[u8]) -> Result<Bytes, CardError> {
         self.port.send(card::select(name), &name.into())
     }
 
+    fn read(&mut self, sfi: u8, length: u8) -> Result<Bytes, Refusal> {
+        let command = card::read_binary(sfi, length);
+        self.port.send(command, &Bytes::default()).map_err(unusable)
+    }
+
     /// Selects the scheme's application. Returns the terminal id and the purchase key's index.
-    pub(crate) fn ready(&mut self, scheme: &Scheme) -> Result<(TerminalId, u8), Refusal> {
+    fn enter(&mut self, scheme: &Scheme) -> Result<(TerminalId, u8), Refusal> {
         let terminal = self.open()?;
         // It is put back only if all goes well; after a failure nothing is taken for granted.
-        let mut session = self.session.take().ok_or(Reason::NoPsam)?;
-        if scheme.psam_application.is_none() && session.first_application.is_none() {
-            if session.selected.take().is_some() {
+        let mut layout = self.layout.take().ok_or(Reason::NoPsam)?;
+        if scheme.psam_application.is_none() && layout.first_application.is_none() {
+            if layout.selected.take().is_some() {
                 self.select(&files::MASTER_FILE).map_err(unusable)?;
             }
-            let entry = self
-                .port
-                .send(card::read_record(session.directory_file & 0x1F, 1), &())
-                .map_err(unusable)?;
-            session.first_application =
+            let first_entry = card::read_record(layout.directory_file & 0x1F, 1);
+            let entry = self.port.send(first_entry, &()).map_err(unusable)?;
+            layout.first_application =
                 tlv::find(&entry.0, files::tag::APPLICATION_ID).map(Bytes::from);
         }
-        let name = scheme
+        let Some(name) = scheme
             .psam_application
             .as_ref()
-            .or(session.first_application.as_ref());
-        let name = name.ok_or_else(|| {
-            unusable("its directory names no application; set `psam_application` in the scheme")
-        })?;
-        let key_index = match &session.selected {
+            .or(layout.first_application.as_ref())
+        else {
+            return Err(unusable(
+                "its directory names no application; set `psam_application` in the scheme",
+            ));
+        };
+        let key_index = match &layout.selected {
             Some((selected, key_index)) if selected == name => *key_index,
             _ => {
-                let locked = |error: CardError| {
-                    Some(refusal(error.clone())).filter(|found| found.reason == Reason::PsamLocked)
-                };
-                self.select(&name.0)
-                    .map_err(|error| locked(error.clone()).unwrap_or_else(|| unusable(error)))?;
-                let index = self
-                    .port
-                    .send(
-                        card::read_binary(psam::APPLICATION_FILE, 1),
-                        &Bytes::default(),
-                    )
-                    .map_err(unusable)?;
-                let key_index = index
-                    .0
-                    .first()
-                    .copied()
-                    .ok_or_else(|| unusable("it gives no key index"))?;
-                session.selected = Some((name.clone(), key_index));
+                let key_index = self.select_application(name)?;
+                layout.selected = Some((name.clone(), key_index));
                 key_index
             }
         };
-        self.session = Some(session);
+        self.layout = Some(layout);
         Ok((terminal, scheme.keys.purchase.unwrap_or(key_index)))
     }
 
-    pub(crate) fn send<Data: Wire, Reply: Wire>(
+    /// Returns its purchase key's index.
+    fn select_application(&mut self, name: &Bytes) -> Result<u8, Refusal> {
+        match self.select(&name.0) {
+            Ok(_) => {}
+            Err(error) if is_locked(&error) => return Err(refusal(error)),
+            Err(error) => return Err(unusable(error)),
+        }
+        let file = self.read(psam::APPLICATION_FILE, 1)?;
+        file.0
+            .first()
+            .copied()
+            .ok_or_else(|| unusable("it gives no key index"))
+    }
+}
+
+impl HeldPsam<'_> {
+    /// For any command but one that carries a MAC2.
+    pub(crate) fn send<Data: Wire, Answer: Wire>(
         &mut self,
-        command: Command<Data, Reply>,
+        command: Command<Data, Answer>,
         data: &Data,
-    ) -> Result<Reply, CardError> {
-        self.port.send(command, data).inspect_err(|error| {
-            if error.status().is_none() {
-                self.session = None;
-                self.port.end(Leave::Reset);
-            }
-        })
+    ) -> Result<Answer, CardError> {
+        let answer = self.psam.port.send(command, data);
+        if let Err(CardError::Link { .. }) = answer {
+            self.psam.layout = None;
+            self.psam.port.end(Leave::Reset);
+        }
+        answer
     }
 
     /// Sends a command that begins a session. Another program may have reset the PSAM or selected
     /// something else on it, so a refusal or a reset is worth one more try from the start.
-    pub(crate) fn initialize<Reply: Wire>(
+    pub(crate) fn initialize<Answer: Wire>(
         &mut self,
-        scheme: &Scheme,
-        command: impl Fn() -> Command<psam::SamInit, Reply>,
+        command: Command<psam::SamInit, Answer>,
         data: &psam::SamInit,
-    ) -> Result<Reply, Refusal> {
-        self.ready(scheme)?;
-        match self.send(command(), data) {
+    ) -> Result<Answer, Refusal> {
+        match self.send(command, data) {
             Err(
                 CardError::Refused { .. }
                 | CardError::Link {
-                    cause: fenpos_reader::LinkError::Reset,
+                    cause: LinkError::Reset,
                     ..
                 },
             ) => {
-                self.session = None;
-                self.ready(scheme)?;
-                self.send(command(), data).map_err(refusal)
+                self.psam.layout = None;
+                self.psam.enter(self.scheme)?;
+                self.send(command, data).map_err(refusal)
             }
             other => other.map_err(refusal),
         }
     }
 
+    /// Has a card's MAC2 checked, and counts the try. The last one goes only to a proved card.
     pub(crate) fn check_mac2(
         &mut self,
+        journal: &mut Recorder<'_>,
         command: Command<psam::Mac2, ()>,
-        mac2: fenpos_pboc::Mac,
-    ) -> Mac2Answer {
-        let Err(error) = self.send(command, &psam::Mac2 { mac2 }) else {
-            return Mac2Answer::Right;
-        };
-        match error.status() {
-            Some(status)
-                if status.tries_left().is_some()
-                    || matches!(status, Status::MAC_INVALID | Status::SECURE_MESSAGING_WRONG) =>
-            {
-                Mac2Answer::Wrong {
-                    tries_left: status.tries_left(),
-                }
-            }
-            Some(Status::MEMORY_FAILURE | Status::UNDEFINED) | None => {
-                Mac2Answer::Lost(refusal(error))
-            }
-            Some(_) => Mac2Answer::NotChecked(refusal(error)),
+        mac2: Mac,
+        key: CardKey,
+    ) -> Result<Mac2Answer, JournalError> {
+        let tries = journal.tries(self.terminal)?;
+        if tries.may_be_on_last() && key == CardKey::Unproved {
+            let detail = "the PSAM may have one try left, so the issuer must check this card";
+            return Ok(Mac2Answer::NotChecked(Refusal::because(
+                Reason::IssuerUnreachable,
+                detail,
+            )));
         }
+        let (answer, after) = self.spend_try(tries, command, mac2);
+        if after != tries {
+            journal.note_tries(self.terminal, after);
+        }
+        Ok(answer)
+    }
+
+    /// The same for a MAC2 that was recovered later, which never gets the last try. `journal_offer`
+    /// must write its transaction. The try goes to disk with it, as possibly spent, so that no run
+    /// of tears and power cuts can add up to a lock.
+    pub(crate) fn check_recovered_mac2(
+        &mut self,
+        journal: &mut Recorder<'_>,
+        command: Command<psam::Mac2, ()>,
+        mac2: Mac,
+        journal_offer: impl FnOnce(&mut Recorder<'_>) -> Result<(), JournalError>,
+    ) -> Result<Option<Mac2Answer>, JournalError> {
+        let tries = journal.tries(self.terminal)?;
+        if tries.may_be_on_last() {
+            return Ok(None);
+        }
+        journal.note_tries(self.terminal, tries.after_lost_answer());
+        journal_offer(journal)?;
+        let (answer, after) = self.spend_try(tries, command, mac2);
+        journal.note_tries(self.terminal, after);
+        Ok(Some(answer))
+    }
+
+    /// Repeats a lock's MAC2 that the PSAM has accepted before, which costs no try.
+    pub(crate) fn certify_again(&mut self, mac2: Mac) -> Mac2Answer {
+        self.spend_try(Mac2Tries::default(), psam::CERTIFICATE_SAM_GREY_LOCK, mac2)
+            .0
+    }
+
+    fn spend_try(
+        &mut self,
+        tries: Mac2Tries,
+        command: Command<psam::Mac2, ()>,
+        mac2: Mac,
+    ) -> (Mac2Answer, Mac2Tries) {
+        let Err(error) = self.send(command, &psam::Mac2 { mac2 }) else {
+            return (Mac2Answer::Right, Mac2Tries::default());
+        };
+        match (error.status(), error.status().and_then(Status::tries_left)) {
+            (_, left @ Some(_))
+            | (Some(Status::MAC_INVALID | Status::SECURE_MESSAGING_WRONG), left) => {
+                (Mac2Answer::Wrong, tries.after_wrong_mac2(left))
+            }
+            (Some(Status::MEMORY_FAILURE | Status::UNDEFINED) | None, _) => {
+                (Mac2Answer::Lost(failure(error)), tries.after_lost_answer())
+            }
+            (Some(_), _) => (Mac2Answer::NotChecked(failure(error)), tries),
+        }
+    }
+}
+
+impl Drop for HeldPsam<'_> {
+    fn drop(&mut self) {
+        self.psam.port.end(Leave::Powered);
     }
 }

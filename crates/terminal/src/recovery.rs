@@ -1,468 +1,319 @@
-//! Gathering the evidence on unsettled transactions, with their card and without it.
+//! Taking up what is unsettled, with its card and without it. Each flow knows how to examine its own.
 
 use crate::{
-    Intent, JournalError, Kind, LogFinding, Reason, Refusal, Rule, Stage, Status, Transaction,
-    card::{Application, Wanted},
-    job::{Job, News, Stop},
-    settle::interrupt,
-    verdict::judge_log,
+    attendant::Attendant,
+    card::Card,
+    card_reader::{Awaited, CardReader},
+    error::{Error, JournalError, Stop},
+    examination,
+    flows::{online, purchase},
+    intent::Intent,
+    lane::Lane,
+    refusal::Refusal,
+    state::State,
+    transaction::Transaction,
+    unlocking,
 };
-use fenpos_iso7816::Status as StatusWord;
-use fenpos_pboc::{
-    Account, Counter, Mac, TransactionType, Wire, card,
-    files::{self, LogRecord},
-    scheme::{Numbering, Scheme},
-};
-use fenpos_reader::{CardError, LinkError};
-use std::{sync::Arc, time::Duration};
+use fenpos_messages::{Reason, Status};
+use fenpos_pboc::{Account, Serial};
+use fenpos_reader::CardError;
+use std::time::Duration;
 
-/// No card keeps a longer log.
-const MOST_LOG_RECORDS: u8 = 64;
 const MOST_EXAMINATIONS: usize = 6;
+
+/// What to do with a fuel sale that is still open.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum OpenFuel {
+    Leave,
+    /// Its pump will give no final total, so its last one stands.
+    End,
+}
+
+/// Does all that needs no card: at start-up, and before a sale if the last one left work.
+pub(crate) fn resume(lane: &mut Lane<'_>, open_fuel: OpenFuel) -> Result<(), JournalError> {
+    let terminal = lane.psam.identify().ok().or(lane.psam.terminal());
+    let mut nothing_left = terminal.is_some();
+    for mut transaction in lane.journal.stored.resumable()? {
+        // With no PSAM it is not known whose they are, but the issuer can still check a proof.
+        let issuer_can_help = terminal.is_none() && matches!(transaction.state, State::InDoubt(_));
+        if transaction.terminal() != terminal && !issuer_can_help {
+            continue;
+        }
+        let revision = transaction.revision;
+        match resume_one(lane, &mut transaction, open_fuel) {
+            Err(JournalError::Conflict) => transaction = lane.journal.reload(transaction.id)?,
+            other => other?,
+        }
+        if transaction.revision != revision {
+            lane.journal.note_examined(&transaction);
+        }
+        let waits_for_card_or_pump = matches!(
+            transaction.state,
+            State::LockInDoubt(_) | State::Dispensing(_)
+        );
+        nothing_left &= !transaction.state.can_be_resumed() || waits_for_card_or_pump;
+    }
+    lane.journal.unsaved.nothing_to_resume = nothing_left;
+    Ok(())
+}
+
+fn resume_one(
+    lane: &mut Lane<'_>,
+    transaction: &mut Transaction,
+    open_fuel: OpenFuel,
+) -> Result<(), JournalError> {
+    if transaction.state.is_in_flight() {
+        lane.journal.record_interruption(transaction)?;
+    }
+    match transaction.state.clone() {
+        State::Dispensing(dispensing) if open_fuel == OpenFuel::End => {
+            let note = "the pump gave no final total, so its last one stands";
+            lane.journal
+                .record(transaction, dispensing.abandoned(), note)?;
+            unlocking::obtain_gmac(lane, transaction)
+        }
+        State::Owed(..) => unlocking::obtain_gmac(lane, transaction),
+        State::InDoubt(doubt) if doubt.evidence.has_whole_reply() => {
+            let (journal, issuer) = (&mut lane.journal, lane.issuer);
+            let state = if transaction.terms.kind.is_online() {
+                online::check_proof(issuer, transaction, doubt)
+            } else {
+                let scheme = lane.policy.scheme(&doubt.intent.scheme);
+                purchase::check_proof(
+                    lane.psam,
+                    journal,
+                    issuer,
+                    scheme.as_deref(),
+                    transaction,
+                    doubt,
+                )?
+            };
+            if state == transaction.state {
+                return Ok(());
+            }
+            journal.record(transaction, state, "the proof was checked")
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Settles what it can with whichever card is presented. Returns why it could not go on, if
+/// something is left.
+pub(crate) fn recover(
+    reader: &mut CardReader,
+    lane: &mut Lane<'_>,
+    attendant: &mut dyn Attendant,
+) -> Result<Option<Refusal>, Error> {
+    resume(lane, OpenFuel::End)?;
+    let unsettled = lane.journal.stored.unsettled()?;
+    let deadline = if unsettled.is_empty() {
+        Duration::ZERO
+    } else {
+        lane.deadline()
+    };
+    let (mut serial, mut obstacle) = (None, None);
+    for _ in 0..MOST_EXAMINATIONS {
+        obstacle = match examine_next_card(reader, lane, attendant, &mut serial, deadline) {
+            Ok(pin_refusal) => pin_refusal,
+            Err(stop) if stop.is_conflict() => continue,
+            Err(Stop::Refused(refusal)) => Some(refusal),
+            Err(Stop::Failed(error)) => return Err(error),
+        };
+        let may_go_better = obstacle.as_ref().is_some_and(Refusal::is_transient);
+        if !may_go_better || !reader.pause_before_polling(deadline, lane.journal.clock, attendant) {
+            break;
+        }
+    }
+
+    // What is unsettled on other cards is not this card's concern. With no card at all, everything
+    // that waits for one is.
+    let is_concern = |transaction: &Transaction| serial.is_none() || transaction.card() == serial;
+    let journal = &mut lane.journal;
+    journal
+        .examined
+        .retain(|earlier| earlier.is_settled() || is_concern(earlier));
+    for waiting in unsettled.iter().filter(|waiting| is_concern(waiting)) {
+        journal.note_examined(&journal.reload(waiting.id)?);
+    }
+    journal.record_examined_as_reported(None)?;
+    Ok(obstacle.filter(|_| !journal.examined.iter().all(Transaction::is_settled)))
+}
+
+/// Once a card has been seen, only that one is waited for. Returns why its PIN failed, if it did.
+fn examine_next_card(
+    reader: &mut CardReader,
+    lane: &mut Lane<'_>,
+    attendant: &mut dyn Attendant,
+    serial: &mut Option<Serial>,
+    deadline: Duration,
+) -> Result<Option<Refusal>, Stop> {
+    let awaited = Awaited::any(None, deadline).only(*serial);
+    let mut card = reader.await_card(&awaited, lane.policy, lane.journal.clock, attendant)?;
+    *serial = Some(card.serial());
+    let earlier = lane.journal.stored.to_examine(card.serial())?;
+    examine(&mut card, lane, earlier, Occasion::Recovery)?;
+    Ok(card.pin.refusal().cloned())
+}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Occasion {
-    Sale { needs_pin: bool },
+    BeforeSale { needs_pin: bool },
     Recovery,
 }
 
-impl Job<'_> {
-    pub(crate) fn scheme(&self, intent: &Intent) -> Option<Arc<Scheme>> {
-        self.lane
-            .policy
-            .schemes
+/// Examines all that is unsettled on the card in hand, in whichever of its applications, and then
+/// goes back to the application that was selected.
+pub(crate) fn examine(
+    card: &mut Card<'_>,
+    lane: &mut Lane<'_>,
+    earlier: Vec<Transaction>,
+    occasion: Occasion,
+) -> Result<(), Stop> {
+    for transaction in earlier
+        .iter()
+        .filter(|earlier| earlier.status() != Status::Suspect)
+    {
+        lane.journal.note_examined(transaction);
+    }
+    // Newest first, because the card's proof can only be of the newest.
+    let mut doubts: Vec<Transaction> = earlier
+        .into_iter()
+        .rev()
+        .filter(|earlier| !earlier.is_settled())
+        .collect();
+    let home = card.application.clone();
+    let is_in = |doubt: &Transaction, intent: &Intent| {
+        doubt
+            .state
+            .intent()
+            .is_some_and(|its| its.application == intent.application)
+    };
+    let is_beside_sale =
+        |intent: &Intent| occasion != Occasion::Recovery && intent.application != home.name;
+
+    // The sale's own application goes first, so that a mistyped PIN costs one try and not two.
+    if occasion == (Occasion::BeforeSale { needs_pin: true })
+        && doubts
             .iter()
-            .find(|scheme| scheme.name == intent.scheme)
-            .cloned()
+            .filter_map(|doubt| doubt.state.intent())
+            .any(is_beside_sale)
+    {
+        card.try_pin()?;
     }
-
-    /// Does all that needs no card: at start-up, and before a sale if the last one left work.
-    pub(crate) fn resume(&mut self, close_fuel: bool) -> Result<(), JournalError> {
-        let terminal = self.lane.psam.open().ok().or(self.lane.psam.terminal());
-        let mut tidy = terminal.is_some();
-        for mut transaction in self.lane.journal.resumable()? {
-            let ours = transaction.terminal == terminal;
-            // With no PSAM it is not known whose they are, but the issuer can still check a proof.
-            if !ours && (terminal.is_some() || transaction.stage != Stage::Answered) {
-                continue;
-            }
-            let before = transaction.revision;
-            match self.resume_one(&mut transaction, ours, close_fuel) {
-                Err(JournalError::Conflict) => transaction = self.reload(transaction.id)?,
-                other => other?,
-            }
-            if transaction.revision != before {
-                self.touch(&transaction);
-            }
-            tidy &= !transaction.is_resumable()
-                || matches!(transaction.stage, Stage::Sent | Stage::Dispensing);
-        }
-        self.lane.tidy = tidy;
-        Ok(())
-    }
-
-    fn resume_one(
-        &mut self,
-        transaction: &mut Transaction,
-        ours: bool,
-        close_fuel: bool,
-    ) -> Result<(), JournalError> {
-        if transaction.in_flight && ours {
-            let (wear, lane) = (self.wear()?, &self.lane);
-            let wear = interrupt((&*lane.journal, &*lane.clock), transaction, wear)?;
-            self.lane.psam.wear = Some(wear);
-        }
-        if transaction.stage == Stage::Dispensing && close_fuel {
-            transaction.stop_dispensing(transaction.amount);
-            transaction.hold(Reason::Interrupted.into());
-            self.save(
-                transaction,
-                "the pump gave no final total, so its last one stands",
-            )?;
-        }
-        match transaction.stage {
-            Stage::Unlocking => self.obtain_gmac(transaction),
-            Stage::Answered => {
-                let before = transaction.clone();
-                self.check_proof(transaction)?;
-                if *transaction == before {
-                    Ok(())
-                } else {
-                    self.save(transaction, "the proof was checked")
-                }
-            }
-            _ => Ok(()),
-        }
-    }
-
-    fn check_proof(&mut self, transaction: &mut Transaction) -> Result<(), JournalError> {
-        if transaction.kind.is_online() {
-            self.ask_issuer(transaction);
-            transaction.judge_transfer();
-            return Ok(());
-        }
-        self.check_debit(transaction)
-    }
-
-    pub(crate) fn recover(&mut self) -> Result<Option<Refusal>, JournalError> {
-        self.resume(true)?;
-        let unsettled = self.lane.journal.unsettled()?;
-        let deadline = if unsettled.is_empty() {
-            Duration::ZERO
-        } else {
-            self.deadline()
-        };
-        let mut obstacle = None;
-        let mut serial = None;
-        for _ in 0..MOST_EXAMINATIONS {
-            let examined = self
-                .await_card(Wanted::Any, serial, deadline)
-                .map_err(Stop::from)
-                .and_then(|application| {
-                    let watched = self
-                        .lane
-                        .journal
-                        .watched(*serial.insert(application.identity.serial))?;
-                    self.examine(&application, watched, Occasion::Recovery)
-                });
-            obstacle = match examined {
-                Ok(()) => self.pin_refusal(),
-                Err(Stop::Refused(refusal)) => Some(refusal),
-                Err(Stop::Journal(JournalError::Conflict)) => continue,
-                Err(Stop::Journal(error)) => return Err(error),
-            };
-            if !obstacle
-                .as_ref()
-                .is_some_and(|refusal| refusal.reason.is_transient())
-                || !self.linger(deadline)
-            {
-                break;
-            }
-        }
-        // What resuming left unsettled on other cards is not this card's concern. With no card at
-        // all, everything that waits for one is.
-        self.touched.retain(|earlier| {
-            earlier.status.is_settled() || serial.is_none() || earlier.card == serial
-        });
-        for waiting in unsettled
-            .iter()
-            .filter(|waiting| serial.is_none() || waiting.card == serial)
-        {
-            self.touch(&self.reload(waiting.id)?);
-        }
-        self.tell_touched(None)?;
-        Ok(obstacle.filter(|_| {
-            self.touched
-                .iter()
-                .any(|earlier| !earlier.status.is_settled())
-        }))
-    }
-
-    /// Examines all that is unsettled on the card in hand, in whichever of its applications, and
-    /// leaves `application` selected.
-    pub(crate) fn examine(
-        &mut self,
-        application: &Application,
-        watched: Vec<Transaction>,
-        occasion: Occasion,
-    ) -> Result<(), Stop> {
-        watched
-            .iter()
-            .filter(|earlier| earlier.status != Status::Suspect)
-            .for_each(|earlier| self.touch(earlier));
-        // Newest first, because the card's proof can only be of the newest.
-        let mut doubts: Vec<Transaction> = watched
-            .into_iter()
-            .rev()
-            .filter(|earlier| !earlier.status.is_settled())
+    while let Some(intent) = doubts
+        .first()
+        .and_then(|doubt| doubt.state.intent())
+        .cloned()
+    {
+        let group: Vec<Transaction> = doubts
+            .extract_if(.., |doubt| is_in(doubt, &intent))
             .collect();
-        let is_aside = |doubt: &Transaction| {
-            occasion != Occasion::Recovery
-                && doubt
-                    .intent
-                    .as_ref()
-                    .is_some_and(|its| its.application != application.name)
-        };
-        // The sale's own application goes first, so that a mistyped PIN costs one try and not two.
-        if occasion == (Occasion::Sale { needs_pin: true }) && doubts.iter().any(is_aside) {
-            self.try_pin(application)?;
+        // A sale cannot disturb another application's proofs. So it neither waits for that
+        // application's PIN, nor goes on spending its tries on a PIN that it has refused.
+        let is_aside = is_beside_sale(&intent);
+        let had_wrong_pin = group
+            .iter()
+            .any(|doubt| doubt.reason() == Some(Reason::WrongPin));
+        if is_aside && (card.pin.refusal().is_some() || had_wrong_pin) {
+            continue;
         }
-        let mut selected = application.name.clone();
-        while let Some(intent) = doubts.first().and_then(|doubt| doubt.intent.clone()) {
-            let is_here = |doubt: &mut Transaction| {
-                doubt
-                    .intent
-                    .as_ref()
-                    .is_some_and(|its| its.application == intent.application)
-            };
-            let mut group: Vec<Transaction> = doubts.extract_if(.., is_here).collect();
-            let scheme = self
-                .scheme(&intent)
-                .unwrap_or_else(|| Arc::clone(&application.scheme));
-            // A sale cannot disturb another application's proofs. So it neither waits for that
-            // application's PIN, nor goes on spending its tries on a PIN that it has refused.
-            let is_aside = group.iter().any(is_aside);
-            let was_refused = |doubt: &Transaction| doubt.reason() == Some(Reason::WrongPin);
-            if is_aside && (self.pin_refusal().is_some() || group.iter().any(was_refused)) {
-                continue;
-            }
-            self.pin.is_aside = is_aside;
-            if selected != intent.application {
-                selected = intent.application.clone();
-                match self.select(&selected) {
-                    Err(CardError::Refused { .. }) => continue,
-                    other => other?,
-                };
-            }
-            let examined = self.examine_application(
-                &Application {
-                    scheme,
-                    name: intent.application,
-                    ..*application
-                },
-                &mut group,
-            );
-            if is_aside {
-                self.pin.forget_refusal();
-            }
-            for doubt in &group {
-                self.touch(&self.reload(doubt.id)?);
-            }
-            examined?;
+        let scheme = lane
+            .policy
+            .scheme(&intent.scheme)
+            .unwrap_or_else(|| home.scheme.clone());
+        match card.switch_to(scheme, &intent.application) {
+            Err(CardError::Refused { .. }) => continue,
+            selected => selected?,
         }
-        self.pin.is_aside = false;
-        if selected != application.name {
-            self.select(&application.name)?;
+        card.may_ask_for_pin = !is_aside;
+        let examined = examine_application(card, lane, group.clone());
+        card.may_ask_for_pin = true;
+        if is_aside {
+            card.pin.forget_refusal();
         }
-        Ok(())
+        for doubt in &group {
+            lane.journal.note_examined(&lane.journal.reload(doubt.id)?);
+        }
+        examined?;
     }
-
-    fn examine_application(
-        &mut self,
-        application: &Application,
-        doubts: &mut [Transaction],
-    ) -> Result<(), Stop> {
-        // Proofs come before anything else, and go to disk at once: one known card gives its proof
-        // only once, and forgets it at the next INITIALIZE.
-        for doubt in doubts
-            .iter_mut()
-            .filter(|doubt| doubt.stage == Stage::Sent && !doubt.kind.is_grey())
-        {
-            if doubt.account != Account::Purse || doubt.kind.is_online() {
-                self.try_pin(application)?;
-            }
-            if self.read_proof(application, doubt)? {
-                self.save(doubt, "the card's proof is on disk")?;
-            }
-        }
-        for doubt in doubts {
-            if doubt.kind.is_grey() {
-                *doubt = self.reload(doubt.id)?;
-                if !doubt.status.is_settled() {
-                    self.examine_lock(application, doubt)?;
-                }
-            } else {
-                self.examine_command(application, doubt)?;
-            }
-        }
-        Ok(())
-    }
-
-    /// The card's transactions just before this one that had the same second, terminal, type and amount,
-    /// newest first. Their log records look like ours, and if `t` did not rise, so do their TACs.
-    fn twins(&self, doubt: &Transaction) -> Result<Vec<Transaction>, JournalError> {
-        let looks = |its: &Transaction| (its.card, its.terminal, its.kind, its.account, its.amount);
-        let counter = |its: &Transaction| its.intent.as_ref().map(|intent| intent.counter);
-        let mut twins: Vec<Transaction> = Vec::new();
-        for earlier in self.lane.journal.just_before(doubt.id)?.into_iter().rev() {
-            let leads_on =
-                counter(&earlier).and_then(Counter::next) == counter(twins.last().unwrap_or(doubt));
-            if leads_on
-                && looks(&earlier) == looks(doubt)
-                && !matches!(earlier.status, Status::Declined | Status::Voided)
-            {
-                twins.push(earlier);
-            }
-        }
-        Ok(twins)
-    }
-
-    /// Asks under both numberings. `true` if it got a proof that it did not have.
-    pub(crate) fn read_proof(
-        &mut self,
-        application: &Application,
-        doubt: &mut Transaction,
-    ) -> Result<bool, Stop> {
-        let (Some(intent), None) = (&doubt.intent, doubt.evidence.proof) else {
-            return Ok(false);
-        };
-        let twins_proof = self
-            .twins(doubt)?
-            .first()
-            .and_then(|twin| twin.evidence.proof);
-        let mut counters = [intent.counter.next(), Some(intent.counter)];
-        if application.scheme.proof_counter == Numbering::Before {
-            counters.reverse();
-        }
-        for counter in counters.into_iter().flatten() {
-            let mut ask = || {
-                self.lane
-                    .card
-                    .send(card::GET_TRANSACTION_PROVE.p2(intent.kind.0), &counter)
-            };
-            match ask().or_else(|error| {
-                if is_garbled(&error) {
-                    ask()
-                } else {
-                    Err(error)
-                }
-            }) {
-                Ok(stored) if counter == intent.counter && Some(stored.tac) == twins_proof => {}
-                Ok(stored) => {
-                    // Cards differ on which half holds a MAC3.
-                    let is_mac3 = matches!(doubt.kind, Kind::Unload | Kind::OnlineUnlock)
-                        && stored.mac2 != Mac::default();
-                    doubt.evidence.proof = Some(if is_mac3 { stored.mac2 } else { stored.tac });
-                    (doubt.evidence.mac2, doubt.evidence.no_proof) = (Some(stored.mac2), None);
-                    return Ok(true);
-                }
-                Err(CardError::Refused { status, .. }) => doubt.evidence.no_proof = Some(status.0),
-                Err(error) if is_garbled(&error) => {}
-                Err(error) => return Err(error.into()),
-            }
-        }
-        if doubt.kind == Kind::OnlineUnlock
-            && let Ok(lock) = self.lock_proof()
-            && (lock.kind, Some(lock.terminal), lock.when)
-                == (intent.kind, doubt.terminal, intent.when)
-        {
-            doubt.evidence.proof = Some(lock.proof);
-        }
-        Ok(doubt.evidence.proof.is_some())
-    }
-
-    /// Examines a transaction that is one command: anything but fuel.
-    fn examine_command(
-        &mut self,
-        application: &Application,
-        doubt: &mut Transaction,
-    ) -> Result<(), Stop> {
-        let Some(intent) = doubt.intent.clone() else {
-            return Ok(());
-        };
-        let before = doubt.clone();
-        doubt.in_flight = false;
-        if doubt.stage == Stage::Authorising {
-            doubt.apply(Rule::NeverSent);
-            return Ok(self.save(doubt, "MAC2 was never sent")?);
-        }
-        if doubt.account != Account::Purse || doubt.kind.is_online() {
-            self.try_pin(application)?;
-        }
-        if doubt.kind.is_online() {
-            self.attest(application, doubt)?;
-        } else {
-            self.read_counter(doubt)?;
-        }
-        let now = doubt.evidence.counter;
-        if now != Some(intent.counter) {
-            let first_twin = self.twins(doubt)?.pop().and_then(|twin| twin.intent);
-            let oldest = first_twin.map_or(intent.counter, |twin| twin.counter);
-            let log = self.read_log(application, intent.kind, oldest)?;
-            doubt.evidence.log = Some(judge_log(
-                &log,
-                &intent,
-                doubt.terminal.unwrap_or_default(),
-                doubt.amount,
-                now,
-                oldest,
-            ));
-        }
-        if !doubt.kind.is_online() {
-            doubt.judge_debit();
-        }
-        if !doubt.status.is_settled() {
-            self.check_proof(doubt)?;
-        }
-        if doubt.rule == Some(Rule::AwaitsKey) && !doubt.kind.is_online() {
-            // The purchase of 0 overwrites the proof and may roll the log.
-            self.save(doubt, "the card's log holds it")?;
-            doubt.evidence.key_proved = self.prove_key(application, doubt)?;
-            doubt.judge_debit();
-        }
-        if !doubt.status.is_settled() {
-            let unchecked =
-                doubt.evidence.attestation.is_some() && doubt.evidence.key_proved.is_none();
-            let unread = now.is_none() || doubt.evidence.log == Some(LogFinding::Unusable);
-            let reason = if unchecked {
-                Reason::IssuerUnreachable
-            } else {
-                Reason::NoEvidence
-            };
-            doubt.hold(
-                self.pin_refusal()
-                    .filter(|_| unread)
-                    .unwrap_or(reason.into()),
-            );
-        }
-        if *doubt != before {
-            let news =
-                doubt.status.is_settled() || doubt.evidence != before.evidence || before.in_flight;
-            self.save_as(
-                doubt,
-                "the card was examined",
-                if news { News::ForIssuer } else { News::Local },
-            )?;
-        }
-        Ok(())
-    }
-
-    /// The log, newest first, as far back as this type and counter. It is empty if it cannot be read.
-    fn read_log(
-        &mut self,
-        application: &Application,
-        kind: TransactionType,
-        oldest: Counter,
-    ) -> Result<Vec<LogRecord>, Refusal> {
-        let mut log = Vec::new();
-        for number in 1..=MOST_LOG_RECORDS {
-            let read = |job: &mut Self| {
-                job.lane.card.send(
-                    card::read_record(files::LOG_FILE, number).le(files::LOG_RECORD_LENGTH),
-                    &(),
-                )
-            };
-            let mut reply = read(self);
-            if reply
-                .as_ref()
-                .is_err_and(|error| error.status() == Some(StatusWord::SECURITY_NOT_SATISFIED))
-                && self.try_pin(application)?
-            {
-                reply = read(self);
-            }
-            let record = match reply {
-                Ok(bytes) if files::is_unused(&bytes.0) => continue,
-                Ok(bytes) => LogRecord::take(&mut bytes.0.as_slice()),
-                Err(CardError::Refused { .. }) => None,
-                Err(error) => return Err(error.into()),
-            };
-            let Some(record) = record else { break };
-            let far_enough = record.kind == kind && record.counter <= oldest;
-            log.push(record);
-            if far_enough {
-                break;
-            }
-        }
-        Ok(log)
-    }
+    Ok(card.switch_to(home.scheme, &home.name)?)
 }
 
-fn is_garbled(error: &CardError) -> bool {
-    matches!(
-        error,
-        CardError::Link {
-            cause: LinkError::Malformed(_),
-            ..
+fn examine_application(
+    card: &mut Card<'_>,
+    lane: &mut Lane<'_>,
+    mut doubts: Vec<Transaction>,
+) -> Result<(), Stop> {
+    // Its card is here, so whichever lane had it in hand has lost it.
+    for doubt in doubts.iter_mut().filter(|doubt| doubt.state.is_in_flight()) {
+        lane.journal.record_interruption(doubt)?;
+    }
+    for doubt in &mut doubts {
+        save_proof(card, lane, doubt)?;
+    }
+    for doubt in doubts {
+        if doubt.terms.kind.is_grey() {
+            // Ending one lock can settle another record of it.
+            let doubt = lane.journal.reload(doubt.id)?;
+            unlocking::settle_own_lock(card, lane, doubt)?;
+        } else {
+            examine_command(card, lane, doubt)?;
         }
-    )
+    }
+    Ok(())
+}
+
+/// Proofs come before any other question, and go to disk at once: one known card gives its proof
+/// only once, and forgets it at the next INITIALIZE.
+fn save_proof(
+    card: &mut Card<'_>,
+    lane: &mut Lane<'_>,
+    transaction: &mut Transaction,
+) -> Result<(), Stop> {
+    let State::InDoubt(mut doubt) = transaction.state.clone() else {
+        return Ok(());
+    };
+    if doubt.evidence.proof().is_some() {
+        return Ok(());
+    }
+    if transaction.terms.account != Account::Purse || transaction.terms.kind.is_online() {
+        card.try_pin()?;
+    }
+    doubt.evidence.proof =
+        examination::read_proof(card, lane.journal.stored, transaction, &doubt.intent)?;
+    if doubt.evidence.proof().is_some() {
+        lane.journal.record(
+            transaction,
+            State::InDoubt(doubt),
+            "the card's proof is on disk",
+        )?;
+    } else {
+        // That it gave none is written with the rest of the evidence.
+        transaction.state = State::InDoubt(doubt);
+    }
+    Ok(())
+}
+
+fn examine_command(
+    card: &mut Card<'_>,
+    lane: &mut Lane<'_>,
+    mut transaction: Transaction,
+) -> Result<(), Stop> {
+    let State::InDoubt(doubt) = transaction.state.clone() else {
+        return Ok(());
+    };
+    let (journal, issuer) = (&mut lane.journal, lane.issuer);
+    let mut state = if transaction.terms.kind.is_online() {
+        online::examine(card, journal, issuer, &transaction, doubt)?
+    } else {
+        purchase::examine(card, lane.psam, journal, issuer, &mut transaction, doubt)?
+    };
+    if let State::InDoubt(doubt) = &state {
+        let obstacle = examination::obstacle(card, &doubt.evidence);
+        state = state.held_up_by(obstacle);
+    }
+    if state != transaction.state {
+        journal.record(&mut transaction, state, "the card was examined")?;
+    }
+    Ok(())
 }

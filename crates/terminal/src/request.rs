@@ -1,6 +1,7 @@
 //! What a till asks of a terminal.
 
-use crate::{Error, Kind, Transaction};
+use crate::{error::Error, transaction::Terms};
+use fenpos_messages::Kind;
 use fenpos_pboc::{Account, Amount, Limit, Serial};
 
 const LONGEST_NAME: usize = 128;
@@ -61,8 +62,8 @@ pub struct CachedRecord {
 }
 
 impl Request {
-    pub fn terms(&self) -> (Kind, Account, Option<Amount>) {
-        match self.operation {
+    pub fn terms(&self) -> Terms {
+        let (kind, account, amount) = match self.operation {
             Operation::Purchase { amount, account } => (Kind::Purchase, account, Some(amount)),
             Operation::CompoundPurchase { amount, .. } => {
                 (Kind::CompoundPurchase, Account::Purse, Some(amount))
@@ -81,24 +82,20 @@ impl Request {
             }
             Operation::Fuel { amount } => (Kind::Fuel, Account::Fuel, amount),
             Operation::Unlock { .. } => (Kind::Unlock, Account::Fuel, None),
+        };
+        Terms {
+            kind,
+            account,
+            amount,
+            holder: self.holder().cloned(),
         }
     }
 
-    pub(crate) fn holder(&self) -> Option<&String> {
+    fn holder(&self) -> Option<&String> {
         match &self.operation {
             Operation::Load { holder, .. } | Operation::Unload { holder, .. } => holder.as_ref(),
             _ => None,
         }
-    }
-
-    /// Whether an earlier transaction was an attempt at the same thing.
-    pub(crate) fn is_for(&self, earlier: &Transaction) -> bool {
-        let (kind, account, amount) = self.terms();
-        let same_amount =
-            earlier.requested() == amount || (amount.is_none() && earlier.intent.is_none());
-        (earlier.kind, earlier.account) == (kind, account)
-            && same_amount
-            && earlier.holder.as_ref() == self.holder()
     }
 
     pub fn check(&self) -> Result<(), Error> {

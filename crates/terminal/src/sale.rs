@@ -1,392 +1,455 @@
-//! A sale from request to result: order ids, re-taps, and waiting for a torn card to come back.
+//! A sale from request to result: its order, its card, the flow that runs it, and the wait for a torn
+//! card to come back.
 
 use crate::{
-    Error, JournalError, Kind, Operation, Reason, Refusal, Request, Stage, Status, Transaction,
-    card::{Application, Wanted},
-    job::{Job, News, Stop},
-    recovery::Occasion,
+    attendant::{Attendant, Prompt},
+    card::Card,
+    card_reader::{Awaited, CardReader},
+    error::{Error, JournalError, Stop},
+    flows::{
+        fuel::{self, Locked},
+        online, purchase, unlock,
+    },
+    journal::{ReaderUse, Restoration},
+    lane::Lane,
+    orders::{self, OrderState},
+    psam::CardKey,
+    recovery::{self, Occasion, OpenFuel},
+    refusal::Refusal,
+    request::{Operation, Request},
+    restore,
+    state::{Refused, State},
+    transaction::{Draft, Origin, Transaction},
+    unlocking::{self, Method},
+    verdict::Suspicion,
 };
+use fenpos_messages::{Kind, Reason, Status, TransactionId};
 use fenpos_pboc::{Account, Amount, Serial};
 use std::time::Duration;
 
 /// A card that tears this often is not going to pay.
-const MOST_SETBACKS: u32 = 6;
+const MOST_PRESENTATIONS: u32 = 6;
 
-/// Where a sale stands between visits of its card.
-#[derive(Default)]
-struct Progress {
-    /// The attempt that is being continued.
-    torn: Option<Transaction>,
+/// Where a sale stands between one presentation of a card and the next.
+struct Progress<'a> {
+    /// `None` if a torn transaction is only to be settled, and not tried anew.
+    request: Option<&'a Request>,
+    account: Account,
+    /// The attempt that is being continued, and its card.
+    torn: Option<(TransactionId, Option<Serial>)>,
     /// The card that must come back. Otherwise any will do.
-    same_card: Option<Serial>,
-    /// The card of the visit in hand.
-    card: Option<Serial>,
+    only_card: Option<Serial>,
+    /// The card that was last presented.
+    presented: Option<Serial>,
+    restoration: Option<Restoration>,
 }
 
-fn is_paid(attempt: &Transaction) -> bool {
-    (attempt.status == Status::Approved && !attempt.refund_due) || attempt.status == Status::Open
-}
-
-impl Job<'_> {
-    /// The order's earlier attempts.
-    fn attempts(&self, request: &Request) -> Result<Vec<Transaction>, Error> {
-        let Some(order) = &request.order else {
-            return Ok(Vec::new());
-        };
-        let attempts = self.lane.journal.by_order(order)?;
-        match attempts.iter().find(|earlier| !request.is_for(earlier)) {
-            Some(other) => Err(Error::OrderConflict(format!(
-                "order {order} is a {} of {} on the {}; another sale needs another order id",
-                other.kind,
-                other.requested().unwrap_or(other.amount),
-                other.account
-            ))),
-            None => Ok(attempts),
-        }
+pub(crate) fn sell(
+    reader: &mut CardReader,
+    lane: &mut Lane<'_>,
+    attendant: &mut dyn Attendant,
+    request: &Request,
+) -> Result<Transaction, Error> {
+    let (terms, journal) = (request.terms(), lane.journal.stored);
+    let mut order = orders::look_up(journal, request)?;
+    if let OrderState::Done(done) = order {
+        return Ok(*done);
     }
-
-    pub(crate) fn sell(&mut self, request: &Request) -> Result<Transaction, Error> {
-        let mut attempts = self.attempts(request)?;
-        if let Some(paid) = attempts.iter().find(|attempt| is_paid(attempt)) {
-            return Ok(paid.clone());
-        }
-        let (kind, account, _) = request.terms();
-        let psam = self.lane.psam.open();
-        if !self.lane.tidy || kind.is_grey() {
-            self.resume(kind.is_grey())?;
-            attempts = self.attempts(request)?;
-        }
-        if let Some(paid) = attempts.iter().find(|attempt| is_paid(attempt)) {
-            return self.tell(paid.clone());
-        }
-        let torn = attempts
-            .into_iter()
-            .rfind(|attempt| !attempt.status.is_settled());
-        // Goods can be refunded if two cards pay. Cash and loads cannot be taken back.
-        let any_card_may_pay = matches!(kind, Kind::Purchase | Kind::CompoundPurchase)
-            || torn
-                .as_ref()
-                .is_some_and(|torn| torn.kind == Kind::Fuel && torn.amount == Amount::ZERO);
-        let same_card = torn
-            .as_ref()
-            .filter(|_| !any_card_may_pay)
-            .and_then(|torn| torn.card)
-            .or(request.card);
-        let mut progress = Progress {
-            torn,
-            same_card,
-            card: None,
-        };
-        // With no PSAM there is no sale to wait for, but a torn one may still be continued.
-        let deadline = if psam.is_ok() || progress.torn.is_some() {
-            self.deadline()
+    let psam = lane.psam.identify();
+    let mut restoration = None;
+    if request.order.is_some() && restore::recent(journal, lane.journal.clock)?.is_some() {
+        restore::catch_up(
+            journal,
+            lane.issuer,
+            lane.journal.clock,
+            lane.psam.terminal().as_slice(),
+        )?;
+        restoration = journal.restoration()?;
+    }
+    if !lane.journal.unsaved.nothing_to_resume || terms.kind.is_grey() || restoration.is_some() {
+        let open_fuel = if terms.kind.is_grey() {
+            OpenFuel::End
         } else {
-            Duration::ZERO
+            OpenFuel::Leave
         };
-
-        let refusal = match self.pursue(Some(request), account, &mut progress, deadline) {
-            Ok(transaction) => return self.tell(transaction),
-            Err(Stop::Journal(error)) => return self.without_journal(progress.torn, error),
-            Err(Stop::Refused(refusal)) if refusal.reason == Reason::NoCard => {
-                psam.err().unwrap_or(refusal)
-            }
-            Err(Stop::Refused(refusal)) => refusal,
-        };
-        // A sale that is still in doubt must not be reported as declined.
-        let another_card =
-            |torn: &Transaction| progress.card.is_some_and(|card| Some(card) != torn.card);
-        if let Some(torn) = progress.torn.as_ref().filter(|torn| !another_card(torn)) {
-            return self.tell(self.reload(torn.id)?);
-        }
-        // With no order id and no card, this may have been the re-tap of a sale that is in doubt.
-        if progress.card.is_none() {
-            for earlier in self.lane.journal.unsettled()? {
-                if self.continues(request, &earlier) {
-                    self.touch(&earlier);
-                }
-            }
-        }
-        let mut declined = self.draft_for(request, progress.card);
-        self.decline(&mut declined, refusal)?;
-        Ok(declined)
+        recovery::resume(lane, open_fuel)?;
+        order = orders::look_up(journal, request)?;
     }
+    let torn = match order {
+        OrderState::Done(done) => return Ok(*done),
+        OrderState::Torn(torn) => Some(*torn),
+        OrderState::Unpaid => None,
+    };
 
-    /// Waits for the card of a transaction that is unsettled, and settles it if it can.
-    pub(crate) fn conclude(&mut self, transaction: Transaction) -> Result<Transaction, Error> {
-        let (id, account) = (transaction.id, transaction.account);
-        let mut progress = Progress {
-            same_card: transaction.card,
-            torn: Some(transaction),
-            card: None,
-        };
-        match self.pursue(None, account, &mut progress, self.deadline()) {
-            Ok(transaction) => self.tell(transaction),
-            Err(Stop::Journal(error)) => self.without_journal(progress.torn, error),
-            Err(Stop::Refused(refusal)) => {
-                let mut transaction = self.reload(id)?;
-                if !transaction.status.is_settled() {
-                    transaction.hold(refusal);
-                    self.save_as(&mut transaction, "the card did not come back", News::Local)?;
-                }
-                Ok(transaction)
-            }
+    let mut progress = Progress {
+        request: Some(request),
+        account: terms.account,
+        torn: torn.as_ref().map(|torn| (torn.id, torn.card())),
+        only_card: torn
+            .as_ref()
+            .and_then(card_that_must_return)
+            .or(request.card),
+        presented: None,
+        restoration,
+    };
+    // With no PSAM there is no sale to wait for, but a torn one may still be continued.
+    let deadline = if psam.is_ok() || torn.is_some() {
+        lane.deadline()
+    } else {
+        Duration::ZERO
+    };
+    match run_until_settled(reader, lane, attendant, &mut progress, deadline) {
+        Ok(result) => report(lane, result),
+        Err(Stop::Failed(error)) => after_failure(lane, &progress, error),
+        Err(Stop::Refused(refusal)) if refusal.reason == Reason::NoCard => {
+            after_refusal(lane, request, &progress, psam.err().unwrap_or(refusal))
         }
+        Err(Stop::Refused(refusal)) => after_refusal(lane, request, &progress, refusal),
     }
+}
 
-    /// Visits the card until the sale is settled, nothing more can be learnt, or the time is up.
-    fn pursue(
-        &mut self,
-        request: Option<&Request>,
-        account: Account,
-        progress: &mut Progress,
-        mut deadline: Duration,
-    ) -> Result<Transaction, Stop> {
-        let mut setbacks = 0;
-        loop {
-            setbacks += 1;
-            let visit = self.visit(request, account, progress, deadline);
-            let waits_for_psam =
-                matches!(&visit, Ok(attempt) if attempt.reason() == Some(Reason::PsamFailed));
-            let can_improve = match &visit {
-                Ok(attempt) if attempt.status == Status::Declined => {
-                    attempt.reason().is_some_and(Reason::is_transient)
-                }
-                Ok(attempt) => {
-                    !attempt.status.is_settled()
-                        && (waits_for_psam || attempt.reason().is_some_and(Reason::is_transient))
-                }
-                Err(Stop::Refused(refusal)) => refusal.reason.is_transient(),
-                Err(Stop::Journal(JournalError::Conflict)) if setbacks < MOST_SETBACKS => continue,
-                Err(Stop::Journal(_)) => false,
-            };
-            if let Ok(attempt) = &visit
-                && can_improve
-                && !attempt.status.is_settled()
-            {
-                (progress.torn, progress.same_card) = (Some(attempt.clone()), attempt.card);
-                deadline = self.deadline();
+/// Waits for the card of an unsettled transaction, and settles it if it can.
+pub(crate) fn conclude(
+    reader: &mut CardReader,
+    lane: &mut Lane<'_>,
+    attendant: &mut dyn Attendant,
+    transaction: &Transaction,
+) -> Result<Transaction, Error> {
+    let mut progress = Progress {
+        request: None,
+        account: transaction.terms.account,
+        torn: Some((transaction.id, transaction.card())),
+        only_card: transaction.card(),
+        presented: None,
+        restoration: None,
+    };
+    match run_until_settled(reader, lane, attendant, &mut progress, lane.deadline()) {
+        Ok(result) => report(lane, result),
+        Err(Stop::Failed(error)) => after_failure(lane, &progress, error),
+        Err(Stop::Refused(refusal)) => {
+            let mut transaction = lane.journal.reload(transaction.id)?;
+            if !transaction.is_settled() {
+                let state = transaction.state.clone().held_up_by(refusal);
+                lane.journal
+                    .record(&mut transaction, state, "the card did not come back")?;
             }
-            if !can_improve || setbacks == MOST_SETBACKS || !self.linger(deadline) {
-                return visit;
-            }
-            progress.card = None;
-            if let (true, Some(torn)) = (waits_for_psam, &progress.torn) {
-                self.resume(false)?;
-                let torn = self.reload(torn.id)?;
-                if torn.status.is_settled() {
-                    return Ok(torn);
-                }
-            }
+            Ok(transaction)
         }
     }
+}
 
-    /// One presentation of a card: what is in doubt on it first, and then the sale.
-    fn visit(
-        &mut self,
-        request: Option<&Request>,
-        account: Account,
-        progress: &mut Progress,
-        deadline: Duration,
-    ) -> Result<Transaction, Stop> {
-        self.continues_torn_sale = progress.torn.is_some();
-        let application = self.await_card(Wanted::For(account), progress.same_card, deadline)?;
-        let serial = application.identity.serial;
-        progress.card = Some(serial);
-        let watched = self.lane.journal.watched(serial)?;
-        let continued = progress
-            .torn
+/// Goods can be refunded if two cards pay. Cash, loads and fuel cannot be taken back.
+fn card_that_must_return(torn: &Transaction) -> Option<Serial> {
+    match torn.terms.kind {
+        Kind::Purchase | Kind::CompoundPurchase => None,
+        Kind::Fuel if torn.amount() == Amount::ZERO => None,
+        _ => torn.card(),
+    }
+}
+
+/// Serves the card again and again, until the sale is settled, nothing more can be learnt, or the
+/// time is up.
+fn run_until_settled(
+    reader: &mut CardReader,
+    lane: &mut Lane<'_>,
+    attendant: &mut dyn Attendant,
+    progress: &mut Progress<'_>,
+    mut deadline: Duration,
+) -> Result<Transaction, Stop> {
+    for _ in 1..MOST_PRESENTATIONS {
+        let result = serve_next_card(reader, lane, attendant, progress, deadline);
+        let (refusal, torn) = match &result {
+            Ok(attempt) if !attempt.is_settled() => (attempt.refusal(), Some(attempt)),
+            Ok(attempt) if attempt.status() == Status::Declined => (attempt.refusal(), None),
+            Err(Stop::Refused(refusal)) => (Some(refusal.clone()), None),
+            Err(stop) if stop.is_conflict() => continue,
+            _ => (None, None),
+        };
+        let Some(refusal) = refusal else {
+            return result;
+        };
+        let waits_for_psam = torn.is_some() && refusal.reason == Reason::PsamFailed;
+        if !refusal.is_transient() && !waits_for_psam {
+            return result;
+        }
+        if let Some(torn) = torn {
+            progress.torn = Some((torn.id, torn.card()));
+            progress.only_card = torn.card();
+            deadline = lane.deadline();
+        }
+        if !reader.pause_before_polling(deadline, lane.journal.clock, attendant) {
+            return result;
+        }
+        progress.presented = None;
+        if let (true, Some(torn)) = (waits_for_psam, torn) {
+            recovery::resume(lane, OpenFuel::Leave)?;
+            let resumed = lane.journal.reload(torn.id)?;
+            if resumed.is_settled() {
+                return Ok(resumed);
+            }
+        }
+    }
+    serve_next_card(reader, lane, attendant, progress, deadline)
+}
+
+fn serve_next_card(
+    reader: &mut CardReader,
+    lane: &mut Lane<'_>,
+    attendant: &mut dyn Attendant,
+    progress: &mut Progress<'_>,
+    deadline: Duration,
+) -> Result<Transaction, Stop> {
+    let (journal, torn) = (lane.journal.stored, progress.torn);
+    // A card that may have paid can finish its own torn sale, and start no other.
+    let must_be_lifted = |card: Serial, last: TransactionId| {
+        let paid_nothing =
+            |last: Transaction| last.terms.kind.is_online() || !last.may_have_moved_money();
+        let is_torn_card = torn.is_some_and(|(_, its_card)| its_card == Some(card));
+        !is_torn_card
+            && !journal
+                .get(last)
+                .is_ok_and(|last| last.is_some_and(paid_nothing))
+    };
+    let mut awaited = Awaited::any(Some(progress.account), deadline).only(progress.only_card);
+    awaited.must_be_lifted = &must_be_lifted;
+    if torn.is_some() {
+        awaited.prompt = Prompt::PresentSameCard;
+    }
+    let mut card = reader.await_card(&awaited, lane.policy, lane.journal.clock, attendant)?;
+    let serial = *progress.presented.insert(card.serial());
+    let result = serve(&mut card, lane, progress);
+
+    if lane.journal.unsaved.lane.is_some() {
+        let last = result
+            .as_ref()
+            .ok()
+            .map(|result| result.id)
+            .or(progress.torn.map(|(id, _)| id));
+        reader.note_use(last.map(|transaction| ReaderUse {
+            card: serial,
+            transaction,
+        }));
+    }
+    result
+}
+
+/// One presentation of a card: what is in doubt on it first, and then the sale.
+fn serve(
+    card: &mut Card<'_>,
+    lane: &mut Lane<'_>,
+    progress: &mut Progress<'_>,
+) -> Result<Transaction, Stop> {
+    let serial = card.serial();
+    let earlier = lane.journal.stored.to_examine(serial)?;
+    let continued = match (progress.torn, progress.request) {
+        (Some((id, its_card)), _) if its_card == Some(serial) => Some(id),
+        (_, Some(request)) => earlier
             .iter()
-            .chain(watched.iter().rev())
-            .find(|earlier| {
-                let is_torn = progress
-                    .torn
-                    .as_ref()
-                    .is_some_and(|torn| torn.id == earlier.id);
-                earlier.card == Some(serial)
-                    && (is_torn || request.is_some_and(|request| self.continues(request, earlier)))
-            });
-        let continued = continued
-            .cloned()
-            .map(|earlier| progress.torn.insert(earlier).id);
+            .rfind(|earlier| continues(lane, request, earlier))
+            .map(|torn| torn.id),
+        (_, None) => None,
+    };
+    if let Some(id) = continued {
+        progress.torn = Some((id, Some(serial)));
+        lane.journal.note_reader_use(serial, id);
+    }
 
-        let suspect = watched
-            .iter()
-            .any(|earlier| earlier.status == Status::Suspect);
-        if !suspect && !watched.is_empty() {
-            let needs_pin = account != Account::Purse
-                || request.is_some_and(|request| request.terms().0.is_online());
-            self.examine(&application, watched, Occasion::Sale { needs_pin })?;
+    let is_suspect = earlier.iter().any(bars_its_card);
+    if !is_suspect && !earlier.is_empty() {
+        let is_online = progress
+            .request
+            .is_some_and(|request| request.terms().kind.is_online());
+        let needs_pin = is_online || progress.account != Account::Purse;
+        recovery::examine(card, lane, earlier, Occasion::BeforeSale { needs_pin })?;
+    }
+    if let Some(id) = continued {
+        let attempt = lane.journal.reload(id)?;
+        // A torn lock gave no fuel. The pump must be authorised anew, and not started by a re-tap.
+        let is_fuel_retap = attempt.terms.kind == Kind::Fuel && progress.only_card.is_some();
+        let moved_nothing = matches!(attempt.status(), Status::Voided | Status::Declined);
+        if !moved_nothing || is_fuel_retap || progress.request.is_none() {
+            return Ok(attempt);
         }
-        if let Some(id) = continued {
-            let earlier = self.reload(id)?;
-            // A torn lock gave no fuel; the pump must be authorised anew, not started by a re-tap.
-            let ends_here =
-                request.is_none() || (earlier.kind == Kind::Fuel && progress.same_card.is_some());
-            if !matches!(earlier.status, Status::Voided | Status::Declined) || ends_here {
-                self.spend_card(&earlier);
-                return Ok(earlier);
+        progress.torn = None;
+    }
+    let request = progress.request.ok_or(Reason::NoCard)?;
+    if is_suspect {
+        return Err(Reason::CardSuspect.into());
+    }
+
+    lane.journal.record_examined_as_reported(Some(serial))?;
+    let draft = draft_for(lane, request);
+    if let Some(restoration) = &progress.restoration {
+        restore::check_card_log(card, lane.journal.stored, restoration, &draft)?;
+    }
+    lane.journal.note_reader_use(serial, draft.id);
+    let result = match run_flow(card, lane, request, draft.clone()) {
+        Err(Stop::Refused(refusal)) => {
+            decline(lane, draft.clone(), refusal, Some(serial), card.spendable).map_err(Stop::from)
+        }
+        result => result,
+    };
+    if result.is_err() && lane.journal.reload(draft.id).is_ok() {
+        progress.torn = Some((draft.id, Some(serial)));
+    }
+    result
+}
+
+/// Checks that this card may make this sale, and hands both to the flow of its kind.
+fn run_flow(
+    card: &mut Card<'_>,
+    lane: &mut Lane<'_>,
+    request: &Request,
+    draft: Draft,
+) -> Result<Transaction, Stop> {
+    match request.operation {
+        Operation::Unlock { online: true } => {
+            return unlocking::unlock_on_request(card, lane, Method::Online);
+        }
+        Operation::Unlock { online: false } => {
+            return unlocking::unlock_on_request(card, lane, Method::Any);
+        }
+        // A card that may buy no more fuel still pays for what it has had.
+        Operation::Fuel { .. } => unlocking::clear_for_new_lock(card, lane)?,
+        _ => {}
+    }
+    let Lane {
+        psam,
+        journal,
+        issuer,
+        policy,
+    } = lane;
+    if journal.stored.is_denied(card.serial())? {
+        return Err(Reason::CardDenied.into());
+    }
+    card.check_dates(draft.time.date_naive())?;
+    if draft.terms.kind.is_online() {
+        return online::transact(card, psam.identify()?, journal, *issuer, draft);
+    }
+    policy
+        .limits
+        .check(journal.stored, draft.terms.amount_or_zero(), draft.time)?;
+    match &request.operation {
+        Operation::Fuel { .. } => {
+            let largest_sale = policy.limits.largest_sale(journal.stored)?;
+            match fuel::lock(card, psam, journal, *issuer, draft, largest_sale)? {
+                Locked::Result(result) => Ok(result),
+                Locked::ReadyToDebit(sale, debt) => {
+                    unlock::debit(card, journal, *issuer, sale, *debt, CardKey::Proved)
+                }
             }
-            progress.torn = None;
         }
-        let request = request.ok_or(Reason::NoCard)?;
-        if suspect {
-            return Err(Reason::CardSuspect.into());
+        Operation::CompoundPurchase { records, .. } => {
+            purchase::pay(card, psam, journal, *issuer, draft, records)
         }
-        self.tell_touched(Some(serial))?;
-        let mut transaction = self.draft_for(request, Some(serial));
-        match self.execute(request, &application, &mut transaction) {
-            Ok(()) => self.spend_card(&transaction),
-            Err(Stop::Refused(refusal)) => self.decline(&mut transaction, refusal)?,
-            Err(Stop::Journal(error)) => {
-                progress.torn = Some(transaction);
-                return Err(error.into());
+        _ => purchase::pay(card, psam, journal, *issuer, draft, &[]),
+    }
+}
+
+/// A card that accepts any MAC is caught each time at no cost, and its serial may be an honest
+/// holder's. Any other suspect bars its serial.
+fn bars_its_card(earlier: &Transaction) -> bool {
+    matches!(earlier.state, State::Suspect(_, suspicion) if suspicion != Suspicion::AcceptsAnyMac)
+}
+
+/// Whether a request is the same sale as an earlier transaction of the card in hand.
+fn continues(lane: &Lane<'_>, request: &Request, earlier: &Transaction) -> bool {
+    if let Some(order) = &request.order {
+        return earlier.order() == Some(order)
+            && (earlier.may_have_moved_money() || bars_its_card(earlier));
+    }
+    let age = (lane.journal.clock.now() - earlier.time).abs().to_std();
+    can_be_retapped(request)
+        && earlier.awaits_retap()
+        && earlier.is_for(&request.terms())
+        && age.is_ok_and(|age| age <= lane.policy.retap_window)
+}
+
+/// Staged fuel names no amount, and an unlock goes by the card's own state.
+fn can_be_retapped(request: &Request) -> bool {
+    request.terms().amount.is_some()
+}
+
+fn draft_for(lane: &Lane<'_>, request: &Request) -> Draft {
+    let origin = match &request.order {
+        Some(order) => Origin::Order(order.clone()),
+        None => Origin::Tap {
+            result_unreported: can_be_retapped(request),
+        },
+    };
+    lane.journal.draft(request.terms(), origin)
+}
+
+fn decline(
+    lane: &mut Lane<'_>,
+    draft: Draft,
+    refusal: Refusal,
+    card: Option<Serial>,
+    spendable: Option<Amount>,
+) -> Result<Transaction, JournalError> {
+    let refused = Refused {
+        refusal,
+        card,
+        terminal: lane.psam.terminal(),
+        spendable,
+    };
+    lane.journal
+        .begin(draft, State::Refused(refused), "declined")
+}
+
+fn report(lane: &mut Lane<'_>, mut result: Transaction) -> Result<Transaction, Error> {
+    lane.journal.record_reported(&mut result)?;
+    Ok(result)
+}
+
+/// The result of a sale that ended before any flow could run.
+fn after_refusal(
+    lane: &mut Lane<'_>,
+    request: &Request,
+    progress: &Progress<'_>,
+    refusal: Refusal,
+) -> Result<Transaction, Error> {
+    // A sale that is still in doubt must not be reported as declined.
+    if let Some((id, its_card)) = progress.torn
+        && (progress.presented.is_none() || progress.presented == its_card)
+    {
+        let torn = lane.journal.reload(id)?;
+        return report(lane, torn);
+    }
+    // With no order id and no card, this may have been the re-tap of a sale that is in doubt.
+    if progress.presented.is_none() {
+        for earlier in lane.journal.stored.unsettled()? {
+            if continues(lane, request, &earlier) {
+                lane.journal.note_examined(&earlier);
             }
         }
-        Ok(transaction)
     }
+    let draft = draft_for(lane, request);
+    Ok(decline(lane, draft, refusal, progress.presented, None)?)
+}
 
-    /// Whether a request is the same sale as an earlier transaction of the card in hand.
-    fn continues(&self, request: &Request, earlier: &Transaction) -> bool {
-        let age = (self.lane.clock.now() - earlier.time)
-            .abs()
-            .to_std()
-            .unwrap_or(Duration::MAX);
-        match (&request.order, &request.operation) {
-            (Some(_), _) => earlier.order == request.order,
-            // Staged fuel names no amount, and an unlock goes by the card's own state.
-            (None, Operation::Fuel { amount: None } | Operation::Unlock { .. }) => false,
-            (None, _) => {
-                earlier.untold && request.is_for(earlier) && age <= self.lane.policy.retap_window
-            }
-        }
-    }
-
-    fn execute(
-        &mut self,
-        request: &Request,
-        application: &Application,
-        transaction: &mut Transaction,
-    ) -> Result<(), Stop> {
-        if let Operation::Unlock { online } = request.operation {
-            return self.unlock_on_request(application, transaction, online);
-        }
-        if transaction.kind == Kind::Fuel {
-            // A card that may buy no more fuel still pays for what it has had.
-            self.clear_lock(application)?;
-        }
-        self.check_card(application, transaction)?;
-        if !transaction.kind.is_online() {
-            self.check_limits(transaction)?;
-        }
-        match &request.operation {
-            Operation::CompoundPurchase { records, .. } => {
-                self.debit(application, transaction, records)
-            }
-            Operation::Fuel { amount } => self.fuel(application, transaction, *amount),
-            _ if transaction.kind.is_online() => self.transfer(application, transaction),
-            _ => self.debit(application, transaction, &[]),
-        }
-    }
-
-    fn check_limits(&self, transaction: &Transaction) -> Result<(), Stop> {
-        let (limits, journal) = (self.lane.policy.limits, &self.lane.journal);
-        if let Some(most) = limits.backlog
-            && journal.backlog(most)? >= most
-        {
-            return Err(Reason::OfflineBacklog
-                .because(format_args!("the limit is {most}"))
-                .into());
-        }
-        if let Some(hours) = limits.deny_list_hours
-            && journal
-                .standing()?
-                .deny_list_time
-                .is_none_or(|time| (transaction.time - time).num_hours() >= hours.into())
-        {
-            return Err(Reason::DenyListStale
-                .because(format_args!("the limit is {hours} hours"))
-                .into());
-        }
-        match self.offline_cap()? {
-            Some(most) if transaction.amount > most => Err(Reason::OfflineAmount
-                .because(format_args!("the limit is {most}"))
-                .into()),
-            _ => Ok(()),
-        }
-    }
-
-    /// The largest sale that may be made now.
-    pub(crate) fn offline_cap(&self) -> Result<Option<Amount>, JournalError> {
-        let Some(most) = self.lane.policy.limits.sale_fen else {
-            return Ok(None);
-        };
-        Ok(self.lane.journal.standing()?.issuer_away.then_some(most))
-    }
-
-    fn draft_for(&self, request: &Request, card: Option<Serial>) -> Transaction {
-        let (kind, account, amount) = request.terms();
-        let draft = self.draft(kind, account, amount.unwrap_or_default(), card);
-        Transaction {
-            order: request.order.clone(),
-            holder: request.holder().cloned(),
-            ..draft
-        }
-    }
-
-    pub(crate) fn decline(
-        &mut self,
-        transaction: &mut Transaction,
-        refusal: Refusal,
-    ) -> Result<(), JournalError> {
-        transaction.refusal = Some(refusal);
-        transaction.close(Status::Declined);
-        self.save(transaction, "declined")
-    }
-
-    fn spend_card(&mut self, transaction: &Transaction) {
-        let paid = transaction.status == Status::Approved && !transaction.kind.is_online();
-        if paid && self.lane.policy.fresh_card_each_sale {
-            self.lane.spent_presentation = Some(self.presentation);
-        }
-    }
-
-    /// Once a result has been given, the same card and amount are a new sale.
-    fn tell(&mut self, mut transaction: Transaction) -> Result<Transaction, Error> {
-        if transaction.untold && transaction.status.is_settled() {
-            transaction.untold = false;
-            self.save_as(&mut transaction, "the result was given", News::Local)?;
-        }
-        Ok(transaction)
-    }
-
-    /// Does the same for the earlier transactions that were looked at: one card's, or all.
-    pub(crate) fn tell_touched(&mut self, card: Option<Serial>) -> Result<(), JournalError> {
-        let due = |earlier: &&Transaction| {
-            earlier.untold
-                && earlier.status.is_settled()
-                && card.is_none_or(|card| earlier.card == Some(card))
-        };
-        for mut earlier in self.touched.iter().filter(due).cloned().collect::<Vec<_>>() {
-            earlier.untold = false;
-            self.save_as(&mut earlier, "the result was given", News::Local)?;
-            self.touch(&earlier);
-        }
-        Ok(())
-    }
-
-    /// A result that is not on disk cannot be told. What is on disk can: that it is in doubt.
-    fn without_journal(
-        &mut self,
-        torn: Option<Transaction>,
-        error: JournalError,
-    ) -> Result<Transaction, Error> {
-        match torn.and_then(|torn| self.lane.journal.get(torn.id).ok().flatten()) {
-            Some(stored) if stored.status.is_settled() => Ok(stored),
-            Some(stored) if stored.stage != Stage::Authorising => Ok(Transaction {
-                refusal: Some(Reason::JournalFailed.because(error)),
-                ..stored
-            }),
-            _ => Err(error.into()),
+/// A result that is not on disk cannot be given. What is on disk can: that the sale is in doubt.
+fn after_failure(
+    lane: &Lane<'_>,
+    progress: &Progress<'_>,
+    error: Error,
+) -> Result<Transaction, Error> {
+    let Error::Journal(cause) = &error else {
+        return Err(error);
+    };
+    let on_disk = progress
+        .torn
+        .and_then(|(id, _)| lane.journal.stored.get(id).ok()?);
+    match on_disk {
+        None
+        | Some(Transaction {
+            state: State::Authorising(_),
+            ..
+        }) => Err(error),
+        Some(mut transaction) => {
+            let failure = Refusal::because(Reason::JournalFailed, cause);
+            transaction.state = transaction.state.interrupted().held_up_by(failure);
+            Ok(transaction)
         }
     }
 }

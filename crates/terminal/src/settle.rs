@@ -1,16 +1,19 @@
 //! The work on a journal that needs no reader: the outbox, the deny list, and decisions.
 
 use crate::{
-    Backing, Clock, Decision, DenyChanges, Disposition, Error, Issuer, IssuerError, Journal,
-    JournalError, Reason, Receipt, Record, Rule, Stage, Standing, Status, Transaction,
-    TransactionId, Wear,
-    job::{News, write},
+    error::{Error, JournalError},
+    journal::{IssuerLink, Journal},
+    recorder::{Recorder, Unsaved},
+    transaction::{Origin, Transaction},
+    verdict::{Approval, Rule, Suspicion, Voidance},
+};
+use fenpos_messages::{
+    Backing, Clock, Decision, DenyChanges, Disposition, Issuer, IssuerError, Receipt, Record,
+    TransactionId,
 };
 use fenpos_pboc::Amount;
 
 const BATCH: usize = 500;
-
-type Books<'a> = (&'a dyn Journal, &'a dyn Clock);
 
 #[derive(Debug, Default)]
 pub struct Settlement {
@@ -25,44 +28,28 @@ pub struct Settlement {
     pub failure: Option<IssuerError>,
 }
 
-/// Marks what a stopped terminal left in flight. Only for a caller that knows that none is running.
-pub fn mark_interrupted(journal: &dyn Journal, clock: &dyn Clock) -> Result<(), JournalError> {
-    for mut transaction in journal
-        .resumable()?
-        .into_iter()
-        .filter(|transaction| transaction.in_flight)
-    {
-        let wear = journal.wear(transaction.terminal.unwrap_or_default())?;
-        interrupt((journal, clock), &mut transaction, wear)?;
+impl Settlement {
+    pub fn count(&mut self, receipt: &Receipt) {
+        match receipt.disposition {
+            Disposition::Booked => self.accepted += 1,
+            Disposition::Parked => self.rejected.push(receipt.clone()),
+            Disposition::Voided | Disposition::Waiting => {}
+        }
     }
-    Ok(())
 }
 
-/// The PSAM may have been given a MAC2 just before the stop, so that counts against it.
-pub(crate) fn interrupt(
-    books: Books<'_>,
-    transaction: &mut Transaction,
-    wear: Wear,
-) -> Result<Wear, JournalError> {
-    let may_have_asked = transaction.stage == Stage::Sent && !transaction.kind.is_online();
-    let wear = if may_have_asked {
-        wear.with_one_more_possible()
-    } else {
-        wear
-    };
-    transaction.hold(Reason::Interrupted.into());
-    if transaction.stage == Stage::Authorising {
-        transaction.apply(Rule::NeverSent);
+/// Marks what a stopped terminal left in flight, and returns it. Only for a caller that knows that
+/// none is running.
+pub fn mark_interrupted(
+    journal: &dyn Journal,
+    clock: &dyn Clock,
+) -> Result<Vec<Transaction>, JournalError> {
+    let mut interrupted = journal.resumable()?;
+    interrupted.retain(|transaction| transaction.state.is_in_flight());
+    for transaction in &mut interrupted {
+        Recorder::new(journal, clock, &mut Unsaved::default()).record_interruption(transaction)?;
     }
-    let note = ("found unfinished at start-up".into(), News::ForIssuer);
-    write(
-        books,
-        transaction,
-        note,
-        Vec::new(),
-        transaction.terminal.map(|terminal| (terminal, wear)),
-    )
-    .map(|()| wear)
+    Ok(interrupted)
 }
 
 /// Sends the issuer what it has not had, asks again about what is unsettled, and fetches the deny
@@ -72,54 +59,24 @@ pub fn settle(
     issuer: &dyn Issuer,
     clock: &dyn Clock,
 ) -> Result<Settlement, JournalError> {
-    let mut settlement = Settlement::default();
-    let mut refused = 0;
-    while settlement.failure.is_none() {
-        let batch = journal.outbox(refused, BATCH)?;
-        if batch.is_empty() {
-            break;
-        }
-        refused += batch.len()
-            - send(
-                (journal, clock),
-                issuer,
-                &batch,
-                Pass::Outbox,
-                &mut settlement,
-            )?;
-    }
-    if settlement.failure.is_none() {
-        let unsettled = journal.unsettled()?;
-        let drained = refused == 0 && unsettled.iter().all(|transaction| transaction.edition > 0);
-        let known: Vec<Transaction> = unsettled
-            .into_iter()
-            .filter(|waiting| waiting.edition > 0 && !waiting.in_flight)
-            .collect();
-        // An empty batch still tells the issuer that this terminal holds nothing back.
-        for batch in known
-            .chunks(BATCH)
-            .chain(known.is_empty().then_some(&[][..]))
-        {
-            if settlement.failure.is_none() {
-                send(
-                    (journal, clock),
-                    issuer,
-                    batch,
-                    Pass::Again { drained },
-                    &mut settlement,
-                )?;
-            }
-        }
-    }
+    let mut uploader = Uploader {
+        journal,
+        issuer,
+        clock,
+        settlement: Settlement::default(),
+    };
+    let left_in_outbox = uploader.send_outbox()?;
+    uploader.ask_about_unsettled(left_in_outbox)?;
+    let mut settlement = uploader.settlement;
     if settlement.failure.is_none() {
         settlement.failure = refresh_deny_list(journal, issuer, clock)?.err();
     }
-    let standing = journal.standing()?;
-    if settlement.failure.is_some() && !standing.issuer_away {
-        journal.update_standing(
-            Standing {
+    let link = journal.issuer_link()?;
+    if settlement.failure.is_some() && !link.issuer_away {
+        journal.update_issuer_link(
+            IssuerLink {
                 issuer_away: true,
-                ..standing
+                ..link
             },
             &DenyChanges::default(),
         )?;
@@ -130,73 +87,134 @@ pub fn settle(
 
 /// How many transactions are unsent, or unsettled, or both.
 pub fn count_pending(journal: &dyn Journal) -> Result<u64, JournalError> {
-    let (unsent, unsettled) = (journal.backlog(u64::MAX)?, journal.unsettled()?);
-    unsettled.iter().try_fold(unsent, |count, transaction| {
-        Ok(count + u64::from(!journal.is_in_outbox(transaction.id)?))
-    })
+    let mut pending = journal.backlog(u64::MAX)?;
+    for transaction in journal.unsettled()? {
+        pending += u64::from(!journal.is_in_outbox(transaction.id)?);
+    }
+    Ok(pending)
+}
+
+/// It sends nothing more after the issuer's first failure.
+struct Uploader<'a> {
+    journal: &'a dyn Journal,
+    issuer: &'a dyn Issuer,
+    clock: &'a dyn Clock,
+    settlement: Settlement,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Pass {
+enum Round {
     Outbox,
-    Again { drained: bool },
+    /// Asking again about what was sent before. `drained` says that nothing else is held back.
+    Unsettled {
+        drained: bool,
+    },
 }
 
-/// Returns how many of the batch got a receipt.
-fn send(
-    books: Books<'_>,
-    issuer: &dyn Issuer,
-    batch: &[Transaction],
-    pass: Pass,
-    settlement: &mut Settlement,
-) -> Result<usize, JournalError> {
-    let records: Vec<Record> = batch.iter().filter_map(Record::of).collect();
-    let receipts = issuer
-        .upload(&records, pass == Pass::Again { drained: true })
-        .unwrap_or_else(|error| {
-            settlement.failure = Some(error);
-            Vec::new()
-        });
-    let mut acknowledged = Vec::new();
-    for transaction in batch {
-        let answers = |receipt: &&Receipt| {
-            (receipt.id, receipt.edition) == (transaction.id, transaction.edition)
-        };
-        let Some(receipt) = receipts.iter().find(answers) else {
-            continue;
-        };
-        acknowledged.push((receipt.id, receipt.edition));
-        let settled = if transaction.status.is_settled() {
-            None
-        } else {
-            apply_receipt(books.0, books.1, receipt)?
-        };
-        match receipt.disposition {
-            _ if pass != Pass::Outbox && settled.is_none() => {}
-            Disposition::Booked => settlement.accepted += 1,
-            Disposition::Parked => settlement.rejected.push(receipt.clone()),
-            Disposition::Voided | Disposition::Waiting => {}
+impl Uploader<'_> {
+    /// Returns how many got no receipt.
+    fn send_outbox(&mut self) -> Result<usize, JournalError> {
+        let mut left = 0;
+        while self.settlement.failure.is_none() {
+            let batch = self.journal.outbox(left, BATCH)?;
+            if batch.is_empty() {
+                break;
+            }
+            left += batch.len() - self.send(&batch, Round::Outbox)?;
         }
-        settlement.settled.extend(settled);
+        Ok(left)
     }
-    books.0.acknowledge(&acknowledged)?;
-    Ok(acknowledged.len())
+
+    fn ask_about_unsettled(&mut self, left_in_outbox: usize) -> Result<(), JournalError> {
+        let mut unsettled = self.journal.unsettled()?;
+        let drained =
+            left_in_outbox == 0 && unsettled.iter().all(|transaction| transaction.edition > 0);
+        unsettled.retain(Transaction::awaits_issuers_verdict);
+        // An empty batch still tells the issuer that this terminal holds nothing back.
+        let empty_batch = unsettled.is_empty().then_some(&[][..]);
+        for batch in unsettled.chunks(BATCH).chain(empty_batch) {
+            if self.settlement.failure.is_none() {
+                self.send(batch, Round::Unsettled { drained })?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns how many of the batch got a receipt.
+    fn send(&mut self, batch: &[Transaction], round: Round) -> Result<usize, JournalError> {
+        let records: Vec<Record> = batch.iter().filter_map(Transaction::record).collect();
+        let receipts = match self
+            .issuer
+            .upload(&records, round == Round::Unsettled { drained: true })
+        {
+            Ok(receipts) => receipts,
+            Err(error) => {
+                self.settlement.failure = Some(error);
+                return Ok(0);
+            }
+        };
+        let mut acknowledged = Vec::new();
+        for transaction in batch {
+            let edition = (transaction.id, transaction.edition);
+            let Some(receipt) = receipts
+                .iter()
+                .find(|receipt| (receipt.id, receipt.edition) == edition)
+            else {
+                continue;
+            };
+            acknowledged.push(edition);
+            let settled = if transaction.is_settled() {
+                None
+            } else {
+                apply_receipt(self.journal, self.clock, receipt)?
+            };
+            if round == Round::Outbox || settled.is_some() {
+                self.settlement.count(receipt);
+            }
+            self.settlement.settled.extend(settled);
+        }
+        self.journal.acknowledge(&acknowledged)?;
+        Ok(acknowledged.len())
+    }
 }
 
 /// Sends these now, for an answer that a card is waiting on. An issuer that is away gives none.
-pub(crate) fn deliver(
-    books: Books<'_>,
+pub(crate) fn send_now(
+    journal: &Recorder<'_>,
     issuer: &dyn Issuer,
     transactions: &[&Transaction],
 ) -> Result<(), JournalError> {
     let records: Vec<Record> = transactions
         .iter()
-        .filter_map(|transaction| Record::of(transaction))
+        .filter_map(|transaction| transaction.record())
         .collect();
     for receipt in issuer.upload(&records, false).unwrap_or_default() {
-        apply_receipt(books.0, books.1, &receipt)?;
+        apply_receipt(journal.stored, journal.clock, &receipt)?;
     }
     Ok(())
+}
+
+/// The verdict in a receipt, if it has one.
+fn issuers_verdict(transaction: &Transaction, receipt: &Receipt) -> Option<Rule> {
+    let is_fuel = transaction.terms.kind.is_grey();
+    Some(match (receipt.disposition, receipt.backing) {
+        (Disposition::Booked, _) if is_fuel && transaction.amount() == Amount::ZERO => {
+            Rule::Void(Voidance::NoFuel)
+        }
+        (Disposition::Booked, Some(Backing::Tac)) if !is_fuel => {
+            Rule::Approve(Approval::IssuerAccepts)
+        }
+        (Disposition::Booked, Some(Backing::Mac3)) if !is_fuel => {
+            Rule::Approve(Approval::Mac3Accepted)
+        }
+        (Disposition::Booked, Some(Backing::Log)) => Rule::Approve(Approval::LogAndKey),
+        (Disposition::Booked, _) => Rule::Approve(Approval::IssuerBooked),
+        (Disposition::Voided, _) => Rule::Void(Voidance::IssuerVoided),
+        (Disposition::Parked, _) if receipt.reason.as_deref() == Some(Receipt::WRONG_PROOF) => {
+            Rule::Suspect(Suspicion::WrongMac)
+        }
+        (Disposition::Parked | Disposition::Waiting, _) => return None,
+    })
 }
 
 /// Settles a transaction by the issuer's verdict. Returns it, if that changed it.
@@ -205,37 +223,15 @@ pub fn apply_receipt(
     clock: &dyn Clock,
     receipt: &Receipt,
 ) -> Result<Option<Transaction>, JournalError> {
-    let waiting = |found: &Transaction| {
-        !found.status.is_settled() && !found.in_flight && found.edition == receipt.edition
-    };
-    let Some(mut transaction) = journal.get(receipt.id)?.filter(waiting) else {
+    let is_answered =
+        |found: &Transaction| found.awaits_issuers_verdict() && found.edition == receipt.edition;
+    let Some(mut transaction) = journal.get(receipt.id)?.filter(is_answered) else {
         return Ok(None);
     };
-    let rule = match (receipt.disposition, receipt.backing) {
-        (Disposition::Booked, _)
-            if transaction.kind.is_grey() && transaction.amount == Amount::ZERO =>
-        {
-            Rule::NoFuel
-        }
-        (Disposition::Booked, Some(Backing::Tac)) if !transaction.kind.is_grey() => {
-            Rule::IssuerAccepts
-        }
-        (Disposition::Booked, Some(Backing::Mac3)) if !transaction.kind.is_grey() => {
-            Rule::Mac3Accepted
-        }
-        (Disposition::Booked, Some(Backing::Log)) => Rule::LogAndKey,
-        (Disposition::Booked, _) => Rule::IssuerBooked,
-        (Disposition::Voided, _) => Rule::IssuerVoided,
-        (Disposition::Parked, _) if receipt.reason.as_deref() == Some(Receipt::WRONG_PROOF) => {
-            Rule::WrongMac
-        }
-        (Disposition::Parked | Disposition::Waiting, _) => return Ok(None),
+    let Some(rule) = issuers_verdict(&transaction, receipt) else {
+        return Ok(None);
     };
-    if matches!(rule, Rule::IssuerAccepts | Rule::Mac3Accepted) {
-        (transaction.proof, transaction.evidence.issuer_accepts) =
-            (transaction.evidence.proof, Some(true));
-    }
-    transaction.apply(rule);
+    let state = transaction.state.clone().settled_by_issuer(rule);
     let note = format!(
         "the issuer's verdict: {}",
         receipt
@@ -243,12 +239,10 @@ pub fn apply_receipt(
             .as_deref()
             .unwrap_or(receipt.disposition.name())
     );
-    match write(
-        (journal, clock),
+    match Recorder::new(journal, clock, &mut Unsaved::default()).record_issuers_verdict(
         &mut transaction,
-        (note.into(), News::Local),
-        Vec::new(),
-        None,
+        state,
+        note,
     ) {
         // A lane has the card in hand, and knows more.
         Err(JournalError::Conflict) => Ok(None),
@@ -263,26 +257,23 @@ pub fn refresh_deny_list(
     clock: &dyn Clock,
 ) -> Result<Result<(), IssuerError>, JournalError> {
     loop {
-        let before = journal.standing()?;
+        let before = journal.issuer_link()?;
         let changes = match issuer.deny_changes(before.deny_list_version) {
             Ok(changes) => changes,
             Err(error) => return Ok(Err(error)),
         };
-        let whole = !changes.more || changes.version <= before.deny_list_version;
-        let deny_list_time = if whole {
-            Some(clock.now())
-        } else {
-            before.deny_list_time
-        };
-        journal.update_standing(
-            Standing {
-                deny_list_version: changes.version,
-                deny_list_time,
-                issuer_away: false,
+        let is_whole = !changes.more || changes.version <= before.deny_list_version;
+        let link = IssuerLink {
+            deny_list_version: changes.version,
+            deny_list_time: if is_whole {
+                Some(clock.now())
+            } else {
+                before.deny_list_time
             },
-            &changes,
-        )?;
-        if whole {
+            issuer_away: false,
+        };
+        journal.update_issuer_link(link, &changes)?;
+        if is_whole {
             return Ok(Ok(()));
         }
     }
@@ -307,36 +298,20 @@ pub fn resolve(
             "a decision needs a name and a reason, each of at most 500 bytes".into(),
         ));
     }
-    if !matches!(
-        transaction.status,
-        Status::InDoubt | Status::Owed | Status::Suspect
-    ) || transaction.in_flight
-    {
-        let state = if transaction.in_flight {
+    let note = format!("decided by {}: {}", decision.by, decision.reason);
+    let Some(state) = transaction.state.clone().decided(paid, decision) else {
+        let now = if transaction.state.is_in_flight() {
             "still running"
         } else {
-            transaction.status.name()
+            transaction.status().name()
         };
         return Err(Error::Invalid(format!(
-            "it is {state}; only what is in doubt, owed or suspect can be decided"
+            "it is {now}; only what is in doubt, owed or suspect can be decided"
         )));
+    };
+    if let Origin::Tap { result_unreported } = &mut transaction.origin {
+        *result_unreported = false;
     }
-    let note = format!("decided by {}: {}", decision.by, decision.reason);
-    (transaction.decision, transaction.backing) =
-        (Some(Box::new(decision)), paid.then_some(Backing::Operator));
-    (transaction.rule, transaction.refusal, transaction.untold) =
-        (None, Some(Reason::NoMoneyMoved.into()), false);
-    transaction.close(if paid {
-        Status::Approved
-    } else {
-        Status::Voided
-    });
-    write(
-        (journal, clock),
-        &mut transaction,
-        (note.into(), News::ForIssuer),
-        Vec::new(),
-        None,
-    )?;
+    Recorder::new(journal, clock, &mut Unsaved::default()).record(&mut transaction, state, note)?;
     Ok(transaction)
 }

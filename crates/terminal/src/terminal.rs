@@ -1,66 +1,29 @@
 //! One lane: a card reader, a PSAM, and what can be asked of them.
 
 use crate::{
-    Attendant, Clock, Delivery, Issuer, Journal, JournalError, Refusal, Request, Transaction,
-    TransactionId, Unattended, Wear,
-    job::{Job, Stop},
+    attendant::{Attendant, Unattended},
+    card::Card,
+    card_reader::{Awaited, CardReader},
+    error::Error,
+    flows::fuel,
+    journal::Journal,
+    lane::Lane,
+    policy::Policy,
     psam::Psam,
+    recorder::{Recorder, Unsaved},
+    recovery::{self, OpenFuel},
+    refusal::Refusal,
+    request::Request,
+    sale,
+    state::Delivery,
+    transaction::Transaction,
+    tries::Mac2Tries,
+    unlocking,
 };
-use fenpos_pboc::{Account, Amount, Bytes, Pin, Serial, TerminalId, scheme::Scheme};
-use fenpos_reader::{Peer, Port, Reader};
-use serde::Deserialize;
-use std::{sync::Arc, time::Duration};
-
-#[derive(Clone)]
-pub struct Policy {
-    /// In order of preference.
-    pub schemes: Vec<Arc<Scheme>>,
-    /// How long to wait for a card, and again for a torn one to come back.
-    pub wait: Duration,
-    /// How long after a tear the same card and amount continue the sale, if it has no order id.
-    pub retap_window: Duration,
-    pub limits: Limits,
-    /// Whether a card that has paid must leave the reader before it can start another sale.
-    pub fresh_card_each_sale: bool,
-}
-
-impl Policy {
-    pub fn new(schemes: Vec<Scheme>) -> Self {
-        Self {
-            schemes: schemes.into_iter().map(Arc::new).collect(),
-            wait: Duration::ZERO,
-            retap_window: Duration::from_secs(120),
-            limits: Limits::default(),
-            fresh_card_each_sale: false,
-        }
-    }
-}
-
-/// How far a terminal may go without its issuer.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Limits {
-    /// The largest sale while the issuer is away.
-    pub sale_fen: Option<Amount>,
-    /// The most transactions that may wait to be sent.
-    pub backlog: Option<u64>,
-    pub deny_list_hours: Option<u32>,
-}
-
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    #[error(transparent)]
-    Journal(#[from] JournalError),
-    #[error("{0}")]
-    Invalid(String),
-    #[error("{0}")]
-    OrderConflict(String),
-    #[error("there is no transaction {0}")]
-    NotFound(String),
-    /// Only from what makes no transaction: a balance, a change of PIN, a look at the PSAM.
-    #[error(transparent)]
-    Refused(#[from] Refusal),
-}
+use fenpos_messages::{Clock, Issuer, TransactionId};
+use fenpos_pboc::{Account, Amount, Bytes, Pin, Serial, TerminalId, card};
+use fenpos_reader::{Peer, Port, Reader, Trail};
+use std::sync::Arc;
 
 #[derive(Clone, Debug)]
 pub struct Outcome {
@@ -73,20 +36,33 @@ pub struct Outcome {
 #[derive(Clone, Copy, Debug)]
 pub struct PsamState {
     pub terminal: TerminalId,
-    pub wear: Wear,
+    pub tries: Mac2Tries,
 }
 
 pub struct Terminal {
-    pub(crate) card: Port,
-    pub(crate) psam: Psam,
-    pub(crate) journal: Arc<dyn Journal>,
-    pub(crate) issuer: Arc<dyn Issuer>,
-    pub(crate) clock: Arc<dyn Clock>,
-    pub(crate) policy: Policy,
-    /// Nothing of ours is resumable, so a sale need not look.
-    pub(crate) tidy: bool,
-    /// Which presentation of a card last paid.
-    pub(crate) spent_presentation: Option<u64>,
+    reader: CardReader,
+    psam: Psam,
+    journal: Arc<dyn Journal>,
+    unsaved: Unsaved,
+    issuer: Arc<dyn Issuer>,
+    clock: Arc<dyn Clock>,
+    policy: Policy,
+}
+
+impl Outcome {
+    fn of((transaction, mut earlier): (Transaction, Vec<Transaction>)) -> Self {
+        earlier.retain(|earlier| earlier.id != transaction.id);
+        Self {
+            transaction,
+            earlier,
+        }
+    }
+
+    /// Everything that was looked at, and the transaction that was asked for last.
+    pub fn into_all(mut self) -> Vec<Transaction> {
+        self.earlier.push(self.transaction);
+        self.earlier
+    }
 }
 
 impl Terminal {
@@ -98,24 +74,35 @@ impl Terminal {
         clock: Arc<dyn Clock>,
         policy: Policy,
     ) -> Self {
-        let (card, psam) = (
-            Port::new(card, Peer::Card),
-            Psam::new(Port::new(psam, Peer::Psam)),
-        );
+        let (trail, mut unsaved) = (Trail::default(), Unsaved::default());
+        unsaved.trail = Some(trail.clone());
         Self {
-            card,
-            psam,
+            reader: CardReader::new(Port::new(card, Peer::Card).with_trail(trail.clone())),
+            psam: Psam::new(Port::new(psam, Peer::Psam).with_trail(trail)),
             journal,
+            unsaved,
             issuer,
             clock,
             policy,
-            tidy: false,
-            spent_presentation: None,
         }
     }
 
     pub fn policy_mut(&mut self) -> &mut Policy {
         &mut self.policy
+    }
+
+    /// From now on, a card that may have paid must leave the reader before it can start another
+    /// sale. The lane's last card is kept in the journal under this name, so a restart changes nothing.
+    pub fn require_fresh_cards(&mut self, lane: &str) -> Result<(), Error> {
+        self.unsaved.lane = Some(lane.to_owned());
+        self.reader.note_use(self.journal.last_reader_use(lane)?);
+        Ok(())
+    }
+
+    /// For an idle lane, so that a card which is lifted and brought back is seen to be. `true` if the
+    /// reader could not say, and should be looked at again soon.
+    pub fn look_at_reader(&mut self) -> bool {
+        self.reader.look()
     }
 
     /// Runs a transaction. A refusal or a tear is an outcome, not an error.
@@ -125,14 +112,15 @@ impl Terminal {
         attendant: &mut dyn Attendant,
     ) -> Result<Outcome, Error> {
         request.check()?;
-        let mut job = Job::new(self, attendant);
-        let transaction = job.sell(request)?;
-        Ok(job.outcome(transaction))
+        self.serve(|reader, lane| sale::sell(reader, lane, attendant, request))
+            .map(Outcome::of)
     }
 
     /// Journals a pump's running total, which is what a power cut would leave to be charged.
     pub fn report_fuel(&mut self, id: TransactionId, total: Amount) -> Result<Transaction, Error> {
-        Job::new(self, &mut Unattended(None)).report_fuel(id, total)
+        let (sale, _) =
+            self.serve(|_, lane| fuel::record_running_total(&mut lane.journal, id, total))?;
+        Ok(sale)
     }
 
     /// Charges an open fuel sale and unlocks its card. It can be repeated.
@@ -143,17 +131,26 @@ impl Terminal {
         delivery: Delivery,
         attendant: &mut dyn Attendant,
     ) -> Result<Outcome, Error> {
-        let mut job = Job::new(self, attendant);
-        let transaction = job.finish_fuel(id, total, delivery)?;
-        Ok(job.outcome(transaction))
+        let finished = self.serve(|reader, lane| {
+            let mut sale = fuel::record_final_total(&mut lane.journal, id, total, delivery)?;
+            if sale.is_settled() {
+                return Ok(sale);
+            }
+            unlocking::obtain_gmac(lane, &mut sale)?;
+            sale::conclude(reader, lane, attendant, &sale)
+        });
+        finished.map(Outcome::of)
     }
 
-    /// Settles what needs no card. `close_fuel` also ends open fuel sales at their last total.
-    pub fn resume(&mut self, close_fuel: bool) -> Result<Vec<Transaction>, Error> {
-        let mut attendant = Unattended(None);
-        let mut job = Job::new(self, &mut attendant);
-        job.resume(close_fuel)?;
-        Ok(std::mem::take(&mut job.touched))
+    /// Settles what needs no card. `end_open_fuel` also ends open fuel sales at their last total.
+    pub fn resume(&mut self, end_open_fuel: bool) -> Result<Vec<Transaction>, Error> {
+        let open_fuel = if end_open_fuel {
+            OpenFuel::End
+        } else {
+            OpenFuel::Leave
+        };
+        let ((), resumed) = self.serve(|_, lane| Ok(recovery::resume(lane, open_fuel)?))?;
+        Ok(resumed)
     }
 
     /// Settles what it can, with the card that is presented. Returns all that it looked at, and why
@@ -162,9 +159,9 @@ impl Terminal {
         &mut self,
         attendant: &mut dyn Attendant,
     ) -> Result<(Vec<Transaction>, Option<Refusal>), Error> {
-        let mut job = Job::new(self, attendant);
-        let obstacle = job.recover()?;
-        Ok((std::mem::take(&mut job.touched), obstacle))
+        let (obstacle, examined) =
+            self.serve(|reader, lane| recovery::recover(reader, lane, attendant))?;
+        Ok((examined, obstacle))
     }
 
     /// The card, and what the account's holder owns in fen: negative inside an overdraft.
@@ -173,21 +170,14 @@ impl Terminal {
         account: Account,
         attendant: &mut dyn Attendant,
     ) -> Result<(Serial, i64), Error> {
-        Job::new(self, attendant)
-            .balance(account)
-            .map_err(Stop::into_error)
+        self.with_card(account, attendant, |card| card.owned_balance(account))
     }
 
     /// The card, and its purse's record that starts with `id`, as a compound purchase last wrote it.
     pub fn read_record(&mut self, sfi: u8, id: u8) -> Result<(Serial, Bytes), Error> {
-        Job::new(self, &mut Unattended(None))
-            .read_record(sfi, id)
-            .map_err(Stop::into_error)
-    }
-
-    /// For looking at a card between sales.
-    pub fn card_port(&mut self) -> &mut Port {
-        &mut self.card
+        self.with_card(Account::Purse, &mut Unattended(None), |card| {
+            Ok(card.port.send(card::READ_RECORD.p1(id).p2(sfi << 3), &())?)
+        })
     }
 
     /// Changes the PIN of the account's application.
@@ -197,22 +187,60 @@ impl Terminal {
         new: &Pin,
         attendant: &mut dyn Attendant,
     ) -> Result<Serial, Error> {
-        Job::new(self, attendant)
-            .change_pin(account, new)
-            .map_err(Stop::into_error)
+        let (serial, ()) = self.with_card(account, attendant, |card| card.change_pin(new))?;
+        Ok(serial)
+    }
+
+    /// For looking at a card between sales.
+    pub fn with_card_port<T>(&mut self, look: impl FnOnce(&mut Port) -> T) -> T {
+        let seen = look(&mut self.reader.port);
+        self.reader.release();
+        seen
     }
 
     /// Reaches the PSAM and selects its application, so that the next sale need not.
     pub fn warm_up(&mut self) -> Result<PsamState, Error> {
-        let mut attendant = Unattended(None);
-        let mut job = Job::new(self, &mut attendant);
-        let terminal = job.lane.psam.open()?;
-        if let Some(scheme) = job.lane.policy.schemes.first().cloned() {
-            job.lane.psam.ready(&scheme)?;
-        }
-        Ok(PsamState {
-            terminal,
-            wear: job.wear()?,
-        })
+        let (state, _) = self.serve(|_, lane| {
+            let terminal = match lane.policy.schemes.first() {
+                Some(scheme) => lane.psam.hold(scheme)?.terminal,
+                None => lane.psam.identify()?,
+            };
+            Ok(PsamState {
+                terminal,
+                tries: lane.journal.tries(terminal)?,
+            })
+        })?;
+        Ok(state)
+    }
+
+    fn with_card<T>(
+        &mut self,
+        account: Account,
+        attendant: &mut dyn Attendant,
+        work: impl FnOnce(&mut Card<'_>) -> Result<T, Refusal>,
+    ) -> Result<(Serial, T), Error> {
+        let (result, _) = self.serve(|reader, lane| {
+            let awaited = Awaited::any(Some(account), lane.deadline());
+            let mut card =
+                reader.await_card(&awaited, lane.policy, lane.journal.clock, attendant)?;
+            Ok((card.serial(), work(&mut card)?))
+        })?;
+        Ok(result)
+    }
+
+    /// Runs one request, and then lets go of the card. Also returns what was examined on the way.
+    fn serve<T>(
+        &mut self,
+        work: impl FnOnce(&mut CardReader, &mut Lane<'_>) -> Result<T, Error>,
+    ) -> Result<(T, Vec<Transaction>), Error> {
+        let mut lane = Lane {
+            psam: &mut self.psam,
+            journal: Recorder::new(&*self.journal, &*self.clock, &mut self.unsaved),
+            issuer: &*self.issuer,
+            policy: &self.policy,
+        };
+        let result = work(&mut self.reader, &mut lane);
+        self.reader.release();
+        Ok((result?, lane.journal.examined))
     }
 }

@@ -1,318 +1,372 @@
-//! A transaction as the journal keeps it. These types are also its stored format.
+//! A transaction: what was asked for, the state that it is in, and what follows from the two.
 
-use crate::{Evidence, Reason, Refusal, Rule};
-use chrono::{DateTime, FixedOffset};
-use fenpos_pboc::{
-    Account, Amount, Block, Bytes, Counter, Limit, Mac, Random, Sequence, Serial, TerminalId,
-    TransactionType, When, hex_value, named_enum,
+use crate::{
+    evidence::LogFinding,
+    refusal::Refusal,
+    state::{Gmac, Grounds, State},
+    verdict::{self, Approval, Rule},
 };
-use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
+use chrono::{DateTime, FixedOffset};
+use fenpos_messages::{
+    Backing, Decision, Kind, Lock, Reason, Record, SpentOrder, Status, TransactionId,
+};
+use fenpos_pboc::{Account, Amount, Limit, Serial, TerminalId};
 
-hex_value! {
-    /// The second in which it began, then eight random bytes.
-    #[derive(PartialEq, Eq, PartialOrd, Ord, Hash)]
-    TransactionId[12];
-}
-
-named_enum! {
-    /// What a transaction does.
-    #[non_exhaustive]
-    pub enum Kind {
-        Purchase = "purchase",
-        CompoundPurchase = "compound_purchase",
-        CashWithdrawal = "cash_withdrawal",
-        Load = "load",
-        Unload = "unload",
-        OverdraftUpdate = "overdraft_update",
-        Fuel = "fuel",
-        /// Another terminal's fuel sale, completed here from its GMAC.
-        Unlock = "unlock",
-        OnlineUnlock = "online_unlock",
-    }
-
-    /// Where a transaction stands.
-    #[non_exhaustive]
-    pub enum Status {
-        /// The money moved.
-        Approved = "approved",
-        /// Refused; no money moved.
-        Declined = "declined",
-        /// Was in doubt, and is shown not to have moved money.
-        Voided = "voided",
-        /// The card's MAC was wrong.
-        Suspect = "suspect",
-        /// Not known yet.
-        InDoubt = "in_doubt",
-        /// The fuel card is locked, and fuel may flow.
-        Open = "open",
-        /// Fuel was given, and its debit is not yet proved.
-        Owed = "owed",
-    }
-
-    /// How far a transaction has gone.
-    pub enum Stage {
-        /// The issuer is being asked. The card has had no command that moves money.
-        Authorising = "authorising",
-        /// The command that moves money, or locks the card, may have been sent.
-        Sent = "sent",
-        /// The card answered whole, and the PSAM or the issuer has yet to check its MAC.
-        Answered = "answered",
-        Dispensing = "dispensing",
-        /// The amount of fuel is final.
-        Unlocking = "unlocking",
-        Closed = "closed",
-    }
-
-    /// What an approval rests on.
-    pub enum Backing {
-        Mac2 = "mac2",
-        Tac = "tac",
-        Mac3 = "mac3",
-        Log = "log",
-        /// The card's other records at the issuer.
-        Issuer = "issuer",
-        Operator = "operator",
-    }
-}
-
-impl Kind {
-    /// Whether the issuer makes its MAC2.
-    pub fn is_online(self) -> bool {
-        matches!(
-            self,
-            Self::Load | Self::Unload | Self::OverdraftUpdate | Self::OnlineUnlock
-        )
-    }
-
-    /// Whether it ends with DEBIT FOR UNLOCK.
-    pub fn is_grey(self) -> bool {
-        matches!(self, Self::Fuel | Self::Unlock)
-    }
-}
-
-impl Status {
-    /// Whether it is known what became of the money.
-    pub fn is_settled(self) -> bool {
-        !matches!(self, Self::InDoubt | Self::Open | Self::Owed)
-    }
-}
-
-pub(crate) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
-    *value == T::default()
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Transaction {
     pub id: TransactionId,
+    pub time: DateTime<FixedOffset>,
+    pub terms: Terms,
+    pub origin: Origin,
+    pub state: State,
     /// Rises with each write, so that two writers cannot overwrite each other.
     pub revision: u32,
     /// Rises whenever the issuer should hear of it again. 0: it need not.
     pub edition: u32,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub order: Option<String>,
+}
+
+/// What was asked for.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Terms {
     pub kind: Kind,
     pub account: Account,
-    pub status: Status,
-    pub stage: Stage,
-    pub time: DateTime<FixedOffset>,
-    /// For an overdraft update, the new limit. For fuel, what has been given so far.
-    pub amount: Amount,
-    pub card: Option<Serial>,
-    pub terminal: Option<TerminalId>,
-    /// What the card could spend before.
-    pub opening_balance: Option<Amount>,
-    pub intent: Option<Intent>,
-    /// The TAC or MAC3, once it is known to be this transaction's.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub proof: Option<Mac>,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub backing: Option<Backing>,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub rule: Option<Rule>,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub refusal: Option<Refusal>,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub evidence: Evidence,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub fuel: Option<Box<Fuel>>,
+    /// For an overdraft update, the new limit. Fuel has none if the pump is to say.
+    pub amount: Option<Amount>,
     /// The holder's account that pays a load or takes an unload. Otherwise it is cash.
-    #[serde(default, skip_serializing_if = "is_default")]
     pub holder: Option<String>,
-    /// The transaction that this one was made to settle.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub settles: Option<TransactionId>,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub decision: Option<Box<Decision>>,
-    /// Its order was also paid by another card.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub refund_due: bool,
-    /// A terminal is in the middle of it. Found so at start-up, it was cut off.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub in_flight: bool,
-    /// It has no order id and nobody has been told its result, so a re-tap may continue it.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub untold: bool,
 }
 
-/// All that is needed to find out later what a command did.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Intent {
-    pub scheme: String,
-    pub application: Bytes,
-    pub issuer: Block,
-    #[serde(rename = "type")]
-    pub kind: TransactionType,
-    /// `n`: the card's counter before the transaction.
-    pub counter: Counter,
-    /// As the card reported it.
-    pub balance: Amount,
-    pub random: Random,
-    pub key_index: u8,
-    pub key_version: u8,
-    pub algorithm: u8,
-    /// `t`.
-    pub sequence: Option<Sequence>,
-    pub when: When,
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub overdraft: Limit,
+/// Why it was made, which says how a second attempt at it is recognised.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Origin {
+    Order(String),
+    /// It has no order id. Until somebody has been given its result, the same card and amount
+    /// continue it.
+    Tap {
+        result_unreported: bool,
+    },
+    /// A purchase of 0, by which the card of this doubt proves its key.
+    KeyCheck(TransactionId),
+    /// It ends the lock of this fuel sale, from the issuer's record.
+    Unlock(TransactionId, Lock),
 }
 
-/// What identifies a grey lock.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
-pub struct Lock {
-    /// The card's offline counter before the lock.
-    pub counter: Counter,
-    pub terminal: TerminalId,
-    pub when: When,
+/// A transaction that is not yet in the journal.
+#[derive(Clone, Debug)]
+pub(crate) struct Draft {
+    pub(crate) id: TransactionId,
+    pub(crate) time: DateTime<FixedOffset>,
+    pub(crate) terms: Terms,
+    pub(crate) origin: Origin,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Fuel {
-    pub lock: Lock,
-    /// The amount, if it was given with the request.
-    pub preset: Option<Amount>,
-    /// The most that the pump was allowed to give.
-    pub most: Option<Amount>,
-    pub mac2: Option<Mac>,
-    pub gtac: Option<Mac>,
-    /// Whether the PSAM's one grey session may still be this lock's.
-    pub holds_session: bool,
-    pub gmac: Option<Mac>,
-    /// Stored and never checked: its input is not published.
-    pub sam_tac: Option<Mac>,
-    pub delivery: Delivery,
-}
-
-impl Fuel {
-    pub(crate) fn new(lock: Lock) -> Box<Self> {
-        let delivery = Delivery::default();
-        Box::new(Self {
-            lock,
-            preset: None,
-            most: None,
-            mac2: None,
-            gtac: None,
-            holds_session: false,
-            gmac: None,
-            sam_tac: None,
-            delivery,
-        })
+impl Draft {
+    pub(crate) fn in_state(self, state: State) -> Transaction {
+        Transaction {
+            id: self.id,
+            time: self.time,
+            terms: self.terms,
+            origin: self.origin,
+            state,
+            revision: 0,
+            edition: 0,
+        }
     }
 }
 
-/// What the pump says that it gave.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Delivery {
-    pub grade: Option<String>,
-    pub millilitres: Option<u32>,
-    /// For one litre.
-    pub price: Option<Amount>,
-}
+impl Terms {
+    pub(crate) fn of(kind: Kind, account: Account, amount: Amount) -> Self {
+        Self {
+            kind,
+            account,
+            amount: Some(amount),
+            holder: None,
+        }
+    }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
-pub struct Decision {
-    pub by: String,
-    pub reason: String,
+    pub(crate) fn amount_or_zero(&self) -> Amount {
+        self.amount.unwrap_or_default()
+    }
 }
 
 impl Transaction {
-    pub fn reason(&self) -> Option<Reason> {
-        self.refusal.as_ref().map(|refusal| refusal.reason)
+    pub fn status(&self) -> Status {
+        self.state.status()
+    }
+
+    pub fn is_settled(&self) -> bool {
+        self.status().is_settled()
+    }
+
+    pub fn order(&self) -> Option<&str> {
+        match &self.origin {
+            Origin::Order(order) => Some(order),
+            _ => None,
+        }
+    }
+
+    /// The transaction that this one was made to settle.
+    pub fn settles(&self) -> Option<TransactionId> {
+        match self.origin {
+            Origin::KeyCheck(id) | Origin::Unlock(id, _) => Some(id),
+            _ => None,
+        }
+    }
+
+    pub fn card(&self) -> Option<Serial> {
+        match &self.state {
+            State::Refused(refused) => refused.card,
+            state => state.intent().map(|intent| intent.card),
+        }
+    }
+
+    pub fn terminal(&self) -> Option<TerminalId> {
+        match &self.state {
+            State::Refused(refused) => refused.terminal,
+            state => state.intent().map(|intent| intent.terminal),
+        }
+    }
+
+    /// What the card could spend before it.
+    pub fn opening_balance(&self) -> Option<Amount> {
+        match &self.state {
+            State::Refused(refused) => refused.spendable,
+            state => state.intent().map(|intent| intent.spendable),
+        }
+    }
+
+    /// For an overdraft update, the new limit. For fuel, what has been given so far.
+    pub fn amount(&self) -> Amount {
+        match &self.state {
+            State::Locking(_) | State::LockInDoubt(_) => Amount::ZERO,
+            State::Dispensing(dispensing) => dispensing.running_total,
+            state => state
+                .debt()
+                .map_or(self.terms.amount_or_zero(), |debt| debt.amount),
+        }
+    }
+
+    /// The grey lock that it makes or ends.
+    pub fn lock(&self) -> Option<Lock> {
+        match (&self.origin, self.terms.kind) {
+            (Origin::Unlock(_, lock), _) => Some(*lock),
+            (_, Kind::Fuel) => self.state.intent().map(|intent| intent.lock()),
+            _ => None,
+        }
+    }
+
+    /// The most fuel that an open sale may give.
+    pub fn most_fuel(&self) -> Option<Amount> {
+        match &self.state {
+            State::Dispensing(dispensing) => Some(dispensing.most),
+            _ => None,
+        }
     }
 
     /// The card's balance as this transaction left it, if that is known.
     pub fn balance(&self) -> Option<Amount> {
         // A decision is nobody's reading of the card.
-        let opening = self.opening_balance.filter(|_| self.decision.is_none())?;
-        match (self.status, self.kind) {
+        let opening = self
+            .opening_balance()
+            .filter(|_| self.decision().is_none())?;
+        match (self.status(), self.terms.kind) {
             (Status::Declined | Status::Voided | Status::Open, _) => Some(opening),
-            (Status::Approved, Kind::Load) => opening.checked_add(self.amount),
-            (Status::Approved, Kind::OverdraftUpdate) => self
-                .intent
-                .as_ref()?
-                .overdraft
-                .rebalance(opening, Limit::new(self.amount)?),
-            (Status::Approved, _) => opening.checked_sub(self.amount),
+            (Status::Approved, Kind::Load) => opening.checked_add(self.amount()),
+            (Status::Approved, Kind::OverdraftUpdate) => {
+                let old_limit = self.state.intent()?.overdraft;
+                old_limit.rebalance(opening, Limit::new(self.amount())?)
+            }
+            (Status::Approved, _) => opening.checked_sub(self.amount()),
             _ => None,
         }
     }
 
-    /// The amount that was asked for. Staged fuel has none.
-    pub(crate) fn requested(&self) -> Option<Amount> {
-        self.fuel
-            .as_ref()
-            .map_or(Some(self.amount), |fuel| fuel.preset)
-    }
-
-    /// Whether its card must be looked at before anything else is done with it.
-    pub fn is_watched(&self) -> bool {
-        self.card.is_some()
-            && (!self.status.is_settled() || self.status == Status::Suspect || self.untold)
-    }
-
-    /// Whether there is work to do on it that needs no card.
-    pub fn is_resumable(&self) -> bool {
-        let holds_session = self.fuel.as_ref().is_some_and(|fuel| fuel.holds_session);
-        !self.status.is_settled()
-            && (self.in_flight
-                || holds_session
-                || matches!(self.stage, Stage::Answered | Stage::Dispensing))
-    }
-
-    pub(crate) fn close(&mut self, status: Status) {
-        (self.status, self.stage, self.in_flight) = (status, Stage::Closed, false);
-        self.untold &= status == Status::Approved;
-        if status == Status::Approved {
-            self.refusal = None;
-        }
-        if let Some(fuel) = &mut self.fuel {
-            fuel.holds_session = false;
+    /// Why it is not approved.
+    pub fn refusal(&self) -> Option<Refusal> {
+        match &self.state {
+            State::Refused(refused) => Some(refused.refusal.clone()),
+            State::Declined(_, refusal) => Some(refusal.clone()),
+            State::InDoubt(doubt) => doubt.cause.clone(),
+            State::LockInDoubt(doubt) => doubt.cause.clone(),
+            State::Owed(_, cause) => cause.clone(),
+            State::Voided { tear, .. } => Some(Refusal {
+                detail: tear.clone(),
+                ..Reason::NoMoneyMoved.into()
+            }),
+            State::Suspect(..) => Some(Reason::CardMacWrong.into()),
+            _ => None,
         }
     }
 
-    /// Puts a verdict into effect.
-    pub(crate) fn apply(&mut self, rule: Rule) {
-        self.rule = Some(rule);
-        let Some(status) = rule.status() else { return };
-        self.backing = rule.backing();
-        match status {
-            Status::Suspect => self.refusal = Some(Refusal::from(Reason::CardMacWrong)),
-            // The advice that went with the tear no longer holds, but its particulars do.
-            Status::Voided => {
-                let detail = self.refusal.take().and_then(|tear| tear.detail);
-                self.refusal = Some(Refusal {
-                    detail,
-                    ..Reason::NoMoneyMoved.into()
-                });
+    pub fn reason(&self) -> Option<Reason> {
+        self.refusal().map(|refusal| refusal.reason)
+    }
+
+    /// The row of the evidence table that applies, once there is evidence to apply it to.
+    pub fn rule(&self) -> Option<Rule> {
+        match &self.state {
+            State::Approved {
+                grounds: Grounds::Rule(rule),
+                ..
+            } => Some(Rule::Approve(*rule)),
+            State::Voided {
+                grounds: Grounds::Rule(rule),
+                ..
+            } => Some(Rule::Void(*rule)),
+            State::Suspect(_, rule) => Some(Rule::Suspect(*rule)),
+            State::InDoubt(doubt) if doubt.evidence != Default::default() => {
+                let rule = verdict::judge(&doubt.intent, &doubt.evidence);
+                matches!(rule, Rule::Pending(_)).then_some(rule)
             }
-            _ => {}
+            _ => None,
         }
-        self.close(status);
     }
 
-    /// Leaves it unsettled, for this reason.
-    pub(crate) fn hold(&mut self, refusal: Refusal) {
-        (self.refusal, self.in_flight) = (Some(refusal), false);
+    pub fn decision(&self) -> Option<&Decision> {
+        match &self.state {
+            State::Approved {
+                grounds: Grounds::Operator(decision),
+                ..
+            }
+            | State::Voided {
+                grounds: Grounds::Operator(decision),
+                ..
+            } => Some(decision),
+            _ => None,
+        }
+    }
+
+    /// What an approval rests on.
+    pub fn backing(&self) -> Option<Backing> {
+        let State::Approved { grounds, .. } = &self.state else {
+            return None;
+        };
+        let Grounds::Rule(approval) = grounds else {
+            return Some(Backing::Operator);
+        };
+        Some(match approval {
+            Approval::PsamAccepts => Backing::Mac2,
+            Approval::Mac3Accepted => Backing::Mac3,
+            Approval::WholeReply if self.terms.kind == Kind::OnlineUnlock => Backing::Mac3,
+            Approval::IssuerAccepts | Approval::WholeReply | Approval::Unlocked => Backing::Tac,
+            Approval::LogAndKey => Backing::Log,
+            Approval::IssuerBooked => Backing::Issuer,
+        })
+    }
+
+    pub fn is_refund_due(&self) -> bool {
+        matches!(
+            self.state,
+            State::Approved {
+                refund_due: true,
+                ..
+            }
+        )
+    }
+
+    /// Whether it is the payment of its order that is kept.
+    pub fn pays_its_order(&self) -> bool {
+        matches!(
+            self.state,
+            State::Approved {
+                refund_due: false,
+                ..
+            }
+        )
+    }
+
+    /// Whether it is approved, or still may be.
+    pub(crate) fn may_have_moved_money(&self) -> bool {
+        self.status() == Status::Approved || !self.is_settled()
+    }
+
+    /// Whether the same card and amount continue it, in place of starting a new sale.
+    pub fn awaits_retap(&self) -> bool {
+        self.origin
+            == (Origin::Tap {
+                result_unreported: true,
+            })
+            && self.may_have_moved_money()
+    }
+
+    /// Whether its card must be looked at before anything else is done with that card.
+    pub fn must_be_examined(&self) -> bool {
+        match self.status() {
+            Status::Declined | Status::Voided => false,
+            Status::Approved => self.awaits_retap(),
+            _ => true,
+        }
+    }
+
+    /// Whether the issuer has been told of it, and may yet settle it.
+    pub fn awaits_issuers_verdict(&self) -> bool {
+        !self.is_settled() && self.edition > 0 && !self.state.is_in_flight()
+    }
+
+    /// Whether it was an attempt at these terms.
+    pub(crate) fn is_for(&self, terms: &Terms) -> bool {
+        // A fuel sale that was refused before its lock does not keep whether it named an amount.
+        let amount_fits = self.terms.amount == terms.amount
+            || (terms.amount.is_none() && self.state.intent().is_none());
+        amount_fits
+            && (self.terms.kind, self.terms.account) == (terms.kind, terms.account)
+            && self.terms.holder == terms.holder
+    }
+
+    /// What to keep of its order when it is pruned. Nothing, if the order may still be paid.
+    pub fn spent_order(&self) -> Option<SpentOrder> {
+        Some(SpentOrder {
+            order: self.order().filter(|_| self.pays_its_order())?.to_owned(),
+            id: self.id,
+            kind: self.terms.kind,
+            status: self.status(),
+            amount: self.amount(),
+            time: self.time,
+            card: None,
+        })
+    }
+
+    /// What the issuer is told. `None` if it was refused before it had an intent.
+    pub fn record(&self) -> Option<Record> {
+        let (intent, evidence) = (self.state.intent()?, self.state.evidence());
+        let own_proof = self.state.own_proof();
+        // While it is in doubt, the issuer may be able to tell whose a recovered proof is.
+        let uncertain_proof = evidence
+            .and_then(|evidence| evidence.proof())
+            .filter(|_| own_proof.is_none() && !self.is_settled())
+            .map(|proof| proof.mac);
+        Some(Record {
+            id: self.id,
+            edition: self.edition,
+            kind: self.terms.kind,
+            account: self.terms.account,
+            status: self.status(),
+            card: intent.card,
+            terminal: intent.terminal,
+            time: self.time,
+            when: intent.when,
+            amount: self.amount(),
+            balance: intent.balance,
+            counter: intent.counter,
+            random: intent.random,
+            key_version: intent.key_version,
+            algorithm: intent.algorithm,
+            sequence: intent.sequence,
+            overdraft: intent.overdraft,
+            proof: own_proof.or(uncertain_proof),
+            proof_uncertain: uncertain_proof.is_some(),
+            backing: self.backing(),
+            logged: evidence.is_some_and(|evidence| evidence.log == Some(LogFinding::Ours)),
+            attestation: evidence.and_then(|evidence| evidence.attestation.as_deref().copied()),
+            lock: self.lock(),
+            gmac: match self.state.debt().map(|debt| debt.gmac) {
+                Some(Gmac::Kept { gmac, .. }) => Some(gmac),
+                _ => None,
+            },
+            holder: self.terms.holder.clone(),
+            refund_due: self.is_refund_due(),
+            decision: self.decision().cloned().map(Box::new),
+            order: self.order().map(str::to_owned),
+        })
     }
 }

@@ -1,170 +1,155 @@
 //! The verdict on a transaction: a pure function of its intent and the evidence.
 
-use crate::{Attestation, Backing, Intent, Kind, Lock, Status, transaction::is_default};
-use fenpos_pboc::{
-    Amount, Counter, Mac, TerminalId, TransactionType, card::LockProof, files::LogRecord,
-    named_enum,
+use crate::{
+    evidence::{Evidence, LogFinding, PsamCheck},
+    intent::Intent,
 };
-use serde::{Deserialize, Serialize};
-
-/// What has been found out. Each `Option<bool>` is an answer, or none yet.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
-pub struct Evidence {
-    /// The proof came in the reply to our own command.
-    #[serde(skip_serializing_if = "is_default")]
-    pub answered: bool,
-    /// The TAC or MAC3 that the card gave.
-    #[serde(skip_serializing_if = "is_default")]
-    pub proof: Option<Mac>,
-    #[serde(skip_serializing_if = "is_default")]
-    pub mac2: Option<Mac>,
-    /// The status word with which GET TRANSACTION PROVE gave nothing.
-    #[serde(skip_serializing_if = "is_default")]
-    pub no_proof: Option<u16>,
-    /// The card's counter and balance when it came back.
-    #[serde(skip_serializing_if = "is_default")]
-    pub counter: Option<Counter>,
-    #[serde(skip_serializing_if = "is_default")]
-    pub balance: Option<Amount>,
-    #[serde(skip_serializing_if = "is_default")]
-    pub log: Option<LogFinding>,
-    #[serde(skip_serializing_if = "is_default")]
-    pub lock: Option<Box<LockProof>>,
-    #[serde(skip_serializing_if = "is_default")]
-    pub attestation: Option<Box<Attestation>>,
-    /// A recovered MAC2 has gone to the PSAM, and must never go again.
-    #[serde(skip_serializing_if = "is_default")]
-    pub psam_asked: bool,
-    #[serde(skip_serializing_if = "is_default")]
-    pub psam_accepts: Option<bool>,
-    #[serde(skip_serializing_if = "is_default")]
-    pub issuer_accepts: Option<bool>,
-    /// Whether the card proved its key afresh, by a purchase of 0 or by a MAC1.
-    #[serde(skip_serializing_if = "is_default")]
-    pub key_proved: Option<bool>,
-}
-
-named_enum! {
-    pub enum LogFinding {
-        Ours = "ours",
-        /// Another transaction took our counter.
-        Other = "other",
-        /// There is no log, it could not be read, or it has rolled over.
-        Unusable = "unusable",
-    }
-}
+use fenpos_messages::{Lock, Status};
+use fenpos_pboc::{
+    Amount, Counter, TransactionType, card::LockProof, files::LogRecord, named_enum,
+};
 
 macro_rules! rules {
-    ($($variant:ident = $code:literal => $status:expr, $backing:expr, $why:literal;)*) => {
-        named_enum! {
-            /// The row of the evidence table that decided a transaction.
-            pub enum Rule { $($variant = $code),* }
-        }
+    ($($group:ident($kind:ident) => $status:expr, { $($variant:ident = $code:literal, $why:literal;)* })*) => {
+        named_enum! { $(pub enum $kind { $(#[doc = $why] $variant = $code),* })* }
+
+        /// A row of the evidence table.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Rule { $($group($kind)),* }
 
         impl Rule {
-            /// `None` leaves the transaction unsettled.
-            pub fn status(self) -> Option<Status> {
-                use Status::*;
-                match self { $(Self::$variant => $status),* }
+            pub const ALL: &'static [Self] = &[$($(Self::$group($kind::$variant),)*)*];
+
+            pub fn name(self) -> &'static str {
+                match self { $(Self::$group(rule) => rule.name()),* }
             }
 
-            pub fn backing(self) -> Option<Backing> {
-                use Backing::*;
-                match self { $(Self::$variant => $backing),* }
+            /// `None` leaves the transaction unsettled.
+            pub fn status(self) -> Option<Status> {
+                match self { $(Self::$group(_) => $status),* }
             }
 
             pub fn why(self) -> &'static str {
-                match self { $(Self::$variant => $why),* }
+                match self { $($(Self::$group($kind::$variant) => $why,)*)* }
             }
         }
     };
 }
 
 rules! {
-    PsamAccepts = "psam_accepts" => Some(Approved), Some(Mac2), "The PSAM accepts the card's MAC2.";
-    IssuerAccepts = "issuer_accepts" => Some(Approved), Some(Tac), "The issuer accepts the card's TAC.";
-    Mac3Accepted = "mac3_accepted" => Some(Approved), Some(Mac3), "The issuer accepts the card's MAC3.";
-    WholeReply = "whole_reply" => Some(Approved), Some(Tac), "A card that had proved its key answered whole.";
-    LogAndKey = "log_and_key" => Some(Approved), Some(Log), "The log holds it, and the card proved its key afresh.";
-    Unlocked = "unlocked" => Some(Approved), Some(Tac), "The lock proof shows this debit.";
-    IssuerBooked = "issuer_booked" => Some(Approved), Some(Issuer), "The issuer booked it from the card's other records.";
-    CounterUnmoved = "counter_unmoved" => Some(Voided), None, "The card's counter is still n.";
-    CounterTaken = "counter_taken" => Some(Voided), None, "The log shows another transaction under counter n.";
-    NeverSent = "never_sent" => Some(Voided), None, "The command that moves money was never sent.";
-    NoFuel = "no_fuel" => Some(Voided), None, "No fuel was given, and the card is not locked by this sale.";
-    IssuerVoided = "issuer_voided" => Some(Voided), None, "The issuer has evidence that no money moved.";
-    WrongMac = "wrong_mac" => Some(Suspect), None, "A proof that is this transaction's is wrong.";
-    KeyNotProved = "key_not_proved" => Some(Suspect), None, "The log holds it, but the card failed a purchase of 0.";
-    AwaitsKey = "awaits_key" => None, None, "The log holds it, but the log is not signed and the card's key is not yet proved.";
-    AwaitsMac3 = "awaits_mac3" => None, None, "The log holds the unload, but it is paid out only against MAC3.";
-    Undecided = "undecided" => None, None, "Nothing yet shows whether the money moved.";
+    Approve(Approval) => Some(Status::Approved), {
+        PsamAccepts = "psam_accepts", "The PSAM accepts the card's MAC2.";
+        IssuerAccepts = "issuer_accepts", "The issuer accepts the card's TAC.";
+        Mac3Accepted = "mac3_accepted", "The issuer accepts the card's MAC3.";
+        WholeReply = "whole_reply", "A card that had proved its key answered whole.";
+        LogAndKey = "log_and_key", "The log holds it, and the card proved its key afresh.";
+        Unlocked = "unlocked", "The lock proof shows this debit.";
+        IssuerBooked = "issuer_booked", "The issuer booked it from the card's other records.";
+    }
+    Void(Voidance) => Some(Status::Voided), {
+        CounterUnmoved = "counter_unmoved", "The card's counter is still n.";
+        CounterTaken = "counter_taken", "The log shows another transaction under counter n.";
+        NeverSent = "never_sent", "The command that moves money was never sent.";
+        NoFuel = "no_fuel", "No fuel was given, and the card is not locked by this sale.";
+        IssuerVoided = "issuer_voided", "The issuer has evidence that no money moved.";
+    }
+    Suspect(Suspicion) => Some(Status::Suspect), {
+        WrongMac = "wrong_mac", "A proof that is this transaction's is wrong.";
+        KeyNotProved = "key_not_proved", "The log holds it, but the card failed a purchase of 0.";
+        AcceptsAnyMac = "accepts_any_mac", "The card accepted a MAC1 that was wrong on purpose.";
+        GuessesMacs = "guesses_macs", "The card refused one MAC1 that was wrong on purpose, and accepted another.";
+    }
+    Pending(Pending) => None, {
+        AwaitsKey = "awaits_key", "The log holds it, but the log is not signed and the card's key is not yet proved.";
+        AwaitsMac3 = "awaits_mac3", "The log holds the unload, but it is paid out only against MAC3.";
+        Undecided = "undecided", "Nothing yet shows whether the money moved.";
+    }
 }
 
-impl Evidence {
-    /// Whether the proof in hand can only be this transaction's: nothing has happened on the card
-    /// since, and the log says that what happened was ours.
-    pub(crate) fn owns_proof(&self, intent: &Intent) -> bool {
-        let latest = self.log == Some(LogFinding::Ours)
-            && self.counter.is_some()
-            && self.counter == intent.counter.next();
-        self.proof.is_some() && (self.answered || latest)
+pub(crate) fn judge(intent: &Intent, evidence: &Evidence) -> Rule {
+    if intent.is_online() {
+        judge_online(intent, evidence)
+    } else {
+        judge_offline(intent, evidence)
     }
 }
 
 /// For a purchase or a cash withdrawal. A balance that fell by the right amount is no evidence,
 /// and neither is a missing proof.
-pub(crate) fn judge_offline(intent: &Intent, evidence: &Evidence) -> Rule {
-    let rejected = evidence.psam_accepts == Some(false) || evidence.issuer_accepts == Some(false);
+fn judge_offline(intent: &Intent, evidence: &Evidence) -> Rule {
+    let is_rejected =
+        evidence.psam == PsamCheck::Rejected || evidence.issuer_accepts == Some(false);
     match (evidence.log, evidence.key_proved) {
-        _ if evidence.psam_accepts == Some(true) => Rule::PsamAccepts,
-        _ if rejected && evidence.owns_proof(intent) => Rule::WrongMac,
-        _ if evidence.counter == Some(intent.counter) => Rule::CounterUnmoved,
-        (Some(LogFinding::Other), _) => Rule::CounterTaken,
-        _ if evidence.issuer_accepts == Some(true) => Rule::IssuerAccepts,
-        (Some(LogFinding::Ours), Some(true)) => Rule::LogAndKey,
-        (Some(LogFinding::Ours), Some(false)) => Rule::KeyNotProved,
-        (Some(LogFinding::Ours), None) => Rule::AwaitsKey,
-        _ => Rule::Undecided,
+        _ if evidence.psam == PsamCheck::Accepted => Rule::Approve(Approval::PsamAccepts),
+        _ if is_rejected && evidence.own_proof().is_some() => Rule::Suspect(Suspicion::WrongMac),
+        _ if evidence.counter == Some(intent.counter) => Rule::Void(Voidance::CounterUnmoved),
+        (Some(LogFinding::Other), _) => Rule::Void(Voidance::CounterTaken),
+        _ if evidence.issuer_accepts == Some(true) => Rule::Approve(Approval::IssuerAccepts),
+        (Some(LogFinding::Ours), Some(true)) => Rule::Approve(Approval::LogAndKey),
+        (Some(LogFinding::Ours), Some(false)) => Rule::Suspect(Suspicion::KeyNotProved),
+        (Some(LogFinding::Ours), None) => Rule::Pending(Pending::AwaitsKey),
+        _ => Rule::Pending(Pending::Undecided),
     }
 }
 
 /// For a load, unload, overdraft update or online unlock. Only a counter that the card has signed
 /// reverses one.
-pub(crate) fn judge_online(kind: Kind, intent: &Intent, evidence: &Evidence) -> Rule {
-    let by_mac3 = matches!(kind, Kind::Unload | Kind::OnlineUnlock);
-    let attested = evidence.key_proved == Some(true);
+fn judge_online(intent: &Intent, evidence: &Evidence) -> Rule {
+    let is_unload = intent.kind == TransactionType::UNLOAD;
+    let is_signed = evidence.key_proved == Some(true);
+    let is_unmoved = evidence.counter == Some(intent.counter);
     match (evidence.issuer_accepts, evidence.log) {
-        (Some(true), _) if by_mac3 => Rule::Mac3Accepted,
-        (Some(true), _) => Rule::IssuerAccepts,
-        (Some(false), _) if evidence.answered => Rule::WrongMac,
-        _ if evidence.answered && kind != Kind::Unload => Rule::WholeReply,
-        _ if attested && evidence.counter == Some(intent.counter) => Rule::CounterUnmoved,
-        (_, Some(LogFinding::Ours)) if kind == Kind::Unload => Rule::AwaitsMac3,
-        (_, Some(LogFinding::Ours)) if attested => Rule::LogAndKey,
-        (_, Some(LogFinding::Ours)) => Rule::AwaitsKey,
-        _ => Rule::Undecided,
+        (Some(true), _) if intent.is_proved_by_mac3() => Rule::Approve(Approval::Mac3Accepted),
+        (Some(true), _) => Rule::Approve(Approval::IssuerAccepts),
+        (Some(false), _) if evidence.has_whole_reply() => Rule::Suspect(Suspicion::WrongMac),
+        _ if evidence.has_whole_reply() && !is_unload => Rule::Approve(Approval::WholeReply),
+        _ if is_signed && is_unmoved => Rule::Void(Voidance::CounterUnmoved),
+        (_, Some(LogFinding::Ours)) if is_unload => Rule::Pending(Pending::AwaitsMac3),
+        (_, Some(LogFinding::Ours)) if is_signed => Rule::Approve(Approval::LogAndKey),
+        (_, Some(LogFinding::Ours)) => Rule::Pending(Pending::AwaitsKey),
+        _ => Rule::Pending(Pending::Undecided),
     }
 }
 
-impl Lock {
-    /// Whether the card is still under this lock.
-    pub(crate) fn holds(&self, proof: &LockProof) -> bool {
-        let counts = proof.counter == self.counter || Some(proof.counter) == self.counter.next();
-        proof.is_locked() && counts && (proof.terminal, proof.when) == (self.terminal, self.when)
-    }
+/// Whether the card has made exactly one offline transaction since the intent.
+pub(crate) fn has_moved_by_one(intent: &Intent, evidence: &Evidence) -> bool {
+    evidence.counter.is_some() && evidence.counter == intent.counter.next()
+}
 
-    /// Whether the card's last unlock was the stored DEBIT FOR UNLOCK of this lock.
-    pub(crate) fn was_debited(&self, amount: Amount, proof: &LockProof) -> bool {
-        let unlocked = !proof.is_locked()
-            && proof.kind == TransactionType::DEBIT_FOR_UNLOCK
-            && proof.amount() == amount;
-        unlocked
-            && self.holds(&LockProof {
-                state: LockProof::LOCKED,
-                ..proof.clone()
-            })
+/// Whether a recovered proof can only be this debit's: nothing has happened on the card since, and
+/// its log says that what happened was ours.
+pub(crate) fn is_latest_debit(intent: &Intent, evidence: &Evidence) -> bool {
+    !intent.is_online()
+        && evidence.log == Some(LogFinding::Ours)
+        && has_moved_by_one(intent, evidence)
+}
+
+/// Whether what a card showed just after it refused a command bears the refusal out. A reply that
+/// is cut to two bytes can look like a refusal, so the counter is believed over the status word.
+pub(crate) fn confirms_refusal(intent: &Intent, evidence: &Evidence) -> bool {
+    match (evidence.counter, evidence.balance) {
+        (Some(counter), _) => counter == intent.counter,
+        (None, Some(balance)) => balance == intent.balance,
+        // A card that refuses every question has most likely refused the command too.
+        (None, None) => true,
     }
+}
+
+fn is_about(lock: Lock, proof: &LockProof) -> bool {
+    let counter_fits = proof.counter == lock.counter || Some(proof.counter) == lock.counter.next();
+    counter_fits && (proof.terminal, proof.when) == (lock.terminal, lock.when)
+}
+
+/// Whether the card is still under this lock.
+pub(crate) fn is_locked_by(lock: Lock, proof: &LockProof) -> bool {
+    proof.is_locked() && is_about(lock, proof)
+}
+
+/// Whether the card's last unlock was the DEBIT FOR UNLOCK of this lock and amount.
+pub(crate) fn was_debited(lock: Lock, amount: Amount, proof: &LockProof) -> bool {
+    !proof.is_locked()
+        && (proof.kind, proof.amount()) == (TransactionType::DEBIT_FOR_UNLOCK, amount)
+        && is_about(lock, proof)
 }
 
 /// Reads a log, which may number its records `n` or n+1. `now` is the card's counter, if known.
@@ -172,7 +157,6 @@ impl Lock {
 pub(crate) fn judge_log(
     log: &[LogRecord],
     intent: &Intent,
-    terminal: TerminalId,
     amount: Amount,
     now: Option<Counter>,
     first_alike: Counter,
@@ -186,7 +170,8 @@ pub(crate) fn judge_log(
         let amount_fits =
             record.amount == amount || intent.kind == TransactionType::OVERDRAFT_UPDATE;
         amount_fits
-            && (record.kind, record.terminal, record.when) == (intent.kind, terminal, intent.when)
+            && (record.kind, record.terminal, record.when)
+                == (intent.kind, intent.terminal, intent.when)
     };
     let (before, after) = (under(Some(intent.counter)), under(intent.counter.next()));
     // A record under the card's present counter shows that this log counts after the increment. The
@@ -225,7 +210,8 @@ pub(crate) fn judge_log(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use fenpos_pboc::{Limit, When};
+    use crate::evidence::ProofFinding;
+    use fenpos_pboc::{Limit, TerminalId, When};
 
     const HERE: TerminalId = TerminalId([1; 6]);
     const FARE: Amount = Amount::from_fen(200);
@@ -233,6 +219,9 @@ mod tests {
 
     fn intent() -> Intent {
         Intent {
+            card: Default::default(),
+            terminal: HERE,
+            spendable: Amount::from_fen(1000),
             scheme: "pboc".into(),
             application: Default::default(),
             issuer: Default::default(),
@@ -269,7 +258,7 @@ mod tests {
     }
 
     fn finding(log: &[LogRecord], now: u16) -> LogFinding {
-        judge_log(log, &intent(), HERE, FARE, Some(Counter(now)), Counter(5))
+        judge_log(log, &intent(), FARE, Some(Counter(now)), Counter(5))
     }
 
     #[test]
@@ -284,7 +273,7 @@ mod tests {
     fn an_identical_sale_in_the_same_second_is_not_ours() {
         assert_eq!(finding(&[theirs(6), ours(5)], 6), LogFinding::Other);
         let beside_twin =
-            |log: &[LogRecord]| judge_log(log, &intent(), HERE, FARE, Some(Counter(6)), Counter(3));
+            |log: &[LogRecord]| judge_log(log, &intent(), FARE, Some(Counter(6)), Counter(3));
         assert_eq!(
             beside_twin(&[ours(5), ours(4), theirs(3)]),
             LogFinding::Unusable
@@ -313,32 +302,33 @@ mod tests {
     #[test]
     fn a_fallen_balance_and_a_missing_proof_decide_nothing() {
         let evidence = Evidence {
-            no_proof: Some(0x9406),
+            proof: ProofFinding::Withheld(0x9406),
             counter: Some(Counter(6)),
             balance: Some(Amount::from_fen(800)),
             log: Some(LogFinding::Unusable),
             ..Evidence::default()
         };
-        assert_eq!(judge_offline(&intent(), &evidence), Rule::Undecided);
+        assert_eq!(
+            judge(&intent(), &evidence),
+            Rule::Pending(Pending::Undecided)
+        );
     }
 
     #[test]
     fn an_unsigned_counter_never_reverses_a_load() {
+        let load = Intent {
+            kind: TransactionType::PURSE_LOAD,
+            ..intent()
+        };
         let evidence = Evidence {
             counter: Some(Counter(5)),
             ..Evidence::default()
         };
-        assert_eq!(
-            judge_online(Kind::Load, &intent(), &evidence),
-            Rule::Undecided
-        );
+        assert_eq!(judge(&load, &evidence), Rule::Pending(Pending::Undecided));
         let signed = Evidence {
             key_proved: Some(true),
             ..evidence
         };
-        assert_eq!(
-            judge_online(Kind::Load, &intent(), &signed),
-            Rule::CounterUnmoved
-        );
+        assert_eq!(judge(&load, &signed), Rule::Void(Voidance::CounterUnmoved));
     }
 }

@@ -5,9 +5,10 @@ use fenpos_card_sim::{Card, Wallet};
 use fenpos_cos::{Os, Simulator};
 use fenpos_iso7816::Chip;
 use fenpos_journal::MemoryJournal;
+use fenpos_messages::{Kind, Status, TransactionId};
 use fenpos_pboc::{Account, Counter, Serial};
 use fenpos_reader::Shared;
-use fenpos_terminal::{Journal, Kind, Status, Transaction, TransactionId};
+use fenpos_terminal::{Journal, Transaction};
 use std::{collections::BTreeMap, sync::Arc};
 
 pub(crate) const ACCOUNTS: [Account; 3] = [Account::Purse, Account::Deposit, Account::Fuel];
@@ -174,18 +175,18 @@ impl Auditor {
         };
         let on_disk = at
             .journal
-            .watched(card)
+            .to_examine(card)
             .unwrap_or_default()
             .into_iter()
             .rfind(|written| {
                 let counts = written
-                    .intent
-                    .as_ref()
+                    .state
+                    .intent()
                     .is_some_and(|intent| intent.counter == counter);
                 counts
-                    && written.account == account
-                    && written.kind.is_online() == online
-                    && !written.status.is_settled()
+                    && written.terms.account == account
+                    && written.terms.kind.is_online() == online
+                    && !written.status().is_settled()
             });
         let Some(written) = on_disk else {
             return self.violations.push(format!(
@@ -204,7 +205,7 @@ impl Auditor {
             }
             self.charged_in_sale.extend((fen != 0).then_some(card));
         }
-        if !written.kind.is_grey() {
+        if !written.terms.kind.is_grey() {
             self.movements.insert(written.id, Movement { fen, card });
         }
     }
@@ -215,48 +216,47 @@ impl Auditor {
 
     /// What a transaction truly did to its card. `None` if nothing.
     fn truth(&self, transaction: &Transaction) -> Option<i64> {
-        match (&transaction.fuel, transaction.card) {
+        match (transaction.lock(), transaction.card()) {
             // A lock that never took hold shares its counter with the next one.
-            (Some(_), _) if transaction.kind.is_grey() && transaction.amount.fen() == 0 => None,
-            (Some(fuel), Some(card)) if transaction.kind.is_grey() => {
-                self.fuel_debits.get(&(card, fuel.lock.counter)).copied()
+            (Some(_), _) if transaction.terms.kind.is_grey() && transaction.amount().fen() == 0 => {
+                None
+            }
+            (Some(lock), Some(card)) if transaction.terms.kind.is_grey() => {
+                self.fuel_debits.get(&(card, lock.counter)).copied()
             }
             _ => self
                 .movements
                 .get(&transaction.id)
-                .filter(|movement| Some(movement.card) == transaction.card)
+                .filter(|movement| Some(movement.card) == transaction.card())
                 .map(|movement| movement.fen),
         }
     }
 
     /// Promise 2: "paid" and "not paid" are true whenever they are said.
     pub(crate) fn check_claim(&mut self, transaction: &Transaction, is_forged: bool) {
-        let (fen, truth) = (i64::from(transaction.amount.fen()), self.truth(transaction));
-        let expected = match transaction.kind {
+        let (fen, truth) = (
+            i64::from(transaction.amount().fen()),
+            self.truth(transaction),
+        );
+        let expected = match transaction.terms.kind {
             Kind::Load => fen,
             Kind::OverdraftUpdate => {
                 fen - transaction
-                    .intent
-                    .as_ref()
+                    .state
+                    .intent()
                     .map_or(0, |intent| intent.overdraft.amount().fen().into())
             }
             _ => -fen,
         };
-        let holds = match transaction.status {
+        let holds = match transaction.status() {
             Status::Approved => truth == Some(expected) && !is_forged,
             Status::Declined | Status::Voided => truth.is_none() || is_forged,
             Status::Suspect => is_forged,
             _ => true,
         };
         if !holds {
-            let Transaction {
-                id,
-                kind,
-                status,
-                amount,
-                rule,
-                ..
-            } = transaction;
+            let (id, kind, status) = (transaction.id, transaction.terms.kind, transaction.status());
+            let (amount, rule) = (transaction.amount(), transaction.rule());
             let card = if is_forged {
                 "a forged card"
             } else {
@@ -273,11 +273,11 @@ impl Auditor {
         let mut payments: BTreeMap<&str, (u32, u32)> = BTreeMap::new();
         for paid in journal
             .iter()
-            .filter(|transaction| transaction.status == Status::Approved)
+            .filter(|transaction| transaction.status() == Status::Approved)
         {
-            let Some(order) = &paid.order else { continue };
+            let Some(order) = paid.order() else { continue };
             let (all, kept) = payments.entry(order).or_default();
-            (*all, *kept) = (*all + 1, *kept + u32::from(!paid.refund_due));
+            (*all, *kept) = (*all + 1, *kept + u32::from(!paid.is_refund_due()));
         }
         let wrong = payments.into_iter().filter(|(_, (_, kept))| *kept != 1);
         self.violations.extend(wrong.map(|(order, (all, kept))| {
@@ -294,30 +294,24 @@ impl Auditor {
         came_back: bool,
     ) -> i64 {
         let counter = transaction
-            .intent
-            .as_ref()
+            .state
+            .intent()
             .map(|intent| intent.counter)
             .unwrap_or_default();
-        let evidence_remains = match transaction.kind {
-            kind if kind.is_grey() => card.is_locked() || transaction.amount.fen() == 0,
-            kind if kind.is_online() => card.wallet(transaction.account).online == counter,
-            _ => card.remembers(transaction.account, counter),
+        let evidence_remains = match transaction.terms.kind {
+            kind if kind.is_grey() => card.is_locked() || transaction.amount().fen() == 0,
+            kind if kind.is_online() => card.wallet(transaction.terms.account).online == counter,
+            _ => card.remembers(transaction.terms.account, counter),
         };
         if came_back && evidence_remains {
-            let Transaction {
-                id,
-                kind,
-                status,
-                refusal,
-                rule,
-                ..
-            } = transaction;
+            let (id, kind, status) = (transaction.id, transaction.terms.kind, transaction.status());
+            let (refusal, rule) = (transaction.refusal(), transaction.rule());
             self.violations.push(format!(
                 "{kind} {id} is still {status} although its card could settle it ({rule:?}, {refusal:?})"
             ));
         }
         // The fuel of an unlock is counted with the sale that it completes.
-        if matches!(transaction.kind, Kind::Unlock | Kind::OnlineUnlock) {
+        if matches!(transaction.terms.kind, Kind::Unlock | Kind::OnlineUnlock) {
             0
         } else {
             self.truth(transaction).unwrap_or(0)

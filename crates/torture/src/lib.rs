@@ -2,8 +2,11 @@
 //! seed, and an auditor that watches the cards' true state.
 
 mod auditor;
-mod faults;
+mod disk;
+mod fate;
+mod network;
 mod run;
+mod tearing;
 mod world;
 mod wrong_rules;
 

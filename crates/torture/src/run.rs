@@ -1,13 +1,14 @@
 //! The torture run: customers, at random, under faults.
 
 use crate::{
-    WrongRule,
     auditor::TrueCard,
     world::{DIALECTS, FORGED, Fallible, HOLDER, World, attendant},
+    wrong_rules::WrongRule,
 };
 use chrono::TimeDelta;
+use fenpos_messages::Status;
 use fenpos_pboc::{Account, Amount};
-use fenpos_terminal::{CachedRecord, Delivery, Operation, Outcome, Request, Status, Transaction};
+use fenpos_terminal::{CachedRecord, Operation, Outcome, Request, Transaction, state::Delivery};
 use std::{collections::BTreeMap, time::Duration};
 
 const TERMINALS: u8 = 4;
@@ -161,12 +162,7 @@ fn operation(dice: &mut fastrand::Rng, card: &TrueCard) -> Operation {
 }
 
 pub(crate) fn told(outcome: Outcome) -> (Transaction, Vec<Transaction>) {
-    let Outcome {
-        transaction,
-        mut earlier,
-    } = outcome;
-    earlier.push(transaction.clone());
-    (transaction, earlier)
+    (outcome.transaction.clone(), outcome.into_all())
 }
 
 impl World {
@@ -219,10 +215,10 @@ impl World {
             let mut result = self.visit(lane, Some(card), |terminal| {
                 terminal.run(request, &mut attendant()).map(told)
             });
-            if let Some(open) = result.take_if(|transaction| transaction.status == Status::Open) {
+            if let Some(open) = result.take_if(|transaction| transaction.status() == Status::Open) {
                 return self.pump(lane, &open, card, dice);
             }
-            match result.map(|transaction| transaction.status) {
+            match result.map(|transaction| transaction.status()) {
                 Some(Status::Approved | Status::Suspect) => return true,
                 Some(Status::Declined | Status::Voided) if request.order.is_none() => return true,
                 None if request.order.is_none() => return false,
@@ -256,14 +252,14 @@ impl World {
             return false;
         }
         let card = Some(card).filter(|card| {
-            Some(card.serial) == open.card && !self.fate.lock().strikes("drive-off", 50)
+            Some(card.serial) == open.card() && !self.fate.lock().strikes("drive-off", 50)
         });
         let finished = self.visit(lane, card, |terminal| {
             terminal
                 .finish_fuel(open.id, total, Delivery::default(), &mut attendant())
                 .map(told)
         });
-        finished.is_some_and(|transaction| transaction.status.is_settled())
+        finished.is_some_and(|transaction| transaction.status().is_settled())
     }
 }
 

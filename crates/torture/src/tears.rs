@@ -6,11 +6,10 @@ use crate::{
     run::told,
     world::{DIALECTS, FORGED, HOLDER, World, attendant},
 };
+use fenpos_messages::{Kind, Status};
 use fenpos_pboc::{Account, Amount};
 use fenpos_reader::FaultKind::{self, After, Before, Cut, During, Reset, Timeout};
-use fenpos_terminal::{
-    CachedRecord, Delivery, Journal, Kind, Operation, Request, Status, Transaction,
-};
+use fenpos_terminal::{CachedRecord, Journal, Operation, Request, Transaction, state::Delivery};
 use std::time::Duration;
 
 const FARE: Amount = Amount::from_fen(3);
@@ -132,7 +131,7 @@ impl World {
             }
             Flow::StagedFuel => {
                 let open = world.sell(0, card, Operation::Fuel { amount: None });
-                if open.status == Status::Open {
+                if open.status() == Status::Open {
                     world.finish(0, Some(card), &open);
                 }
             }
@@ -153,10 +152,10 @@ impl World {
         let left: Vec<Transaction> = [0, 1]
             .into_iter()
             .flat_map(|lane| self.unsettled(lane))
-            .filter(|left| left.card == Some(card.serial))
+            .filter(|left| left.card() == Some(card.serial))
             .collect();
         let excused = |left: &Transaction| {
-            left.status == Status::Owed || (proof_can_be_lost && left.kind == Kind::Unload)
+            left.status() == Status::Owed || (proof_can_be_lost && left.terms.kind == Kind::Unload)
         };
         assert!(
             left.iter().all(excused) && !card.is_locked(),
@@ -183,7 +182,7 @@ fn tear_everything(dialect: (&str, &str)) {
                 let needs_recovery = world
                     .unsettled(0)
                     .iter()
-                    .any(|left| left.card == Some(card.serial))
+                    .any(|left| left.card() == Some(card.serial))
                     && matches!(kind, Before | After);
                 world.mend(
                     &card,
@@ -197,7 +196,7 @@ fn tear_everything(dialect: (&str, &str)) {
                         if world
                             .unsettled(0)
                             .iter()
-                            .any(|left| left.card == Some(card.serial))
+                            .any(|left| left.card() == Some(card.serial))
                         {
                             card = world.issue(dialect).unwrap();
                         }

@@ -1,9 +1,12 @@
 //! A fleet: cards, terminals with their PSAMs, and one issuer.
 
 use crate::{
-    WrongRule,
     auditor::{Auditor, TrueCard, Witness},
-    faults::{Condition, Disk, Fate, Network, Surroundings, Tearing},
+    disk::Disk,
+    fate::{Condition, Fate, Surroundings},
+    network::Network,
+    tearing::Tearing,
+    wrong_rules::WrongRule,
 };
 use fenpos_card_sim::{Card, Dialect, Mask};
 use fenpos_cos::{Blocked, Dice, Os, Simulator};
@@ -11,10 +14,11 @@ use fenpos_issuance::{Profile, PsamPlan, personalise, personalise_psam};
 use fenpos_issuer::{Books, Caller, Embedded, Instruction, Store, Table};
 use fenpos_journal::MemoryJournal;
 use fenpos_keys::{KeyFile, KeyRing};
+use fenpos_messages::Status;
 use fenpos_pboc::{Amount, Block, Serial, TerminalId, scheme::Scheme};
 use fenpos_psam_sim::Psam;
 use fenpos_reader::{Faulty, Peer, Port, Shared, SimReader, Slot};
-use fenpos_terminal::{Journal, Policy, Status, Terminal, Transaction, Unattended, settle};
+use fenpos_terminal::{Journal, Policy, Terminal, Transaction, Unattended, settle};
 use std::{collections::BTreeMap, error::Error, sync::Arc, time::Duration};
 
 pub(crate) type Fallible<T> = Result<T, Box<dyn Error>>;
@@ -276,7 +280,7 @@ impl World {
 
     fn check_claim(&self, transaction: &Transaction) {
         let is_forged = transaction
-            .card
+            .card()
             .and_then(|serial| self.cards.get(&serial))
             .is_some_and(TrueCard::is_forged);
         self.auditor.lock().check_claim(transaction, is_forged);
@@ -311,7 +315,7 @@ impl World {
                     .unwrap_or_default();
                 for serial in waiting
                     .iter()
-                    .filter_map(|transaction| transaction.card)
+                    .filter_map(|transaction| transaction.card())
                     .filter(|serial| !self.lost.contains(serial))
                     .collect::<Vec<_>>()
                 {
@@ -335,13 +339,13 @@ impl World {
             let journal = lane.journal().all();
             self.auditor.lock().check_orders(&journal);
             for transaction in &journal {
-                *counts.entry(transaction.status).or_default() += 1;
+                *counts.entry(transaction.status()).or_default() += 1;
                 self.check_claim(transaction);
                 let card = transaction
-                    .card
+                    .card()
                     .and_then(|serial| self.cards.get(&serial))
                     .filter(|card| !card.is_forged());
-                if let Some(card) = card.filter(|_| !transaction.status.is_settled()) {
+                if let Some(card) = card.filter(|_| !transaction.status().is_settled()) {
                     unbooked += self.auditor.lock().check_leftover(
                         transaction,
                         card,

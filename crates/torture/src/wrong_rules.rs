@@ -2,8 +2,11 @@
 //! auditor catches them. The engine itself has no switch for any of them.
 
 use fenpos_journal::MemoryJournal;
-use fenpos_pboc::TerminalId;
-use fenpos_terminal::{Event, Journal, JournalError, Status, Transaction, Wear};
+use fenpos_messages::Status;
+use fenpos_terminal::{
+    Journal, JournalError, ProofFinding, Transaction, Voidance, Write,
+    state::{Attempt, Grounds, State},
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum WrongRule {
@@ -17,30 +20,37 @@ pub enum WrongRule {
 impl WrongRule {
     pub(crate) fn forgets(self, transaction: &Transaction) -> bool {
         self == Self::ResendDebit
-            && transaction.status == Status::InDoubt
-            && !transaction.kind.is_grey()
+            && transaction.status() == Status::InDoubt
+            && !transaction.terms.kind.is_grey()
     }
 
     pub(crate) fn save(
         self,
         journal: &MemoryJournal,
-        given: &Transaction,
-        event: Event,
-        wear: Option<(TerminalId, Wear)>,
+        write: Write<'_>,
     ) -> Result<(), JournalError> {
-        let mut transaction = given.clone();
-        match self {
-            Self::NoProofMeansNotDebited if given.evidence.no_proof == Some(0x9406) => {
-                transaction.status = Status::Voided
+        let mut transaction = write.transaction.clone();
+        let state = &write.transaction.state;
+        match (self, state.intent(), state.evidence()) {
+            (Self::NoProofMeansNotDebited, Some(intent), Some(evidence))
+                if evidence.proof == ProofFinding::Withheld(0x9406) =>
+            {
+                transaction.state = State::Voided {
+                    attempt: Attempt::Command(intent.clone(), evidence.clone()),
+                    grounds: Grounds::Rule(Voidance::CounterUnmoved),
+                    tear: None,
+                };
             }
-            Self::JournalAfterSending if given.in_flight => return Ok(()),
-            Self::JournalAfterSending => {
-                transaction.revision = journal
-                    .get(given.id)?
-                    .map_or(1, |stored| stored.revision + 1)
+            (Self::JournalAfterSending, ..) if state.is_in_flight() => return Ok(()),
+            (Self::JournalAfterSending, ..) => {
+                let stored = journal.get(transaction.id)?;
+                transaction.revision = stored.map_or(1, |stored| stored.revision + 1);
             }
             _ => {}
         }
-        journal.save(&transaction, event, wear)
+        journal.save(Write {
+            transaction: &transaction,
+            ..write
+        })
     }
 }

@@ -6,17 +6,11 @@ use axum::{
     http::{StatusCode, header},
     response::{IntoResponse, Response},
 };
-use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use fenpos_messages::Problem;
+use serde::de::DeserializeOwned;
 use std::time::Duration;
 
 const BODY_DEADLINE: Duration = Duration::from_secs(20);
-
-#[derive(Debug, Serialize, Deserialize, utoipa::ToSchema)]
-pub struct Problem {
-    /// A stable snake_case code.
-    pub reason: String,
-    pub message: String,
-}
 
 #[derive(Debug)]
 pub struct ApiError(StatusCode, Problem);

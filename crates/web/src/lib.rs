@@ -5,7 +5,7 @@ mod metrics;
 mod server;
 mod token;
 
-pub use error::{ApiError, Body, Problem};
+pub use error::{ApiError, Body};
 pub use metrics::Metrics;
 pub use server::{Exposure, Listener, ServerError, Tls, shutdown_signal};
-pub use token::{BearerToken, bearer, new_token, token_hash};
+pub use token::{BearerToken, bearer};

@@ -65,6 +65,10 @@ pub struct Listener {
     tls: Option<TlsAcceptor>,
 }
 
+#[allow(
+    deprecated,
+    reason = "ring lacks post-quantum key exchange, but needs no long C build"
+)]
 fn acceptor(Tls { certificate, key }: &Tls) -> Result<TlsAcceptor, ServerError> {
     let chain = CertificateDer::pem_file_iter(certificate).and_then(Iterator::collect);
     let chain =
@@ -76,7 +80,7 @@ fn acceptor(Tls { certificate, key }: &Tls) -> Result<TlsAcceptor, ServerError> 
         ))
     })?;
     let builder = rustls::ServerConfig::builder_with_provider(Arc::new(
-        rustls::crypto::aws_lc_rs::default_provider(),
+        rustls::crypto::ring::default_provider(),
     ));
     let config = builder
         .with_safe_default_protocol_versions()

@@ -1,7 +1,6 @@
-//! Bearer tokens. They are 256 random bits, so a plain hash is all that storing one needs.
+//! Bearer tokens in a request, and in an OpenAPI description.
 
 use axum::http::{HeaderMap, header};
-use sha2::{Digest, Sha256};
 
 /// Adds the security scheme `token` to an OpenAPI description.
 pub struct BearerToken;
@@ -16,14 +15,6 @@ impl utoipa::Modify for BearerToken {
             .add_security_scheme("token", scheme);
         description.info.license = None;
     }
-}
-
-pub fn new_token() -> std::io::Result<String> {
-    fenpos_pboc::random_bytes::<32>().map(hex::encode)
-}
-
-pub fn token_hash(token: &str) -> String {
-    hex::encode(Sha256::digest(token.as_bytes()))
 }
 
 pub fn bearer(headers: &HeaderMap) -> Option<&str> {

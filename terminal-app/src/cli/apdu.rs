@@ -1,11 +1,10 @@
 //! Sending APDUs by hand or from a script.
 
 use super::{
-    Context, Exit,
+    context::{Context, Exit},
     output::{print, tell},
     psam, trace,
 };
-use crate::error::{Error, Result};
 use clap::Args;
 use fenpos_input::{SETTINGS_LIMIT, read_text};
 use fenpos_inspect::{
@@ -14,6 +13,7 @@ use fenpos_inspect::{
 };
 use fenpos_pboc::Bytes;
 use fenpos_reader::{Leave, Peer, Port};
+use fenpos_station::failure::{Failure, Result};
 use rustyline::{DefaultEditor, error::ReadlineError};
 use serde_json::json;
 use std::{
@@ -61,7 +61,6 @@ impl Session<'_> {
         } else {
             self.port.exchange(command)
         };
-        self.port.take_trail().for_each(drop);
         let reply = sent
             .clone()
             .map(|response| response.into_bytes())
@@ -80,7 +79,7 @@ impl Session<'_> {
                     .into_iter()
                     .flatten()
                     .collect::<String>();
-                Err(Error::new(
+                Err(Failure::new(
                     "unexpected_reply",
                     format_args!("line {line}: expected {expected}, and the reply is {found}"),
                 ))
@@ -91,7 +90,7 @@ impl Session<'_> {
 
     fn shell(&mut self, history: &Path) -> Exit {
         let mut editor =
-            DefaultEditor::new().map_err(|error| Error::new("system_failed", error))?;
+            DefaultEditor::new().map_err(|error| Failure::new("system_failed", error))?;
         editor.load_history(history).ok();
         const HELP: &str = "Type a command in hex, `reset` or `exit`.";
         print(HELP);
@@ -131,12 +130,12 @@ pub(super) fn run(context: &Context, arguments: &Arguments) -> Exit {
     });
     let steps = steps.transpose()?;
     if steps.as_ref().is_some_and(Vec::is_empty) {
-        return Err(Error::new(
+        return Err(Failure::new(
             "bad_input",
             "the script has no commands, so it would check nothing",
         ));
     }
-    let only_psam = context.options.psam.is_some() && context.options.card.is_none();
+    let only_psam = context.lane.psam.is_some() && context.lane.card.is_none();
     let peer = arguments
         .to
         .unwrap_or(if only_psam { Peer::Psam } else { Peer::Card });

@@ -1,6 +1,9 @@
 //! One step of the cryptography, for checking another implementation with test keys.
 
-use super::{Context, Exit, prompt};
+use super::{
+    context::{Context, Exit},
+    prompt,
+};
 use clap::{Args, Subcommand};
 use fenpos_keys::{KeyFile, Role};
 use fenpos_pboc::{Algorithm, Block, Bytes, Cipher, Key, formula};

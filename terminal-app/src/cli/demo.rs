@@ -1,18 +1,23 @@
 //! The whole story on simulated cards, told from live results.
 
 use super::{
-    Context, Exit,
+    context::{Context, Exit},
+    output::aligned,
     serve::{self, Listening},
-};
-use crate::{
-    Account, Amount, Options, Sale, Station, Status, Transaction,
-    error::{Error, Result},
-    home::{Home, SETTINGS_FILE},
-    setup::{self, Profile},
-    view::{self, Explanation, yuan},
 };
 use clap::Args;
 use fenpos_issuer::Instruction;
+use fenpos_messages::Status;
+use fenpos_pboc::{Account, Amount};
+use fenpos_station::{
+    Sale, Station, Transaction,
+    explanation::{Explanation, find},
+    failure::{Failure, Result},
+    home::{Home, SETTINGS_FILE},
+    lane::LaneChoice,
+    receipt::yuan,
+    setup::{self, Profile},
+};
 use serde_json::json;
 use std::{net::SocketAddr, path::Path, time::Duration};
 
@@ -43,6 +48,7 @@ pub(super) struct Arguments {
 
 struct Story<'a> {
     context: &'a Context,
+    home: Home,
     station: Station,
     chapter: u32,
 }
@@ -67,7 +73,7 @@ impl Story<'_> {
             format!("   {transaction}{}", proof.or(reason).unwrap_or_default())
         });
         let unexpected = || {
-            Error::new(
+            Failure::new(
                 "demo_failed",
                 format_args!(
                     "that should be {expected}. {}",
@@ -88,10 +94,8 @@ impl Story<'_> {
     }
 
     fn explain(&self, id: &str) -> Result<Explanation> {
-        Explanation::of(
-            &self.station.journal,
-            &view::find(&self.station.journal, id)?,
-        )
+        let journal = self.home.journal()?;
+        Explanation::of(&journal, &find(&journal, id)?)
     }
 
     fn torn_purchase(&mut self) -> Result<()> {
@@ -144,13 +148,11 @@ impl Story<'_> {
         self.show(finished, Status::Approved).map(drop)
     }
 
-    fn settle(&mut self, home: &Path) -> Result<()> {
+    fn settle(&mut self) -> Result<()> {
         self.chapter("Settle. The issuer verifies every TAC, and books each transaction once.");
         let counts = self.station.settle()?;
-        let ledger = Home::open(home)?.office()?.instruct(&Instruction::Ledger)?;
-        super::output::aligned(&ledger)
-            .iter()
-            .for_each(|line| self.remark(line));
+        let ledger = self.home.issuer_access()?.instruct(&Instruction::Ledger)?;
+        aligned(&ledger).iter().for_each(|line| self.remark(line));
         self.context.out.emit(&counts, || {
             format!(
                 "   accepted {}, rejected {}, pending {}",
@@ -164,15 +166,19 @@ impl Story<'_> {
 pub(super) fn run(context: &Context, arguments: &Arguments) -> Exit {
     let folder = tempfile::Builder::new().prefix("fenpos-demo-").tempdir()?;
     let (card, terminal) = setup::init(folder.path(), None)?;
-    let mut station = Options::new(folder.path())
-        .wait(Duration::ZERO)
-        .open_through(context.rig.clone())?;
+    let home = Home::open(folder.path())?;
+    let lane = LaneChoice {
+        wait: Some(Duration::ZERO),
+        ..LaneChoice::default()
+    };
+    let mut station = Station::from(lane.open(&home, context.wiring.clone())?);
     station.set_pin(PIN)?;
     if arguments.serve {
         return open_station(context, station, folder.path(), arguments.listen);
     }
     let mut story = Story {
         context,
+        home,
         station,
         chapter: 0,
     };
@@ -203,7 +209,7 @@ pub(super) fn run(context: &Context, arguments: &Arguments) -> Exit {
 
     story.torn_purchase()?;
     story.fuel()?;
-    story.settle(folder.path())?;
+    story.settle()?;
     context
         .out
         .say("\nNext: `fenpos demo --serve` opens a station's console, and `fenpos init` makes one to keep.");

@@ -1,23 +1,25 @@
 //! The issuer's host, and its operator's commands, on books here or behind a URL.
 
 use super::{
-    Context, Exit,
+    context::{Context, Exit},
     journal::{Signature, Verdict},
+    output::Progress,
     serve::{self, Listening},
-};
-use crate::{
-    Amount,
-    books::Office,
-    clock::SystemClock,
-    error::{Error, Result, must_be_new},
-    home::Home,
 };
 use chrono::NaiveDate;
 use clap::{Args, Subcommand};
 use fenpos_input::{Column, InputError, LIST_LIMIT, parse_date, read_table, read_text};
-use fenpos_issuer::{Credential, Instruction, Table};
-use fenpos_pboc::{Counter, Serial, TerminalId, When};
-use fenpos_terminal::{Clock, Lock, TransactionId, refresh_deny_list};
+use fenpos_issuer::{Instruction, Table};
+use fenpos_issuer_host::Credential;
+use fenpos_messages::{Clock, Lock, TransactionId};
+use fenpos_pboc::{Amount, Counter, Serial, TerminalId, When};
+use fenpos_station::{
+    clock::SystemClock,
+    failure::{Failure, Result, must_be_new},
+    home::Home,
+    issuer_access::IssuerAccess,
+};
+use fenpos_terminal::refresh_deny_list;
 use serde_json::json;
 use std::{
     path::{Path, PathBuf},
@@ -166,7 +168,7 @@ impl Cards {
 
 pub(super) fn run(context: &Context, Arguments { csv, command }: Arguments) -> Exit {
     let home = context.home()?;
-    let instruct = |instruction: Instruction| home.office()?.instruct(&instruction);
+    let instruct = |instruction: Instruction| home.issuer_access()?.instruct(&instruction);
     let table = match command {
         Command::Serve(listening) => return host(context, &home, listening),
         Command::Enrol {
@@ -260,9 +262,9 @@ fn grant(
     let credential = Credential::generate(terminal)?;
     credential
         .create(file)
-        .map_err(|error| Error::file(file, error))?;
+        .map_err(|error| Failure::file(file, error))?;
     register(credential.token_hash()).inspect_err(|error| {
-        if error.reason() != "issuer_unreachable" {
+        if error.reason != "issuer_unreachable" {
             std::fs::remove_file(file).ok();
         }
     })
@@ -273,12 +275,12 @@ fn change_deny_list(
     cards: &[Serial],
     instruction: impl Fn(Vec<Serial>) -> Instruction,
 ) -> Result<Table> {
-    let office = home.office()?;
-    let mut progress = (cards.len() > CARDS_AT_ONCE)
-        .then(|| super::output::Progress::new("cards", cards.len() as u64));
+    let access = home.issuer_access()?;
+    let mut progress =
+        (cards.len() > CARDS_AT_ONCE).then(|| Progress::new("cards", cards.len() as u64));
     let (mut done, mut changed) = (0, 0);
     for chunk in cards.chunks(CARDS_AT_ONCE) {
-        let table = office.instruct(&instruction(chunk.to_vec()))?;
+        let table = access.instruct(&instruction(chunk.to_vec()))?;
         changed += table
             .rows
             .iter()
@@ -288,8 +290,8 @@ fn change_deny_list(
         progress.iter_mut().for_each(|progress| progress.set(done));
     }
     // A station with its own issuer refuses the cards at once, not after its next settlement.
-    if matches!(office, Office::Here(_)) && !home.settings.lanes.is_empty() {
-        refresh_deny_list(&home.journal()?, office.issuer(), &SystemClock)??;
+    if matches!(access, IssuerAccess::Embedded(_)) && !home.settings.lanes.is_empty() {
+        refresh_deny_list(&home.journal()?, access.issuer(), &SystemClock)??;
     }
     Ok(Table::new(
         &["cards", "changed"],
@@ -301,7 +303,7 @@ fn host(context: &Context, home: &Home, listening: Listening) -> Exit {
     let books = home.books()?;
     let listener = listening.bind(([127, 0, 0, 1], 8471).into())?;
     let url = listener.url();
-    let routes = fenpos_issuer::host::routes(Arc::clone(&books));
+    let routes = fenpos_issuer_host::routes(Arc::clone(&books));
     let announce = || {
         context.out.emit(&json!({ "listening": url }), || {
             format!("The issuer is listening on {url}")

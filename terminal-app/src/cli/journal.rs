@@ -1,23 +1,26 @@
 //! The commands that work on the journal, and need no reader.
 
 use super::{
-    Context, Exit,
+    context::{Context, Exit},
     output::{self, print, tell},
-};
-use crate::{
-    Amount, Settlement, Status, Transaction,
-    books::LazyIssuer,
-    clock::SystemClock,
-    error::{Error, must_be_new},
-    receipt::Slip,
-    settings::PrinterFormat,
-    view::{self, Explanation},
+    prompt::confirm,
 };
 use chrono::TimeDelta;
 use clap::{Args, Subcommand};
 use fenpos_input::printable;
 use fenpos_journal::Search;
-use fenpos_terminal::{Clock, Decision, Receipt, resolve, settle};
+use fenpos_messages::{Clock, Decision, Receipt, Status};
+use fenpos_pboc::Amount;
+use fenpos_station::{
+    Settlement, Transaction,
+    clock::SystemClock,
+    explanation::{Explanation, find},
+    failure::{Failure, must_be_new},
+    issuer_access::LazyIssuer,
+    receipt::Slip,
+    settings::PrinterFormat,
+};
+use fenpos_terminal::{Journal, catch_up, resolve, settle};
 use serde_json::json;
 use std::path::PathBuf;
 
@@ -101,9 +104,18 @@ pub(super) enum Command {
     },
     /// Copy the journal to a new file, safely, even while sales go on
     Backup { file: PathBuf },
+    /// After restoring a backup: learn from the issuer which orders were paid since
+    CatchUp {
+        /// Go on without the issuer. An order that was paid since the backup can then be paid again
+        #[arg(long)]
+        skip: bool,
+        /// Do not ask for confirmation
+        #[arg(long, requires = "skip")]
+        yes: bool,
+    },
     /// Delete old transactions that are settled, acknowledged by the issuer and in a closed shift
     Prune {
-        /// Keep this many days. An order id that is pruned can be paid again
+        /// Keep this many days. The ids of paid orders are kept for good, so none is paid again
         #[arg(long, value_name = "DAYS")]
         keep_days: u16,
     },
@@ -111,16 +123,16 @@ pub(super) enum Command {
 
 pub(super) fn run(context: &Context, command: Command) -> Exit {
     let (home, out) = (context.home()?, context.out);
-    let none_yet = || Error::not_found("the journal has no transactions yet");
+    let none_yet = || Failure::not_found("the journal has no transactions yet");
     let deliver = |slip: &Slip, printing: Printing| match (printing.print, printing.escpos) {
-        (_, Some(path)) if !Slip::may_follow(&path) => Err(Error::exists(&path)),
+        (_, Some(path)) if !Slip::may_follow(&path) => Err(Failure::exists(&path)),
         (_, Some(path)) => slip.print(&path, PrinterFormat::EscPos),
         (true, None) => {
-            let lane = home.lane(context.options.lane.as_deref())?;
+            let lane = home.lane(context.lane.name.as_deref())?;
             slip.print(
                 lane.printer
                     .as_ref()
-                    .ok_or_else(|| Error::usage("this lane has no `printer` in the settings"))?,
+                    .ok_or_else(|| Failure::usage("this lane has no `printer` in the settings"))?,
                 lane.printer_format,
             )
         }
@@ -145,7 +157,7 @@ pub(super) fn run(context: &Context, command: Command) -> Exit {
         Command::Diagnose { id } => {
             let journal = home.journal()?;
             let stored = match id {
-                Some(id) => view::find(&journal, &id)?,
+                Some(id) => find(&journal, &id)?,
                 None => journal.most_interesting()?.ok_or_else(none_yet)?,
             };
             let explanation = Explanation::of(&journal, &stored)?;
@@ -160,22 +172,22 @@ pub(super) fn run(context: &Context, command: Command) -> Exit {
             let decided = resolve(
                 &journal,
                 &SystemClock,
-                view::find(&journal, &id)?.id,
+                find(&journal, &id)?.id,
                 verdict.paid,
                 Decision { by, reason },
             )?;
-            out.transaction(&Transaction::of(&decided));
+            out.transaction(&Transaction::from(&decided));
         }
         Command::Receipt { id, printing } => {
             let journal = home.journal()?;
             let stored = match id {
-                Some(id) => view::find(&journal, &id)?,
+                Some(id) => find(&journal, &id)?,
                 None => journal
                     .newest(&Search::default(), 1)?
                     .pop()
                     .ok_or_else(none_yet)?,
             };
-            let slip = Slip::receipt(&home.settings.merchant, &Transaction::of(&stored), true);
+            let slip = Slip::receipt(&home.settings.merchant, &Transaction::from(&stored), true);
             deliver(&slip, printing)?;
             out.emit(&json!({ "id": stored.id, "text": slip.text() }), || {
                 slip.text().trim_end().into()
@@ -193,7 +205,7 @@ pub(super) fn run(context: &Context, command: Command) -> Exit {
                 journal.shift(number)?
             };
             let shift =
-                shift.ok_or_else(|| Error::not_found("there is no shift with that number"))?;
+                shift.ok_or_else(|| Failure::not_found("there is no shift with that number"))?;
             let slip = Slip::shift(&home.settings.merchant, &shift);
             out.emit(&shift, || slip.text().trim_end().into());
             deliver(&slip, printing)?;
@@ -203,6 +215,22 @@ pub(super) fn run(context: &Context, command: Command) -> Exit {
             home.journal()?.back_up(&file)?;
             out.emit(&json!({ "backup": file.to_string_lossy() }), || {
                 format!("The journal is copied to {}.", file.display())
+            });
+        }
+        Command::CatchUp { skip: false, .. } => {
+            let orders = catch_up(&home.journal()?, &LazyIssuer::new(&home), &SystemClock, &[])?;
+            out.emit(&json!({ "orders": orders }), || {
+                format!("The journal has caught up. Paid orders that it lacked: {orders}.")
+            });
+        }
+        Command::CatchUp { skip: true, yes } => {
+            confirm(
+                "An order that was paid since the backup can then be paid again.",
+                yes,
+            )?;
+            home.journal()?.update_restoration(None)?;
+            out.emit(&json!({ "done": "skip" }), || {
+                "Orders are taken again.".into()
             });
         }
         Command::Prune { keep_days } => {
@@ -235,7 +263,7 @@ fn list(context: &Context, search: &Search, as_csv: bool) -> Exit {
     let all = journal
         .each(search)
         .map_while(|stored| stored.map_err(|error| failure = Some(error)).ok());
-    let all = all.map(|stored| Transaction::of(&stored));
+    let all = all.map(|stored| Transaction::from(&stored));
     if context.out.json {
         all.for_each(|transaction| context.out.transaction(&transaction));
     } else {
@@ -309,14 +337,14 @@ pub(super) fn report_settlement(context: &Context, settlement: &fenpos_terminal:
     settlement
         .settled
         .iter()
-        .for_each(|settled| context.out.transaction(&Transaction::of(settled)));
+        .for_each(|settled| context.out.transaction(&Transaction::from(settled)));
     report_parked(context, &settlement.rejected);
     settlement.failure.iter().for_each(|failure| {
         tell(&format!(
             "fenpos: {failure}. Nothing is lost; run `fenpos settle` again later"
         ))
     });
-    let counts = Settlement::of(settlement);
+    let counts = Settlement::from(settlement);
     context.out.emit(&counts, || {
         format!(
             "accepted {}, rejected {}, pending {}",

@@ -1,10 +1,10 @@
 //! Master keys. Only their check values are ever shown.
 
-use super::{Context, Exit};
-use crate::error::{Error, must_be_new};
+use super::context::{Context, Exit};
 use clap::Subcommand;
 use fenpos_issuer::Table;
 use fenpos_keys::KeyFile;
+use fenpos_station::failure::{Failure, must_be_new};
 use serde_json::json;
 use std::path::PathBuf;
 
@@ -32,7 +32,7 @@ pub(super) fn run(context: &Context, command: Command) -> Exit {
             must_be_new(&file)?;
             let keys = KeyFile::generate(key_version)?;
             keys.create(&file)
-                .map_err(|error| Error::file(&file, error))?;
+                .map_err(|error| Failure::file(&file, error))?;
             vec![keys]
         }
         Command::Show { file: Some(file) } => vec![KeyFile::read(&file)?],
@@ -41,7 +41,7 @@ pub(super) fn run(context: &Context, command: Command) -> Exit {
             let mut token = context
                 .home()?
                 .token()?
-                .ok_or_else(|| Error::usage("the settings have no [issuer.token]"))?;
+                .ok_or_else(|| Failure::usage("the settings have no [issuer.token]"))?;
             let imported = token.import(&KeyFile::read(&file)?)?;
             context.out.emit(&json!({ "imported": imported }), || {
                 format!("New keys in the token: {imported}.")

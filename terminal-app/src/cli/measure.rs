@@ -1,13 +1,14 @@
 //! The commands that put the engine to the test.
 
-use super::{Context, Exit, output::Progress};
-use crate::{
-    bench::{self, Figure, Part},
-    error::Error,
+use super::{
+    context::{Context, Exit},
+    output::{Progress, tell},
 };
 use clap::Subcommand;
+use fenpos_bench::Part;
+use fenpos_station::failure::Failure;
 use serde_json::json;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 #[derive(Subcommand)]
 pub(super) enum Command {
@@ -37,11 +38,10 @@ pub(super) enum Command {
 
 pub(super) fn run(context: &Context, command: Command) -> Exit {
     match command {
-        Command::Torture { seed, transactions } => torture(
-            context,
-            seed.unwrap_or_else(|| fastrand::u32(..).into()),
-            transactions,
-        ),
+        Command::Torture { seed, transactions } => {
+            let seed = seed.unwrap_or_else(|| fastrand::u32(..).into());
+            torture(context, seed, transactions)
+        }
         Command::Bench {
             parts,
             size,
@@ -49,60 +49,42 @@ pub(super) fn run(context: &Context, command: Command) -> Exit {
             postgres,
         } => {
             if cfg!(debug_assertions) {
-                super::output::tell(
-                    "This is a debug build, so its times mean little. Build with --release.",
-                );
+                tell("This is a debug build, so its times mean little. Build with --release.");
             }
             let folder = folder.unwrap_or_else(std::env::temp_dir);
-            for part in Part::ALL
-                .iter()
-                .filter(|part| parts.is_empty() || parts.contains(part))
-            {
-                let scratch = tempfile::Builder::new()
-                    .prefix("fenpos-bench-")
-                    .tempdir_in(&folder)
-                    .map_err(|error| Error::file(&folder, error))?;
-                let mut progress = None;
-                let mut advance = |done: u32| {
-                    progress
-                        .get_or_insert_with(|| Progress::new(part.name(), size.into()))
-                        .set(done.into())
-                };
-                let figures = bench::measure(*part, scratch.path(), size, &postgres, &mut advance)?;
-                drop(progress);
-                figures
-                    .iter()
-                    .for_each(|figure| context.out.emit(figure, || line(figure)));
+            for part in Part::ALL {
+                if parts.is_empty() || parts.contains(part) {
+                    bench(context, *part, size, &folder, &postgres)?;
+                }
             }
             Ok(0)
         }
     }
 }
 
-fn line(
-    Figure {
-        name,
-        value,
-        unit,
-        floor,
-        ratio,
-        limit,
-        met,
-    }: &Figure,
-) -> String {
-    let beside = floor
-        .zip(*ratio)
-        .map(|(floor, ratio)| format!(", floor {floor:.1}, ratio {ratio:.2}"))
-        .unwrap_or_default();
-    let target = limit
-        .map(|limit| {
-            format!(
-                " (at most {limit}: {})",
-                if *met == Some(true) { "met" } else { "MISSED" }
-            )
-        })
-        .unwrap_or_default();
-    format!("{name:<44} {value:>9.1} {unit}{beside}{target}")
+fn bench(
+    context: &Context,
+    part: Part,
+    size: u32,
+    folder: &Path,
+    postgres: &[String],
+) -> Result<(), Failure> {
+    let scratch = tempfile::Builder::new()
+        .prefix("fenpos-bench-")
+        .tempdir_in(folder);
+    let scratch = scratch.map_err(|error| Failure::file(folder, error))?;
+    let mut progress = None;
+    let mut advance = |done: u32| {
+        progress
+            .get_or_insert_with(|| Progress::new(part.name(), size.into()))
+            .set(done.into());
+    };
+    let figures = fenpos_bench::measure(part, scratch.path(), size, postgres, &mut advance)?;
+    drop(progress);
+    for figure in figures {
+        context.out.emit(&figure, || figure.to_string());
+    }
+    Ok(())
 }
 
 fn torture(context: &Context, seed: u64, sales: u64) -> Exit {
@@ -115,7 +97,7 @@ fn torture(context: &Context, seed: u64, sales: u64) -> Exit {
         cards,
         faults,
         verdicts,
-    } = report.map_err(|violation| Error::new("violation", violation))?;
+    } = report.map_err(|violation| Failure::new("violation", violation))?;
     let summary = json!({
         "seed": seed, "transactions": sales, "with_faults": sales_with_faults, "cards": cards, "faults": faults, "verdicts": verdicts, "violations": 0,
     });

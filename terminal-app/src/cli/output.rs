@@ -1,8 +1,13 @@
 //! What commands print: text for people, or one JSON object per line.
 
-use crate::{Error, Status, Transaction, view::yuan};
 use fenpos_input::printable;
 use fenpos_issuer::Table;
+use fenpos_messages::Status;
+use fenpos_station::{
+    Transaction,
+    failure::{Failure, Result},
+    receipt::yuan,
+};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 use serde_json::{Map, Value, json};
@@ -155,7 +160,7 @@ pub(super) fn aligned(table: &Table) -> Vec<String> {
     cells(table).map(line).collect()
 }
 
-pub(super) fn csv(rows: impl IntoIterator<Item = Vec<String>>) -> crate::error::Result<()> {
+pub(super) fn csv(rows: impl IntoIterator<Item = Vec<String>>) -> Result<()> {
     match fenpos_input::write_csv(io::stdout().lock(), rows) {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
         _ => Ok(()),
@@ -205,7 +210,7 @@ impl Output {
         });
     }
 
-    pub(super) fn table(self, table: &Table, as_csv: bool) -> crate::error::Result<()> {
+    pub(super) fn table(self, table: &Table, as_csv: bool) -> Result<()> {
         if self.json {
             let object = |row: &Vec<Value>| {
                 table
@@ -229,12 +234,21 @@ impl Output {
         Ok(())
     }
 
-    pub(super) fn error(self, error: &Error) {
-        let lines: Vec<String> = error.to_string().lines().map(printable).collect();
+    pub(super) fn error(self, failure: &Failure) {
+        let lines: Vec<String> = failure.to_string().lines().map(printable).collect();
         tell(&format!("fenpos: {}", lines.join("\n")));
         if self.json {
-            let problem = json!({ "error": true, "reason": error.reason(), "message": error.to_string(), "tries_left": error.tries_left });
-            self.emit(&problem, String::new);
+            self.error_object(failure);
         }
+    }
+
+    pub(super) fn error_object(self, failure: &Failure) {
+        let problem = json!({
+            "error": true,
+            "reason": failure.reason,
+            "message": failure.to_string(),
+            "tries_left": failure.tries_left,
+        });
+        self.emit(&problem, String::new);
     }
 }

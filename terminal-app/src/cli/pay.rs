@@ -1,14 +1,15 @@
 //! The commands that run the terminal.
 
 use super::{
-    Context, Exit,
+    context::{Context, Exit},
     output::{exit_code, tell},
     prompt::{self, Keyboard},
 };
-use crate::{Account, Amount, Sale, Transaction, view::yuan};
 use clap::{Args, Subcommand};
 use fenpos_input::{InputError, parse_hex};
-use fenpos_terminal::CachedRecord;
+use fenpos_pboc::{Account, Amount};
+use fenpos_station::{Transaction, receipt::yuan};
+use fenpos_terminal::{CachedRecord, Operation, Request, Unattended};
 use serde_json::json;
 
 #[derive(Args)]
@@ -120,56 +121,94 @@ fn cached_record(text: &str) -> Result<CachedRecord, InputError> {
 }
 
 pub(super) fn run(context: &Context, command: Command) -> Exit {
-    let sale = match command {
-        Command::Purchase { terms, account } => {
-            Sale::purchase(terms.amount, account).with(terms.order, None)
-        }
-        Command::Compound { terms, write } => write
-            .into_iter()
-            .fold(Sale::compound_purchase(terms.amount), Sale::with_record)
-            .with(terms.order, None),
-        Command::Cash { terms } => Sale::cash_withdrawal(terms.amount).with(terms.order, None),
+    let (operation, order) = match command {
+        Command::Purchase {
+            terms: Terms { amount, order },
+            account,
+        } => (Operation::Purchase { amount, account }, order),
+        Command::Compound {
+            terms: Terms { amount, order },
+            write: records,
+        } => (Operation::CompoundPurchase { amount, records }, order),
+        Command::Cash {
+            terms: Terms { amount, order },
+        } => (Operation::CashWithdrawal { amount }, order),
         Command::Load {
-            terms,
+            terms: Terms { amount, order },
             account,
             holder,
-        } => Sale::load(terms.amount, account).with(terms.order, holder),
+        } => (
+            Operation::Load {
+                amount,
+                account,
+                holder,
+            },
+            order,
+        ),
         Command::Unload {
-            terms,
+            terms: Terms { amount, order },
             account,
             holder,
-        } => Sale::unload(terms.amount, account).with(terms.order, holder),
-        Command::Overdraft { terms, account } => {
-            Sale::overdraft_update(terms.amount, account).with(terms.order, None)
-        }
-        Command::Fuel { terms } => Sale::fuel(terms.amount).with(terms.order, None),
-        Command::Unlock { online: false } => Sale::unlock(),
-        Command::Unlock { online: true } => Sale::online_unlock(),
+        } => (
+            Operation::Unload {
+                amount,
+                account,
+                holder,
+            },
+            order,
+        ),
+        Command::Overdraft {
+            terms: Terms {
+                amount: limit,
+                order,
+            },
+            account,
+        } => (Operation::OverdraftUpdate { limit, account }, order),
+        Command::Fuel {
+            terms: Terms { amount, order },
+        } => (
+            Operation::Fuel {
+                amount: Some(amount),
+            },
+            order,
+        ),
+        Command::Unlock { online } => (Operation::Unlock { online }, None),
         Command::Balance { account } => return balance(context, account),
         Command::ChangePin { account } => return change_pin(context, account),
         Command::Recover => return recover(context),
     };
-    let (request, mut keyboard) = (sale.request()?, Keyboard::new()?);
-    let mut station = context.options.open_through(context.rig.clone())?;
-    let outcome = station.terminal.run(&request, &mut keyboard)?;
-    for transaction in outcome.earlier.iter().chain([&outcome.transaction]) {
-        context.out.transaction(&Transaction::of(transaction));
+    transact(
+        context,
+        &Request {
+            operation,
+            order,
+            card: None,
+        },
+    )
+}
+
+fn transact(context: &Context, request: &Request) -> Exit {
+    request.check()?;
+    let mut keyboard = Keyboard::new()?;
+    let outcome = context.open_lane()?.terminal.run(request, &mut keyboard)?;
+    let code = exit_code(outcome.transaction.status());
+    for transaction in &outcome.into_all() {
+        context.out.transaction(&Transaction::from(transaction));
     }
-    let on_the_wire = context.rig.wire.take();
+    let on_the_wire = context.wiring.wire.take();
     if !on_the_wire.is_zero() {
         tell(&format!(
             "Modelled time on the wire: {} ms",
             on_the_wire.as_millis()
         ));
     }
-    Ok(exit_code(outcome.transaction.status))
+    Ok(code)
 }
 
 fn balance(context: &Context, account: Account) -> Exit {
     let mut keyboard = Keyboard::new()?;
     let (card, fen) = context
-        .options
-        .open_through(context.rig.clone())?
+        .open_lane()?
         .terminal
         .balance(account, &mut keyboard)?;
     let balance = json!({ "card": card, "account": account, "balance_fen": fen });
@@ -180,11 +219,10 @@ fn balance(context: &Context, account: Account) -> Exit {
 }
 
 fn change_pin(context: &Context, account: Account) -> Exit {
-    let mut old = fenpos_terminal::Unattended(Some(prompt::pin()?));
+    let mut old = Unattended(Some(prompt::pin()?));
     let new = prompt::new_pin()?;
     let card = context
-        .options
-        .open_through(context.rig.clone())?
+        .open_lane()?
         .terminal
         .change_pin(account, &new, &mut old)?;
     context
@@ -197,28 +235,16 @@ fn change_pin(context: &Context, account: Account) -> Exit {
 
 fn recover(context: &Context) -> Exit {
     let mut keyboard = Keyboard::new()?;
-    let (looked_at, obstacle) = context
-        .options
-        .open_through(context.rig.clone())?
-        .terminal
-        .recover(&mut keyboard)?;
-    looked_at
-        .iter()
-        .for_each(|transaction| context.out.transaction(&Transaction::of(transaction)));
+    let (looked_at, obstacle) = context.open_lane()?.terminal.recover(&mut keyboard)?;
+    for transaction in &looked_at {
+        context.out.transaction(&Transaction::from(transaction));
+    }
     if looked_at.is_empty() {
         context.out.say("There is nothing to recover.");
     }
-    obstacle
-        .iter()
-        .for_each(|refusal| tell(&format!("fenpos: {}: {refusal}", refusal.reason)));
-    Ok(
-        if looked_at
-            .iter()
-            .all(|transaction| transaction.status.is_settled())
-        {
-            0
-        } else {
-            4
-        },
-    )
+    if let Some(refusal) = obstacle {
+        tell(&format!("fenpos: {}: {refusal}", refusal.reason));
+    }
+    let all_settled = looked_at.iter().all(|transaction| transaction.is_settled());
+    Ok(if all_settled { 0 } else { 4 })
 }

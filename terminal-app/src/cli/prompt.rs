@@ -1,9 +1,9 @@
 //! Asking the person at the keyboard: for a PIN, a key or a confirmation.
 
 use super::output::tell;
-use crate::error::{Error, Result};
 use fenpos_input::InputError;
 use fenpos_pboc::Pin;
+use fenpos_station::failure::{Failure, Result};
 use fenpos_terminal::{Attendant, Prompt};
 use std::{io::IsTerminal, str::FromStr};
 use zeroize::Zeroizing;
@@ -21,7 +21,7 @@ fn from_environment<T: FromStr<Err = InputError>>(variable: &str) -> Result<Opti
         .map(Zeroizing::new);
     text.map(|text| {
         text.parse()
-            .map_err(|error: InputError| Error::usage(error.at(variable)))
+            .map_err(|error: InputError| Failure::usage(error.at(variable)))
     })
     .transpose()
 }
@@ -37,7 +37,7 @@ pub(super) fn secret<T: FromStr<Err = InputError>>(variable: &str, question: &st
     match from_environment(variable)? {
         Some(secret) => Ok(secret),
         None if is_attended() => Ok(typed(question)?.parse()?),
-        None => Err(Error::usage(format_args!(
+        None => Err(Failure::usage(format_args!(
             "set {variable}, or run this on a terminal to be asked for it"
         ))),
     }
@@ -53,7 +53,7 @@ pub(super) fn new_pin() -> Result<Pin> {
     if pin == again {
         Ok(pin)
     } else {
-        Err(Error::usage("the two new PINs differ"))
+        Err(Failure::usage("the two new PINs differ"))
     }
 }
 
@@ -67,7 +67,7 @@ pub(super) fn confirm(consequence: &str, already_confirmed: bool) -> Result<()> 
     if already_confirmed || answer.trim().eq_ignore_ascii_case("yes") {
         return Ok(());
     }
-    Err(Error::new(
+    Err(Failure::new(
         "not_confirmed",
         format_args!("{consequence} Nothing was done; confirm it with --yes"),
     ))

@@ -1,15 +1,20 @@
 //! The key centre's commands for a PSAM in any reader.
 
-use super::{Context, Exit, KeysOption, prompt::confirm, show};
-use crate::{
-    error::{Error, Result},
-    home::{Home, HomeLock, Tenure},
+use super::{
+    context::{Context, Exit},
+    options::{KeysOption, RiskOption},
+    prompt::confirm,
+    show,
 };
 use clap::{Args, Subcommand};
 use fenpos_issuance::{PsamPlan, personalise_psam, unblock_psam};
 use fenpos_keys::KeyFile;
 use fenpos_pboc::{Bytes, TerminalId};
 use fenpos_reader::{Peer, Port};
+use fenpos_station::{
+    failure::{Failure, Result},
+    home::{Home, HomeLock, Tenure},
+};
 use serde_json::json;
 
 #[derive(Args)]
@@ -64,6 +69,8 @@ pub(super) enum Command {
         application: Option<Bytes>,
         #[command(flatten)]
         keys: KeysOption,
+        #[command(flatten)]
+        risk: RiskOption,
     },
 }
 
@@ -84,7 +91,7 @@ pub(super) fn run(context: &Context, command: Command) -> Exit {
         }
         Command::Issue { plan, yes } => {
             let (plan, keys) = plan.resolve(context, || {
-                Err(Error::usage("give the terminal id with --terminal"))
+                Err(Failure::usage("give the terminal id with --terminal"))
             })?;
             confirm("From then on, only these keys can change the PSAM.", yes)?;
             personalise_psam(&mut connect(context, &home)?.0, &plan, &keys)?;
@@ -93,19 +100,20 @@ pub(super) fn run(context: &Context, command: Command) -> Exit {
                 || format!("PSAM {} is issued.", plan.terminal),
             );
         }
-        Command::Unblock { application, keys } => {
+        Command::Unblock {
+            application,
+            keys,
+            risk,
+        } => {
             let keys = keys.read(&home)?;
             let own = keys
                 .first()
-                .ok_or_else(|| Error::usage("give the PSAM's keys with --keys"))?;
+                .ok_or_else(|| Failure::usage("give the PSAM's keys with --keys"))?;
             let (mut port, _lock) = connect(context, &home)?;
-            unblock_psam(&mut port, application, own)?;
-            // The journal's count of spent tries would otherwise keep the terminal needlessly wary.
-            let terminal = fenpos_inspect::show_psam(&mut port)?
-                .terminal_id
-                .and_then(|id| id.parse().ok());
-            if let (Some(terminal), Ok(journal)) = (terminal, home.journal()) {
-                journal.forget_wear(terminal)?;
+            let terminal =
+                unblock_psam(&mut port, application, own, &mut risk.open_register(&home)?)?;
+            if let Ok(journal) = home.journal() {
+                journal.restore_tries(terminal)?;
             }
             context.out.emit(&json!({ "done": "unblock" }), || {
                 "The PSAM is unblocked.".into()

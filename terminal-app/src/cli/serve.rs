@@ -1,13 +1,14 @@
 //! Starting and stopping a long-running server.
 
-use super::{Context, Exit};
-use crate::{
-    error::Result,
-    home::Home,
-    service::{Service, TOKEN_FILE},
-};
+use super::context::{Context, Exit};
 use axum::Router;
 use clap::Args;
+use fenpos_reader::Peer;
+use fenpos_service::Service;
+use fenpos_station::{
+    failure::{Failure, Result},
+    home::{Home, TOKEN_FILE},
+};
 use fenpos_web::{Exposure, Listener, Tls};
 use serde_json::json;
 use std::{net::SocketAddr, path::PathBuf};
@@ -45,11 +46,12 @@ impl Listening {
             .tls_certificate
             .zip(self.tls_key)
             .map(|(certificate, key)| Tls { certificate, key });
-        Ok(Listener::bind(&Exposure {
+        let exposure = Exposure {
             address: self.listen.unwrap_or(default),
             tls,
             allow_plain_http: self.allow_plain_http,
-        })?)
+        };
+        Listener::bind(&exposure).map_err(|error| Failure::new("cannot_listen", error))
     }
 }
 
@@ -79,9 +81,8 @@ pub(super) fn until_stopped(
 
 pub(super) fn run(context: &Context, listening: Listening) -> Exit {
     let mut home = context.home()?;
-    let lane = home.lane(context.options.lane.as_deref())?.name.clone();
-    let [card, psam] = [fenpos_reader::Peer::Card, fenpos_reader::Peer::Psam]
-        .map(|peer| context.options.reader(&home, peer));
+    let lane = home.lane(context.lane.name.as_deref())?.name.clone();
+    let [card, psam] = [Peer::Card, Peer::Psam].map(|peer| context.lane.reader(&home, peer));
     if let Some(lane) = home
         .settings
         .lanes
@@ -115,7 +116,7 @@ pub(super) fn station(
     let listener = listening.bind(home.settings.service.listen)?;
     let (url, service) = (
         listener.url(),
-        Service::start(home, &context.rig, context.wait(home))?,
+        Service::start(home, &context.wiring, context.wait(home))?,
     );
     let served = until_stopped(
         listener,

@@ -1,9 +1,9 @@
 //! A card or a PSAM as text.
 
 use super::output::{aligned, listed};
-use crate::view::yuan;
 use fenpos_inspect::{ApplicationView, CardView, PsamView};
 use fenpos_issuer::Table;
+use fenpos_station::receipt::yuan;
 use serde_json::json;
 
 fn application(view: &ApplicationView) -> Vec<String> {

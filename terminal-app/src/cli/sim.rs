@@ -1,15 +1,20 @@
 //! Making simulators, and serving them.
 
-use super::{Context, Exit, KeysOption, output::tell, psam::Plan};
-use crate::{
-    error::{Error, Result, must_be_new},
-    readers::{ReaderName, open_chip},
-    setup::{self, Profile},
+use super::{
+    context::{Context, Exit},
+    options::KeysOption,
+    output::tell,
+    psam::Plan,
 };
 use clap::{ArgGroup, Subcommand};
 use fenpos_cos::{Dice, Os};
 use fenpos_pboc::{Bytes, Serial};
 use fenpos_reader::{LinkError, Peer, Reader, vpcd};
+use fenpos_station::{
+    failure::{Failure, Result, must_be_new},
+    readers::{ReaderName, open_chip},
+    setup::{self, Profile},
+};
 use serde_json::json;
 use std::{
     net::{TcpListener, TcpStream},
@@ -149,7 +154,7 @@ pub(super) fn run(context: &Context, command: Command) -> Exit {
             random,
         } => {
             if random.as_ref().is_some_and(|bytes| bytes.0.is_empty()) {
-                return Err(Error::usage("--random needs at least one byte"));
+                return Err(Failure::usage("--random needs at least one byte"));
             }
             open_chip(&path, None)?;
             let peer = if fenpos_cos::stored_kind(&path)? == fenpos_psam_sim::Psam::KIND {
@@ -157,9 +162,9 @@ pub(super) fn run(context: &Context, command: Command) -> Exit {
             } else {
                 Peer::Card
             };
-            let mut rig = context.rig.clone();
-            rig.dice = random.map(|bytes| Dice::Loaded(bytes.0));
-            let mut card = rig.reader(&ReaderName::Sim(path), peer);
+            let mut wiring = context.wiring.clone();
+            wiring.dice = random.map(|bytes| Dice::Loaded(bytes.0));
+            let mut card = wiring.reader(&ReaderName::Sim(path), peer);
             match (listen, vpcd) {
                 (Some(address), _) => listen_for_readers(context, &mut *card, &address),
                 (None, address) => insert(context, &mut *card, &address.unwrap_or_default()),
@@ -177,7 +182,7 @@ fn converse(card: &mut dyn Reader, stream: TcpStream) -> bool {
 
 fn listen_for_readers(context: &Context, card: &mut dyn Reader, address: &str) -> Exit {
     let listener = TcpListener::bind(address).map_err(|error| {
-        Error::new(
+        Failure::new(
             "cannot_listen",
             format_args!("cannot listen on {address}: {error}"),
         )
@@ -197,7 +202,7 @@ fn insert(context: &Context, card: &mut dyn Reader, address: &str) -> Exit {
     let connect = || -> Result<TcpStream> {
         let hint = "is pcscd running, with the package vsmartcard-vpcd?";
         TcpStream::connect(address).map_err(|error| {
-            Error::new(
+            Failure::new(
                 "no_reader",
                 format_args!("cannot reach vpcd at {address}: {error}; {hint}"),
             )

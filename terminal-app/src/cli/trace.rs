@@ -1,15 +1,14 @@
 //! Decoding a log of APDUs.
 
 use super::{
-    Context, Exit,
-    card::all_schemes,
+    context::{Context, Exit},
     output::{label, shown},
 };
-use crate::settings::find_scheme;
 use clap::Subcommand;
 use fenpos_input::read_log;
 use fenpos_inspect::{Check, Decoded, Decoder, Fields, Log, TestKeys};
 use fenpos_keys::KeyFile;
+use fenpos_station::settings::find_scheme;
 use serde_json::json;
 use std::path::{Path, PathBuf};
 use zeroize::Zeroizing;
@@ -125,7 +124,7 @@ pub(super) fn run(
             .map(|name| find_scheme(&name, Path::new("")))
             .transpose()?,
     );
-    schemes.extend(all_schemes(&context.home()?)?);
+    schemes.extend(context.home()?.all_schemes()?);
     let log = Log::parse(&Zeroizing::new(read_log(
         &file.unwrap_or_else(|| "-".into()),
     )?));

@@ -1,13 +1,16 @@
 //! PostgreSQL, where any number of hosts work side by side under advisory locks.
 
-use super::{Rows, Shape, Sql, StoreError, Value, schema};
+use super::sql::{Dialect, Rows, Shape, Sql, Value};
+use crate::error::StoreError;
 use postgres::{
     Client, Config, NoTls, Statement,
     types::{ToSql, Type},
 };
 use std::{collections::HashMap, error::Error, time::Duration};
 
-const DIALECT: schema::Dialect = schema::Dialect {
+pub(super) const CONNECTIONS: usize = 8;
+
+const DIALECT: Dialect = Dialect {
     name_type: "TEXT COLLATE \"C\"",
     keyed: "",
     tables: "SELECT CAST(tablename AS TEXT) FROM pg_tables WHERE schemaname = current_schema()",
@@ -166,7 +169,7 @@ impl Sql for Connection {
         .map(drop)
     }
 
-    fn dialect(&self) -> &'static schema::Dialect {
+    fn dialect(&self) -> &'static Dialect {
         &DIALECT
     }
 }

@@ -1,6 +1,7 @@
 //! The database's format and its versions. Every busy table's key starts with the card.
 
-use super::{Sql, StoreError, Value};
+use super::sql::{Dialect, Shape, Sql, Value};
+use crate::error::StoreError;
 
 /// Each entry takes the schema from one version to the next. A released one never changes.
 /// `NAME` is text that sorts by its bytes, and `KEYED` stores a table in the order of its key.
@@ -47,22 +48,7 @@ const MIGRATIONS: &[&str] = &["
 /// The lock under which hosts take turns to migrate.
 const SCHEMA_LOCK: i64 = -1;
 
-pub(crate) struct Dialect {
-    pub(super) name_type: &'static str,
-    pub(super) keyed: &'static str,
-    /// Lists the tables.
-    pub(super) tables: &'static str,
-}
-
-/// A table that is written in batches. Its key is its first `key` columns.
-pub(crate) struct Shape {
-    pub(crate) table: &'static str,
-    pub(crate) key: usize,
-    /// Each column's name, and whether it is an integer.
-    pub(crate) columns: &'static [(&'static str, bool)],
-}
-
-pub(crate) const RECORDS: Shape = Shape {
+pub(super) const RECORDS: Shape = Shape {
     table: "records",
     key: 3,
     columns: &[
@@ -80,7 +66,7 @@ pub(crate) const RECORDS: Shape = Shape {
     ],
 };
 
-pub(crate) const ENTRIES: Shape = Shape {
+pub(super) const ENTRIES: Shape = Shape {
     table: "entries",
     key: 4,
     columns: &[
@@ -97,25 +83,6 @@ pub(crate) const ENTRIES: Shape = Shape {
         ("merchant", false),
     ],
 };
-
-impl Shape {
-    pub(super) fn on_conflict(&self, all_new: bool) -> String {
-        if all_new {
-            return String::new();
-        }
-        let names = self.columns.iter().map(|(name, _)| *name);
-        let key: Vec<&str> = names.clone().take(self.key).collect();
-        let rest: Vec<String> = names
-            .skip(self.key)
-            .map(|name| format!("{name} = excluded.{name}"))
-            .collect();
-        format!(
-            "ON CONFLICT ({}) DO UPDATE SET {}",
-            key.join(", "),
-            rest.join(", ")
-        )
-    }
-}
 
 /// Refuses a database that this version must not touch.
 pub(super) fn version(sql: &mut dyn Sql) -> Result<usize, StoreError> {

@@ -1,13 +1,17 @@
 //! SQLite, where one writer at a time makes locks needless.
 
-use super::{Rows, Shape, Sql, StoreError, Value, schema};
+use super::{
+    schema,
+    sql::{Dialect, Rows, Shape, Sql, Value},
+};
+use crate::error::StoreError;
 use rusqlite::{
     CachedStatement, Connection,
     types::{Assign, ValueRef},
 };
 use std::{path::Path, time::Duration};
 
-const DIALECT: schema::Dialect = schema::Dialect {
+const DIALECT: Dialect = Dialect {
     name_type: "TEXT",
     keyed: "WITHOUT ROWID",
     tables: "SELECT name FROM sqlite_schema WHERE type = 'table'",
@@ -108,7 +112,7 @@ impl Sql for Connection {
         Ok(())
     }
 
-    fn dialect(&self) -> &'static schema::Dialect {
+    fn dialect(&self) -> &'static Dialect {
         &DIALECT
     }
 }

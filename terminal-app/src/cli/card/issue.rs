@@ -1,20 +1,21 @@
 //! Personalising cards, one or a batch, under the register of issued serials.
 
-use crate::{
-    cli::{
-        Context, Exit, KeysOption,
-        output::{Progress, tell},
-        prompt::confirm,
-    },
-    error::{Error, Result},
-    home::Home,
-    readers::{ReaderName, await_contact},
-    setup::{self, Profile},
+use crate::cli::{
+    context::{Context, Exit},
+    options::KeysOption,
+    output::{Progress, tell},
+    prompt::confirm,
 };
 use clap::Args;
 use fenpos_issuance::{Holder, IssuanceError, Personalisation, Register, read_batch};
 use fenpos_pboc::Serial;
 use fenpos_reader::{Leave, Peer, Port};
+use fenpos_station::{
+    failure::{Failure, Result},
+    home::Home,
+    readers::{ReaderName, await_contact},
+    setup::{self, Profile},
+};
 use serde_json::json;
 use std::{
     path::{Path, PathBuf},
@@ -52,13 +53,13 @@ pub(super) fn run(context: &Context, home: &Home, arguments: Arguments) -> Exit 
         (Some(file), _) => read_batch(file, &profile)?,
         (None, Some(serial)) => vec![profile.holder(serial)],
         (None, None) => {
-            return Err(Error::usage(
+            return Err(Failure::usage(
                 "give the card's serial with --serial, or a list with --batch",
             ));
         }
     };
     Personalisation::check_keys(&profile, keys)?;
-    std::fs::create_dir_all(&home.path).map_err(|error| Error::file(&home.path, error))?;
+    std::fs::create_dir_all(&home.path).map_err(|error| Failure::file(&home.path, error))?;
     let mut register = Register::open(&home.path.join("issued.log"))?;
     let mut left: Vec<Holder> = holders
         .iter()
@@ -66,7 +67,7 @@ pub(super) fn run(context: &Context, home: &Home, arguments: Arguments) -> Exit 
         .cloned()
         .collect();
     if left.is_empty() && arguments.batch.is_none() {
-        return Err(Error::new(
+        return Err(Failure::new(
             "serial_taken",
             "that serial has been given to a card already, and is never given to another",
         ));
@@ -137,11 +138,11 @@ pub(super) fn run(context: &Context, home: &Home, arguments: Arguments) -> Exit 
 fn simulated(context: &Context, folder: &Path, profile: &Profile, serial: Serial) -> Result<Port> {
     let path = folder.join(format!("{serial}.json"));
     if !path.exists() {
-        std::fs::create_dir_all(folder).map_err(|error| Error::file(folder, error))?;
+        std::fs::create_dir_all(folder).map_err(|error| Failure::file(folder, error))?;
         setup::save(&setup::blank_card(profile)?, &path)?;
     }
     context
-        .rig
+        .wiring
         .connect(&ReaderName::Sim(path), Peer::Card, Duration::ZERO)
 }
 
@@ -157,10 +158,9 @@ impl Feeder<'_> {
     fn next_card(&mut self) -> Result<&mut Port> {
         let reader = self.context.reader(self.home, Peer::Card)?;
         let port = self.port.get_or_insert_with(|| {
-            Port::new(self.context.rig.reader(&reader, Peer::Card), Peer::Card)
+            Port::new(self.context.wiring.reader(&reader, Peer::Card), Peer::Card)
         });
         port.end(Leave::Reset);
-        port.take_trail().for_each(drop);
         let last = self.presentation;
         if last.is_some() {
             tell("Present the next blank card.");
@@ -173,7 +173,7 @@ impl Feeder<'_> {
         };
         let contact = await_contact(port, wait, |contact| Some(contact.presentation) != last)
             .map_err(|error| match last {
-                Some(_) => Error::new(
+                Some(_) => Failure::new(
                     "no_card",
                     format_args!("{error} The same command resumes the batch"),
                 ),

@@ -3,10 +3,11 @@
 mod issue;
 mod service;
 
-use super::{Context, Exit, prompt, show};
-use crate::{error::Result, home::Home};
+use super::{
+    context::{Context, Exit},
+    prompt, show,
+};
 use clap::Subcommand;
-use fenpos_pboc::scheme::Scheme;
 use fenpos_reader::Peer;
 
 #[derive(Subcommand)]
@@ -23,21 +24,6 @@ pub(super) enum Command {
     Service(service::Command),
 }
 
-/// The station's own schemes, and then the other shipped ones.
-pub(super) fn all_schemes(home: &Home) -> Result<Vec<Scheme>> {
-    let mut schemes = if home.require_station().is_ok() {
-        home.settings.schemes(&home.path)?
-    } else {
-        Vec::new()
-    };
-    let shipped: Vec<Scheme> = Scheme::built_in()?
-        .into_iter()
-        .filter(|shipped| schemes.iter().all(|own| own.name != shipped.name))
-        .collect();
-    schemes.extend(shipped);
-    Ok(schemes)
-}
-
 pub(super) fn run(context: &Context, command: Command) -> Exit {
     let home = context.home()?;
     match command {
@@ -45,7 +31,7 @@ pub(super) fn run(context: &Context, command: Command) -> Exit {
             let pin = pin.then(prompt::pin).transpose()?;
             let view = fenpos_inspect::show_card(
                 &mut context.connect(&home, Peer::Card)?,
-                &all_schemes(&home)?,
+                &home.all_schemes()?,
                 pin,
             )?;
             context.out.emit(&view, || show::card(&view));

@@ -1,17 +1,22 @@
 //! Servicing a card in use, with keys from the issuer or from a SAM.
 
-use crate::{
-    cli::{Context, Exit, KeysOption, output::listed, prompt},
-    error::{Error, Result},
-    home::Home,
-    readers::ReaderName,
-    settings::find_scheme,
+use crate::cli::{
+    context::{Context, Exit},
+    options::{KeysOption, RiskOption},
+    output::listed,
+    prompt,
 };
 use clap::{Args, Subcommand};
 use fenpos_issuance::{IssuanceError, Keys, Service, resident::Update};
 use fenpos_keys::{KeyRing, Vault};
-use fenpos_pboc::{Block, Serial, files, random_bytes};
+use fenpos_pboc::{Serial, files};
 use fenpos_reader::Peer;
+use fenpos_station::{
+    failure::{Failure, Result},
+    home::Home,
+    readers::ReaderName,
+    settings::find_scheme,
+};
 use serde_json::{Map, json};
 use std::{path::Path, sync::Arc, time::Duration};
 
@@ -31,6 +36,8 @@ pub(in crate::cli) struct Access {
     /// The card that is meant, or the serial of one that no longer gives it
     #[arg(long)]
     serial: Option<Serial>,
+    #[command(flatten)]
+    risk: RiskOption,
 }
 
 #[derive(Subcommand)]
@@ -56,7 +63,7 @@ pub(in crate::cli) enum Command {
         #[command(flatten)]
         access: Access,
     },
-    /// Restore the tries of a PIN that its holder still knows. Three wrong PINs here block the application for good
+    /// Restore the tries of a PIN that its holder still knows. Three wrong PINs here would block the application for good, so a third is not sent
     UnblockPin(Access),
     /// Give a card a new PIN, which is asked for or read from FENPOS_NEW_PIN
     ReloadPin(Access),
@@ -99,7 +106,7 @@ impl Access {
         let (mut sam, vault): (_, Arc<dyn Vault>);
         let keys = match &self.sam {
             Some(reader) => {
-                sam = context.rig.connect(reader, Peer::Psam, Duration::ZERO)?;
+                sam = context.wiring.connect(reader, Peer::Psam, Duration::ZERO)?;
                 Keys::Sam(&mut sam)
             }
             None => {
@@ -118,7 +125,8 @@ impl Access {
         let name = application
             .or(scheme.applications.first().map(|name| name.0.as_slice()))
             .unwrap_or_default();
-        let mut service = Service::open(&mut port, keys, name, &scheme, self.serial)?;
+        let mut tries = self.risk.open_register(home)?;
+        let mut service = Service::open(&mut port, keys, &mut tries, name, &scheme, self.serial)?;
         Ok((service.serial, work(&mut service)?))
     }
 }
@@ -169,23 +177,11 @@ pub(super) fn run(context: &Context, home: &Home, command: Command) -> Exit {
                 "it has the new PIN",
             )
         }
-        Command::Authenticate { key_index, access } => {
-            let challenge = Block(random_bytes()?);
-            // A card that fails first is never given our cryptogram, which would cost it a try.
-            let both_ways = |card: &mut Service<'_>| match card
-                .authenticate_card(key_index, challenge)?
-            {
-                true => card.authenticate_to_card(key_index),
-                false => Err(IssuanceError::Other(
-                    "the card failed internal authentication: it does not hold these keys".into(),
-                )),
-            };
-            (
-                access.open(context, home, None, both_ways)?,
-                "authenticate",
-                "it passed internal and external authentication",
-            )
-        }
+        Command::Authenticate { key_index, access } => (
+            access.open(context, home, None, |card| card.authenticate(key_index))?,
+            "authenticate",
+            "it passed internal and external authentication",
+        ),
         Command::Resident {
             personal,
             set,
@@ -211,7 +207,7 @@ fn resident(
 ) -> Exit {
     let updates = changes
         .iter()
-        .map(|(field, value)| Update::new(field, value).map_err(Error::usage))
+        .map(|(field, value)| Update::new(field, value).map_err(Failure::usage))
         .collect::<Result<Vec<_>>>()?;
     let (card, values) = access.open(context, home, Some(files::RESIDENT_APPLICATION), |card| {
         card.update_resident(&updates)?;

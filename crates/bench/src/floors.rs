@@ -1,0 +1,137 @@
+//! The least that each job could cost, with none of our own code in it.
+
+use crate::timing::failed;
+use des::{
+    Des, TdesEde2,
+    cipher::{BlockCipherEncrypt, KeyInit},
+};
+use fenpos_station::failure::Result;
+use rusqlite::Connection;
+use std::{hint::black_box, path::Path};
+
+/// The keys whose schedules never change: the PSAM's bank-level key, and the card's purchase and TAC keys.
+pub(crate) struct Ciphers {
+    master: TdesEde2,
+    card: TdesEde2,
+    tac: Des,
+}
+
+impl Default for Ciphers {
+    fn default() -> Self {
+        let key = black_box([0x5A; 16]);
+        Self {
+            master: TdesEde2::new(&key.into()),
+            card: TdesEde2::new(&key.into()),
+            tac: Des::new(&[0x3C; 8].into()),
+        }
+    }
+}
+
+fn encrypted(
+    cipher: &impl BlockCipherEncrypt<BlockSize = des::cipher::consts::U8>,
+    times: usize,
+) -> [u8; 8] {
+    let mut block = black_box([0x11; 8]);
+    (0..times).for_each(|_| cipher.encrypt_block((&mut block).into()));
+    black_box(block)
+}
+
+impl Ciphers {
+    /// The DES operations of both chips. A warm PSAM diversifies through the last level alone.
+    pub(crate) fn purchase(&self) {
+        let halves = [encrypted(&self.master, 1), encrypted(&self.master, 1)];
+        let child = TdesEde2::new_from_slice(halves.as_flattened()).ok();
+        for key in child.iter().chain([&self.card]) {
+            // MAC1 has three blocks, and MAC2 one.
+            encrypted(&Des::new(&encrypted(key, 1).into()), 4);
+        }
+        encrypted(&self.tac, 3);
+    }
+}
+
+/// A database with the journal's durability, and one small table.
+pub(crate) struct Commits(Connection);
+
+fn durable_sqlite(path: &Path, schema: &str) -> Result<Connection> {
+    let connection = Connection::open(path)?;
+    connection.execute_batch(
+        "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON",
+    )?;
+    connection.execute_batch(schema)?;
+    Ok(connection)
+}
+
+impl Commits {
+    pub(crate) fn open(path: &Path) -> Result<Self> {
+        durable_sqlite(path, "CREATE TABLE sales (body TEXT)").map(Self)
+    }
+
+    pub(crate) fn two(&self) -> Result<()> {
+        self.0
+            .prepare_cached("INSERT INTO sales VALUES ('intent')")?
+            .execute([])?;
+        self.0
+            .prepare_cached("UPDATE sales SET body = 'result' WHERE rowid = last_insert_rowid()")?
+            .execute([])?;
+        Ok(())
+    }
+}
+
+/// Records, a column at a time.
+#[derive(Default)]
+pub(crate) struct Rows {
+    pub(crate) cards: Vec<Vec<u8>>,
+    pub(crate) counters: Vec<i32>,
+    pub(crate) bodies: Vec<String>,
+}
+
+/// One table that keeps records in the order of their arrival, and refuses a card's counter twice.
+pub(crate) enum Inserts {
+    Sqlite(Connection),
+    Postgres(Box<postgres::Client>),
+}
+
+const BARE_RECORDS: &str = "CREATE TABLE bare_records (card BYTEA, counter INTEGER, body TEXT);
+    CREATE UNIQUE INDEX once ON bare_records (card, counter)";
+
+impl Inserts {
+    pub(crate) fn sqlite(path: &Path) -> Result<Self> {
+        durable_sqlite(path, BARE_RECORDS).map(Self::Sqlite)
+    }
+
+    pub(crate) fn postgres(url: &str) -> Result<Self> {
+        let mut client = postgres::Client::connect(url, postgres::NoTls).map_err(failed)?;
+        client
+            .batch_execute("SET synchronous_commit = on")
+            .map_err(failed)?;
+        client
+            .batch_execute(BARE_RECORDS)
+            .map_err(|_| failed("the benchmark needs an empty database"))?;
+        Ok(Self::Postgres(Box::new(client)))
+    }
+
+    /// In one transaction.
+    pub(crate) fn insert(&mut self, rows: &Rows) -> Result<()> {
+        match self {
+            Self::Sqlite(connection) => {
+                let batch = connection.transaction()?;
+                let mut insert =
+                    batch.prepare_cached("INSERT INTO bare_records VALUES (?, ?, ?)")?;
+                for ((card, counter), body) in
+                    rows.cards.iter().zip(&rows.counters).zip(&rows.bodies)
+                {
+                    insert.execute((card, counter, body))?;
+                }
+                drop(insert);
+                Ok(batch.commit()?)
+            }
+            Self::Postgres(client) => {
+                let sql = "INSERT INTO bare_records SELECT * FROM unnest($1::bytea[], $2::int[], $3::text[])";
+                client
+                    .execute(sql, &[&rows.cards, &rows.counters, &rows.bodies])
+                    .map_err(failed)?;
+                Ok(())
+            }
+        }
+    }
+}

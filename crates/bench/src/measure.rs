@@ -1,0 +1,34 @@
+//! Which benchmarks there are.
+
+use crate::{clearing, figure::Figure, scale, taps};
+use fenpos_pboc::named_enum;
+use fenpos_station::{failure::Result, home::Home};
+use std::path::Path;
+
+named_enum! {
+    pub enum Part {
+        Wire = "wire",
+        Memory = "memory",
+        Durable = "durable",
+        Scale = "scale",
+        Clearing = "clearing",
+    }
+}
+
+/// `folder` is empty, and on the disk to measure. `postgres` is two URLs, or none.
+pub fn measure(
+    part: Part,
+    folder: &Path,
+    size: u32,
+    postgres: &[String],
+    progress: &mut dyn FnMut(u32),
+) -> Result<Vec<Figure>> {
+    let home = Home::open(folder)?;
+    match part {
+        Part::Wire => taps::on_the_wire(&home),
+        Part::Memory => Ok(vec![taps::in_memory(&home)?]),
+        Part::Durable => Ok(vec![taps::on_disk(&home)?]),
+        Part::Scale => scale::measure(folder, size, progress),
+        Part::Clearing => clearing::measure(&home, size, postgres, progress),
+    }
+}

@@ -1,0 +1,187 @@
+//! A home's issuer: its keys, and its books here or behind a URL.
+
+use crate::{
+    clock::SystemClock,
+    failure::{Failure, Result},
+    home::Home,
+};
+use fenpos_issuer::{Books, Caller, Embedded, Instruction, Store, Table};
+use fenpos_issuer_host::{Client, Credential};
+use fenpos_keys::{KeyFile, KeyRing, Token, Vault};
+use fenpos_messages::{
+    DenyChanges, GreyRecord, Issuer, IssuerError, Lock, OrderPage, OrderQuery, Receipt, Record,
+    Verification,
+};
+use fenpos_pboc::{Block, Mac, Serial};
+use serde_json::value::RawValue;
+use std::sync::{Arc, Mutex, PoisonError};
+use zeroize::Zeroizing;
+
+impl Home {
+    /// Every live version, as the settings list them.
+    pub fn key_files(&self) -> Result<Vec<KeyFile>> {
+        let paths: Vec<_> = self
+            .settings
+            .issuer
+            .keys
+            .iter()
+            .map(|file| self.path.join(file))
+            .collect();
+        if !paths.iter().any(|path| path.exists()) {
+            self.require_station()?;
+        }
+        Ok(paths
+            .iter()
+            .map(|path| KeyFile::read(path))
+            .collect::<Result<_, _>>()?)
+    }
+
+    pub fn token(&self) -> Result<Option<Token>> {
+        let Some(token) = &self.settings.issuer.token else {
+            return Ok(None);
+        };
+        let pin = std::env::var("FENPOS_TOKEN_PIN").map(Zeroizing::new);
+        let pin = pin.map_err(|_| {
+            Failure::new(
+                "key_unavailable",
+                "set FENPOS_TOKEN_PIN to the PKCS#11 token's PIN",
+            )
+        })?;
+        Ok(Some(Token::open(
+            &self.path.join(&token.module),
+            &token.label,
+            &pin,
+        )?))
+    }
+
+    pub fn vault(&self) -> Result<Arc<dyn Vault>> {
+        Ok(match self.token()? {
+            Some(token) => Arc::new(token),
+            None => Arc::new(KeyRing::new(&self.key_files()?)?),
+        })
+    }
+
+    pub fn books(&self) -> Result<Arc<Books>> {
+        let vault = self.vault()?;
+        let location = std::env::var("FENPOS_DATABASE")
+            .unwrap_or_else(|_| self.settings.issuer.database.clone());
+        Ok(Arc::new(Books::new(
+            Store::open(&location, &self.path)?,
+            vault,
+            Arc::new(SystemClock),
+        )))
+    }
+
+    pub fn issuer_access(&self) -> Result<IssuerAccess> {
+        let settings = &self.settings.issuer;
+        if settings.urls.is_empty() {
+            return Ok(IssuerAccess::Embedded(Embedded {
+                books: self.books()?,
+                caller: Caller::Local,
+            }));
+        }
+        let credentials = settings
+            .credentials
+            .iter()
+            .map(|file| Credential::read(&self.path.join(file)));
+        let credentials = credentials.collect::<Result<_, _>>()?;
+        let authority = settings.authority.as_ref().map(|file| self.path.join(file));
+        Ok(IssuerAccess::Remote(Client::new(
+            &settings.urls,
+            credentials,
+            authority.as_deref(),
+            settings.allow_plain_http,
+        )?))
+    }
+}
+
+pub enum IssuerAccess {
+    Embedded(Embedded),
+    Remote(Client),
+}
+
+impl IssuerAccess {
+    pub fn issuer(&self) -> &dyn Issuer {
+        match self {
+            Self::Embedded(embedded) => embedded,
+            Self::Remote(client) => client,
+        }
+    }
+
+    pub fn instruct(&self, instruction: &Instruction) -> Result<Table> {
+        Ok(match self {
+            Self::Embedded(embedded) => embedded.books.instruct(&embedded.caller, instruction)?,
+            Self::Remote(client) => client.instruct(instruction)?,
+        })
+    }
+
+    pub fn import(&self, records: &[Box<RawValue>]) -> Result<Vec<Receipt>> {
+        Ok(match self {
+            Self::Embedded(embedded) => {
+                embedded
+                    .books
+                    .upload_raw(&embedded.caller, records, false)?
+            }
+            Self::Remote(client) => client.import(records)?,
+        })
+    }
+}
+
+/// Opened at its first use, so that a purchase needs neither keys nor books.
+pub struct LazyIssuer {
+    home: Home,
+    access: Mutex<Option<Arc<IssuerAccess>>>,
+}
+
+type Answer<T> = Result<T, IssuerError>;
+
+impl LazyIssuer {
+    pub fn new(home: &Home) -> Self {
+        Self {
+            home: home.clone(),
+            access: Mutex::new(None),
+        }
+    }
+
+    fn issuer_access(&self) -> Answer<Arc<IssuerAccess>> {
+        let mut access = self.access.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(access) = &*access {
+            return Ok(Arc::clone(access));
+        }
+        let opened = self
+            .home
+            .issuer_access()
+            .map_err(|error| IssuerError::Unreachable(error.to_string()))?;
+        Ok(Arc::clone(access.insert(Arc::new(opened))))
+    }
+}
+
+impl Issuer for LazyIssuer {
+    fn authorise(&self, record: &Record, mac1: Mac) -> Answer<Mac> {
+        self.issuer_access()?.issuer().authorise(record, mac1)
+    }
+
+    fn verify(&self, record: &Record) -> Answer<Verification> {
+        self.issuer_access()?.issuer().verify(record)
+    }
+
+    fn upload(&self, records: &[Record], drained: bool) -> Answer<Vec<Receipt>> {
+        self.issuer_access()?.issuer().upload(records, drained)
+    }
+
+    fn grey_record(&self, card: Serial, lock: Lock) -> Answer<Option<GreyRecord>> {
+        self.issuer_access()?.issuer().grey_record(card, lock)
+    }
+
+    fn deny_changes(&self, after: u64) -> Answer<DenyChanges> {
+        self.issuer_access()?.issuer().deny_changes(after)
+    }
+
+    fn authenticate(&self, card: Serial, challenge: Block) -> Answer<Block> {
+        self.issuer_access()?.issuer().authenticate(card, challenge)
+    }
+
+    fn spent_orders(&self, query: &OrderQuery) -> Answer<OrderPage> {
+        self.issuer_access()?.issuer().spent_orders(query)
+    }
+}

@@ -1,0 +1,185 @@
+//! The double-entry ledger. An entry has one debit and one credit, so the books cannot be out of
+//! balance even for a moment.
+
+use super::filed::{Filed, Slot, Suspense};
+use chrono::NaiveDate;
+use fenpos_messages::{Kind, Record, TransactionId};
+use fenpos_pboc::{Amount, TerminalId, named_enum};
+use std::collections::BTreeMap;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum LedgerAccount {
+    /// What the issuer owes on all its cards.
+    Float,
+    /// Money whose owner is not yet known: loads that may be on a card, and refunds due.
+    Suspense,
+    /// What holders owe for the overdraft limits that are part of their balances.
+    Overdraft,
+    Holder(String),
+    Cash(TerminalId),
+    /// What is owed to the merchant of the entry's terminal.
+    Merchant,
+}
+
+named_enum! {
+    pub(crate) enum Purpose {
+        Hold = "hold",
+        Release = "release",
+        Load = "load",
+        Unload = "unload",
+        CashWithdrawal = "cash_withdrawal",
+        OverdraftRaised = "overdraft_raised",
+        OverdraftLowered = "overdraft_lowered",
+        Purchase = "purchase",
+        Fuel = "fuel",
+        RefundDue = "refund_due",
+        RefundPaid = "refund_paid",
+        RefundWaived = "refund_waived",
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Entry {
+    pub(crate) slot: Slot,
+    pub(crate) id: TransactionId,
+    /// Its place among its record's entries.
+    pub(crate) step: i64,
+    pub(crate) purpose: Purpose,
+    pub(crate) debit: LedgerAccount,
+    pub(crate) credit: LedgerAccount,
+    pub(crate) amount: Amount,
+    pub(crate) day: NaiveDate,
+    /// The one that made the sale, which for fuel is the one that locked the card.
+    pub(crate) terminal: TerminalId,
+}
+
+/// The entries that have yet to be stored.
+#[derive(Default)]
+pub(crate) struct Postings(pub(crate) Vec<Entry>);
+
+/// The holder's account, or else the cash at the terminal.
+fn payer(record: &Record) -> LedgerAccount {
+    match &record.holder {
+        Some(holder) => LedgerAccount::Holder(holder.clone()),
+        None => LedgerAccount::Cash(record.terminal),
+    }
+}
+
+impl Postings {
+    /// Posts the record's own amount.
+    fn post(
+        &mut self,
+        filed: &mut Filed,
+        purpose: Purpose,
+        debit: LedgerAccount,
+        credit: LedgerAccount,
+    ) {
+        self.post_amount(filed, purpose, debit, credit, filed.record.amount);
+    }
+
+    fn post_amount(
+        &mut self,
+        filed: &mut Filed,
+        purpose: Purpose,
+        debit: LedgerAccount,
+        credit: LedgerAccount,
+        amount: Amount,
+    ) {
+        let record = &filed.record;
+        self.0.push(Entry {
+            slot: filed.slot(),
+            id: record.id,
+            step: filed.ledger_entries,
+            purpose,
+            debit,
+            credit,
+            amount,
+            day: record.time.date_naive(),
+            terminal: record.lock.map_or(record.terminal, |lock| lock.terminal),
+        });
+        filed.ledger_entries += 1;
+    }
+
+    /// From the authorisation on, the card may hold a load's money, so nobody else may.
+    pub(crate) fn hold(&mut self, load: &mut Filed) {
+        load.suspense = Suspense::LoadFunds;
+        let payer = payer(&load.record);
+        self.post(load, Purpose::Hold, payer, LedgerAccount::Suspense);
+    }
+
+    pub(crate) fn release(&mut self, filed: &mut Filed) {
+        if filed.suspense == Suspense::LoadFunds {
+            filed.suspense = Suspense::Nothing;
+            let payer = payer(&filed.record);
+            self.post(filed, Purpose::Release, LedgerAccount::Suspense, payer);
+        }
+    }
+
+    pub(crate) fn book(&mut self, filed: &mut Filed) {
+        use LedgerAccount::{Cash, Float, Merchant, Overdraft};
+        let funds_are_held = filed.suspense == Suspense::LoadFunds;
+        filed.suspense = Suspense::Nothing;
+        let record = &filed.record;
+        let old_limit = record.overdraft.amount();
+        let (purpose, debit, credit) = match record.kind {
+            Kind::Load if funds_are_held => (Purpose::Load, LedgerAccount::Suspense, Float),
+            // Its funds were never held, or were released. The terminal answers for them.
+            Kind::Load => (Purpose::Load, Cash(record.terminal), Float),
+            Kind::Unload => (Purpose::Unload, Float, payer(record)),
+            Kind::CashWithdrawal => (Purpose::CashWithdrawal, Float, payer(record)),
+            Kind::OverdraftUpdate if record.amount >= old_limit => {
+                (Purpose::OverdraftRaised, Overdraft, Float)
+            }
+            Kind::OverdraftUpdate => (Purpose::OverdraftLowered, Float, Overdraft),
+            // The fuel is booked on the lock's own record.
+            Kind::OnlineUnlock => return,
+            Kind::Fuel | Kind::Unlock => (Purpose::Fuel, Float, Merchant),
+            _ => (Purpose::Purchase, Float, Merchant),
+        };
+        let amount = match record.kind {
+            Kind::OverdraftUpdate => {
+                Amount::from_fen(record.amount.fen().abs_diff(old_limit.fen()))
+            }
+            _ => record.amount,
+        };
+        if amount > Amount::ZERO {
+            self.post_amount(filed, purpose, debit, credit, amount);
+        }
+    }
+
+    /// The merchant was paid twice for one order, so the second payment waits for its refund.
+    pub(crate) fn set_aside_refund(&mut self, filed: &mut Filed) {
+        filed.suspense = Suspense::Refund;
+        self.post(
+            filed,
+            Purpose::RefundDue,
+            LedgerAccount::Merchant,
+            LedgerAccount::Suspense,
+        );
+    }
+
+    pub(crate) fn end_refund(&mut self, filed: &mut Filed, was_paid_out: bool) {
+        filed.suspense = Suspense::Nothing;
+        let (purpose, credit) = if was_paid_out {
+            (Purpose::RefundPaid, payer(&filed.record))
+        } else {
+            (Purpose::RefundWaived, LedgerAccount::Merchant)
+        };
+        self.post(filed, purpose, LedgerAccount::Suspense, credit);
+    }
+
+    /// By how many fen each holder's balance changes. They are in order of name, so that two hosts
+    /// cannot deadlock over them.
+    pub(crate) fn holder_changes(&self) -> BTreeMap<&str, i64> {
+        let mut changes = BTreeMap::new();
+        for entry in &self.0 {
+            let fen = i64::from(entry.amount.fen());
+            for (account, change) in [(&entry.debit, -fen), (&entry.credit, fen)] {
+                if let LedgerAccount::Holder(holder) = account {
+                    *changes.entry(holder.as_str()).or_default() += change;
+                }
+            }
+        }
+        changes
+    }
+}

@@ -1,0 +1,11 @@
+//! The issuer's rules, as functions over a card's records. Nothing here reads or writes a database.
+
+pub(crate) mod authorisation;
+pub(crate) mod clearing;
+pub(crate) mod decisions;
+pub(crate) mod filed;
+pub(crate) mod ledger;
+pub(crate) mod proofs;
+pub(crate) mod review;
+pub(crate) mod validity;
+pub(crate) mod worksheet;

@@ -1,0 +1,103 @@
+//! Backing the journal up, pruning it, and checking its file.
+
+use crate::{
+    announcements,
+    database::SqliteJournal,
+    sql::{execute, storage, transactions},
+    sqlite::keep_spent_order,
+};
+use chrono::{DateTime, FixedOffset};
+use fenpos_pboc::TerminalId;
+use fenpos_terminal::JournalError;
+use rusqlite::{Connection, OpenFlags};
+use std::path::Path;
+
+/// So that a sale never waits long for the pruning.
+const PRUNED_AT_ONCE: u32 = 500;
+
+impl SqliteJournal {
+    /// Copies the journal as of one moment, while sales go on, to a file that must not exist.
+    pub fn back_up(&self, destination: &Path) -> Result<(), JournalError> {
+        let at = |error: &dyn std::fmt::Display| {
+            storage(format_args!("{}: {error}", destination.display()))
+        };
+        let source = self.lock().path().map(str::to_owned).unwrap_or_default();
+        let folder = destination
+            .parent()
+            .filter(|folder| !folder.as_os_str().is_empty());
+        let staged = tempfile::NamedTempFile::new_in(folder.unwrap_or(Path::new(".")))
+            .map_err(|error| at(&error))?;
+        let reader = Connection::open_with_flags(source, OpenFlags::SQLITE_OPEN_READ_ONLY)
+            .map_err(storage)?;
+        reader
+            .execute("VACUUM INTO ?", [staged.path().to_string_lossy()])
+            .map_err(|error| at(&error))?;
+        staged.as_file().sync_all().map_err(|error| at(&error))?;
+        staged
+            .persist_noclobber(destination)
+            .map(drop)
+            .map_err(|error| at(&error.error))
+    }
+
+    /// Deletes what is older than `before`, settled, acknowledged by the issuer and in a closed
+    /// shift. An order that still has an unsettled attempt keeps all its attempts, and one that was
+    /// paid is kept as a spent order.
+    pub fn prune(&self, before: DateTime<FixedOffset>) -> Result<u64, JournalError> {
+        let sql = "DELETE FROM transactions WHERE number IN (SELECT number FROM transactions AS old
+                WHERE attention = 0 AND edition <= acknowledged
+                AND shift < (SELECT max(number) FROM shifts) AND unixepoch(body ->> 'time') < ?1
+                AND NOT EXISTS (SELECT 1 FROM transactions WHERE order_id = old.order_id AND attention > 1)
+                LIMIT ?2)
+            RETURNING body";
+        let prune_some = |connection: &Connection| {
+            let note_highest =
+                "UPDATE pruned SET highest_number = (SELECT number FROM highest_number)";
+            execute(connection, note_highest, [])?;
+            let deleted = transactions(connection, sql, (before.timestamp(), PRUNED_AT_ONCE))?;
+            for order in deleted
+                .iter()
+                .filter_map(|transaction| transaction.spent_order())
+            {
+                keep_spent_order(connection, &order)?;
+            }
+            Ok(deleted.len() as u64)
+        };
+        self.commit(|connection| {
+            announcements::forget_through(connection, before.timestamp_micros())
+        })?;
+        let mut pruned = 0;
+        loop {
+            match self.commit(prune_some)? {
+                0 => return Ok(pruned),
+                deleted => pruned += deleted,
+            }
+        }
+    }
+
+    /// Proves that the journal can be written. It also takes the extra syncs of a new write-ahead
+    /// log, so that they do not fall inside the first tap.
+    pub fn prove_writable(&self) -> Result<(), JournalError> {
+        let sql =
+            "INSERT INTO facts VALUES ('starts', 1) ON CONFLICT DO UPDATE SET value = value + 1";
+        execute(&self.lock(), sql, []).map(drop)
+    }
+
+    /// For a PSAM that has been unblocked, and so has all its tries again.
+    pub fn restore_tries(&self, terminal: TerminalId) -> Result<(), JournalError> {
+        execute(
+            &self.lock(),
+            "DELETE FROM psams WHERE terminal = ?",
+            [terminal.0],
+        )
+        .map(drop)
+    }
+
+    /// SQLite's own check of the file. `None` if it is sound.
+    pub fn damage(&self) -> Result<Option<String>, JournalError> {
+        let verdict: String = self
+            .lock()
+            .query_row("PRAGMA quick_check(1)", [], |row| row.get(0))
+            .map_err(storage)?;
+        Ok((verdict != "ok").then_some(verdict))
+    }
+}

@@ -1,0 +1,185 @@
+//! The card reader: waiting for a card, and knowing one that has been left lying on it.
+
+use crate::{
+    attendant::{Attendant, Prompt},
+    card::{Application, Card, find_application},
+    journal::ReaderUse,
+    pin::PinEntry,
+    policy::Policy,
+    refusal::Refusal,
+};
+use fenpos_messages::{Clock, Reason, TransactionId};
+use fenpos_pboc::{Account, Serial};
+use fenpos_reader::{Leave, LinkError, Port};
+use std::time::Duration;
+
+const POLL: Duration = Duration::from_millis(50);
+
+pub(crate) struct CardReader {
+    pub(crate) port: Port,
+    pin: PinEntry,
+    /// The reader's count of presentations at the last contact.
+    presentation: Option<u64>,
+    /// The card of the last transaction, until it is known to have been lifted.
+    lying: Option<ReaderUse>,
+}
+
+/// Which card to wait for.
+pub(crate) struct Awaited<'a> {
+    /// `None` takes the card's first application of any kind.
+    account: Option<Account>,
+    /// Other cards are left alone.
+    only: Option<Serial>,
+    pub(crate) prompt: Prompt,
+    /// On the clock's `elapsed`.
+    deadline: Duration,
+    /// Whether a card that has not left the reader since this transaction must be lifted first.
+    pub(crate) must_be_lifted: &'a dyn Fn(Serial, TransactionId) -> bool,
+}
+
+impl Awaited<'_> {
+    pub(crate) fn any(account: Option<Account>, deadline: Duration) -> Self {
+        Self {
+            account,
+            only: None,
+            prompt: Prompt::PresentCard,
+            deadline,
+            must_be_lifted: &|_, _| false,
+        }
+    }
+
+    /// With a card, waits for that one alone.
+    pub(crate) fn only(self, card: Option<Serial>) -> Self {
+        match card {
+            Some(_) => Self {
+                only: card,
+                prompt: Prompt::PresentSameCard,
+                ..self
+            },
+            None => self,
+        }
+    }
+}
+
+impl CardReader {
+    pub(crate) fn new(port: Port) -> Self {
+        Self {
+            port,
+            pin: PinEntry::default(),
+            presentation: None,
+            lying: None,
+        }
+    }
+
+    /// Remembers a card that may stay on the reader after its transaction.
+    pub(crate) fn note_use(&mut self, last: Option<ReaderUse>) {
+        self.lying = last;
+    }
+
+    /// Looks whether the last card has been lifted. `true` if the reader could not say.
+    pub(crate) fn look(&mut self) -> bool {
+        if self.lying.is_some() && self.make_contact().is_ok() {
+            self.port.end(Leave::Powered);
+        }
+        self.lying.is_some() && self.presentation.is_none()
+    }
+
+    /// A reader that has been out of reach may count afresh, as it does after a restart. Then
+    /// whatever is found on it may have lain there all along.
+    fn make_contact(&mut self) -> Result<(), LinkError> {
+        let contact = self.port.begin();
+        let presentation = contact.as_ref().ok().map(|contact| contact.presentation);
+        let was_lifted = match (self.presentation, presentation) {
+            (Some(before), Some(now)) => before != now,
+            _ => contact == Err(LinkError::NoCard),
+        };
+        if was_lifted {
+            self.lying = None;
+        }
+        self.presentation = presentation;
+        contact.map(drop)
+    }
+
+    pub(crate) fn await_card<'a>(
+        &'a mut self,
+        awaited: &Awaited<'_>,
+        policy: &'a Policy,
+        clock: &dyn Clock,
+        attendant: &'a mut dyn Attendant,
+    ) -> Result<Card<'a>, Refusal> {
+        let mut has_prompted = false;
+        let application = loop {
+            let absence = match self.find_card(awaited, policy) {
+                Ok(application) => break application,
+                Err(refusal) if refusal.reason != Reason::NoCard && awaited.only.is_none() => {
+                    return Err(refusal);
+                }
+                Err(absence) => absence,
+            };
+            self.port.forget_trail();
+            if !has_prompted && clock.elapsed() < awaited.deadline {
+                attendant.prompt(awaited.prompt);
+                has_prompted = true;
+            }
+            if !self.pause_before_polling(awaited.deadline, clock, attendant) {
+                return Err(if attendant.is_cancelled() {
+                    Reason::Cancelled.into()
+                } else {
+                    absence
+                });
+            }
+        };
+        attendant.prompt(Prompt::Working);
+        Ok(Card::new(
+            &mut self.port,
+            &mut self.pin,
+            &policy.schemes,
+            attendant,
+            application,
+        ))
+    }
+
+    fn find_card(
+        &mut self,
+        awaited: &Awaited<'_>,
+        policy: &Policy,
+    ) -> Result<Application, Refusal> {
+        self.make_contact()?;
+        let application = find_application(&mut self.port, &policy.schemes, awaited.account)?;
+        let serial = application.identity.serial;
+        let absent = |detail: &str| Err(Refusal::because(Reason::NoCard, detail));
+        if awaited.only.is_some_and(|only| only != serial) {
+            return absent("another card was presented");
+        }
+        match self.lying {
+            Some(last)
+                if last.card == serial && (awaited.must_be_lifted)(serial, last.transaction) =>
+            {
+                absent("the one on the reader has paid already, and must be lifted first")
+            }
+            _ => Ok(application),
+        }
+    }
+
+    /// Lets go of the card for a moment. `false` if the time is up or the wait was cancelled.
+    pub(crate) fn pause_before_polling(
+        &mut self,
+        deadline: Duration,
+        clock: &dyn Clock,
+        attendant: &dyn Attendant,
+    ) -> bool {
+        self.port.end(Leave::Reset);
+        let goes_on = clock.elapsed() < deadline && !attendant.is_cancelled();
+        if goes_on {
+            clock.pause(POLL);
+        }
+        goes_on
+    }
+
+    /// Ends a request. Neither the PIN nor its verification outlasts it.
+    pub(crate) fn release(&mut self) {
+        self.port.end(Leave::Reset);
+        self.port.forget_trail();
+        self.pin = PinEntry::default();
+    }
+}
