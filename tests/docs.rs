@@ -4,11 +4,10 @@ use crate::{
     scenarios::{Coverage, coverage},
     support::{PROGRAM, Run, repository},
 };
-use fenpos_messages::{Reason, Status};
+use fenpos_messages::Reason;
 use fenpos_pboc::{Declaration, card, psam};
 use fenpos_terminal::Rule;
 use std::{
-    collections::BTreeSet,
     path::Path,
     process::{Command, Stdio},
 };
@@ -60,25 +59,6 @@ fn the_evidence_table_is_the_codes() {
     assert_eq!(
         table("docs/recovery.md", "## Evidence"),
         Rule::ALL.iter().map(row).collect::<Vec<_>>()
-    );
-}
-
-#[test]
-fn the_state_diagram_has_every_status_and_no_other() {
-    let diagram = blocks(&read("docs/recovery.md"), "mermaid");
-    let arrows = diagram
-        .lines()
-        .filter_map(|line| line.split(':').next().unwrap().split_once("-->"));
-    let states: BTreeSet<&str> = arrows
-        .flat_map(|(from, to)| [from.trim(), to.trim()])
-        .collect();
-    assert_eq!(
-        states,
-        Status::ALL
-            .iter()
-            .map(|status| status.name())
-            .chain(["[*]"])
-            .collect()
     );
 }
 

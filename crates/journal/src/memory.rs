@@ -16,7 +16,7 @@ const RECENT_OF_CARD: usize = 50;
 pub struct MemoryJournal(Mutex<Tables>);
 
 /// A transaction's number is its place in `rows`.
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Tables {
     rows: Vec<Option<Row>>,
     numbers: BTreeMap<TransactionId, usize>,
@@ -31,6 +31,7 @@ struct Tables {
     restoration: Option<Restoration>,
 }
 
+#[derive(Clone)]
 struct Row {
     acknowledged: u32,
     transaction: Box<Transaction>,
@@ -111,7 +112,7 @@ impl MemoryJournal {
         *self.lock() = Tables::default();
     }
 
-    /// Takes a transaction out, as pruning or a restore would.
+    /// Takes a transaction out, as pruning does. The other attempts at its order must go too.
     pub fn remove(&self, id: TransactionId) {
         let tables = &mut *self.lock();
         let Some(number) = tables.numbers.remove(&id) else {
@@ -122,19 +123,35 @@ impl MemoryJournal {
                 .to_examine
                 .remove(&(row.transaction.card().unwrap_or_default(), number));
             tables.outbox.remove(&number);
+            if let Some(order) = row.transaction.order() {
+                tables.orders.remove(order);
+            }
         }
     }
 
-    /// What opening a restored file does.
-    pub fn note_restored(&self, restoration: Restoration) {
-        let tables = &mut *self.lock();
-        tables.tries.extend(
-            restoration
-                .to_ask
-                .iter()
-                .map(|terminal| (*terminal, Mac2Tries::UNKNOWN)),
-        );
-        tables.restoration = Some(restoration);
+    pub fn back_up(&self) -> Self {
+        Self(Mutex::new(self.lock().clone()))
+    }
+
+    /// Goes back to the backup, and does what opening a restored file does.
+    pub fn restore(&self, backup: &Self) {
+        let kept = backup.all();
+        let terminals: BTreeSet<TerminalId> =
+            kept.iter().filter_map(Transaction::terminal).collect();
+        let mut tables = backup.lock().clone();
+        for terminal in &terminals {
+            tables.tries.insert(*terminal, Mac2Tries::UNKNOWN);
+        }
+        let mut newest_kept = kept.last().map(|newest| newest.time);
+        if let Some(earlier) = &tables.restoration {
+            newest_kept = newest_kept.min(earlier.newest_kept);
+        }
+        tables.restoration = Some(Restoration {
+            newest_kept,
+            to_ask: terminals.into_iter().collect(),
+            ..Restoration::default()
+        });
+        *self.lock() = tables;
     }
 }
 

@@ -27,10 +27,10 @@ pub(crate) fn note_restored(connection: &mut Connection) -> Result<(), JournalEr
     )?
     .pop();
     // The copy may itself have been taken before an earlier restore was made good.
-    let newest_kept = match facts::restoration(&transaction)? {
-        Some(earlier) => earlier.newest_kept,
-        None => newest.map(|newest| newest.time),
-    };
+    let mut newest_kept = newest.map(|newest| newest.time);
+    if let Some(earlier) = facts::restoration(&transaction)? {
+        newest_kept = newest_kept.min(earlier.newest_kept);
+    }
     let sql = "SELECT DISTINCT terminal FROM (
             SELECT body ->> 'terminal' AS terminal FROM transactions ORDER BY number DESC LIMIT 20000
         ) WHERE terminal IS NOT NULL";

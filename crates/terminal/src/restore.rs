@@ -139,14 +139,16 @@ pub(crate) fn check_card_log(
         TransactionType::CASH_WITHDRAWAL,
         TransactionType::DEBIT_FOR_UNLOCK,
     ];
-    let newest_kept = restoration
+    // The clock may have been set back since the backup, so the last day is searched in any case.
+    let since = restoration
         .newest_kept
-        .map(|time| When::from(time.naive_local()));
+        .map(|kept| kept.min(draft.time - RETRY_WINDOW));
+    let since = since.map(|time| When::from(time.naive_local()));
     let is_like_it = |record: &&LogRecord| {
         record.amount == amount
             && DEBITS.contains(&record.kind)
             && restoration.asked.contains(&record.terminal)
-            && Some(record.when) >= newest_kept
+            && Some(record.when) >= since
     };
     let (serial, log) = (card.serial(), read_log(card, |_| false)?);
     let learnt = journal.spent_orders_of_card(serial)?;

@@ -1,90 +1,21 @@
 //! The auditor. It shares no rule with the engine: it sits on each card's contacts, reads the chip's
 //! true state around every command, and compares what happened with what was said.
 
-use fenpos_card_sim::{Card, Wallet};
-use fenpos_cos::{Os, Simulator};
+use crate::{
+    fate::Fate,
+    true_card::{ACCOUNTS, TrueCard},
+};
+use fenpos_card_sim::Wallet;
 use fenpos_iso7816::Chip;
 use fenpos_journal::MemoryJournal;
 use fenpos_messages::{Kind, Status, TransactionId};
 use fenpos_pboc::{Account, Counter, Serial};
 use fenpos_reader::Shared;
 use fenpos_terminal::{Journal, Transaction};
-use std::{collections::BTreeMap, sync::Arc};
-
-pub(crate) const ACCOUNTS: [Account; 3] = [Account::Purse, Account::Deposit, Account::Fuel];
-
-#[derive(Clone)]
-pub(crate) struct TrueCard {
-    pub(crate) serial: Serial,
-    pub(crate) chip: Shared<Simulator<Card>>,
-}
-
-impl TrueCard {
-    pub(crate) fn wallet(&self, account: Account) -> Wallet {
-        let chip = self.chip.lock();
-        let ledger = chip
-            .os()
-            .kernel()
-            .directories()
-            .get(if account == Account::Fuel { 2 } else { 1 })
-            .map(|found| &found.state);
-        ledger
-            .map(|ledger| {
-                if account == Account::Purse {
-                    ledger.purse
-                } else {
-                    ledger.deposit
-                }
-            })
-            .unwrap_or_default()
-    }
-
-    pub(crate) fn money(&self) -> i64 {
-        ACCOUNTS
-            .iter()
-            .map(|account| i64::from(self.wallet(*account).balance.fen()))
-            .sum()
-    }
-
-    pub(crate) fn is_locked(&self) -> bool {
-        self.chip
-            .lock()
-            .os()
-            .kernel()
-            .directories()
-            .iter()
-            .any(|directory| directory.state.is_locked())
-    }
-
-    pub(crate) fn is_forged(&self) -> bool {
-        self.chip.lock().os().mask().dialect.forged
-    }
-
-    /// Whether the card can still show what became of an offline counter: it has not moved, or the
-    /// log holds every transaction since.
-    fn remembers(&self, account: Account, counter: Counter) -> bool {
-        let since = usize::from(self.wallet(account).offline.0.saturating_sub(counter.0));
-        let chip = self.chip.lock();
-        let types: &[u8] = if account == Account::Purse {
-            &[6, 9]
-        } else {
-            &[4, 5]
-        };
-        let log = chip
-            .os()
-            .kernel()
-            .directories()
-            .get(1)
-            .into_iter()
-            .flat_map(|found| &found.files)
-            .filter(|file| file.id == 0x18);
-        since
-            <= log
-                .flat_map(|file| &file.records)
-                .filter(|record| record.0.get(9).is_some_and(|kind| types.contains(kind)))
-                .count()
-    }
-}
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 /// A change of a card's money.
 #[derive(Clone, Copy)]
@@ -101,6 +32,8 @@ pub(crate) struct Auditor {
     fuel_debits: BTreeMap<(Serial, Counter), i64>,
     /// The cards that the sale in hand has charged or loaded.
     charged_in_sale: Vec<Serial>,
+    /// Those that a forged card made under a genuine card's serial.
+    pub(crate) by_impostors: BTreeSet<TransactionId>,
     pub(crate) violations: Vec<String>,
 }
 
@@ -109,6 +42,7 @@ pub(crate) struct Witness {
     pub(crate) card: TrueCard,
     pub(crate) journal: Arc<MemoryJournal>,
     pub(crate) auditor: Shared<Auditor>,
+    pub(crate) fate: Shared<Fate>,
 }
 
 impl Chip for Witness {
@@ -125,6 +59,10 @@ impl Chip for Witness {
     }
 
     fn process(&mut self, command: &[u8]) -> Option<Vec<u8>> {
+        if self.card.refuses_zero && matches!(command, [0x80, 0x50, _, _, 11, _, 0, 0, 0, 0, ..]) {
+            self.fate.lock().note("refusal of an amount of 0");
+            return Some(vec![0x6A, 0x80]);
+        }
         let state = |card: &TrueCard| {
             (
                 ACCOUNTS.map(|account| card.wallet(account)),
@@ -210,12 +148,16 @@ impl Auditor {
         }
     }
 
+    pub(crate) fn has_charged(&self, card: Serial) -> bool {
+        self.charged_in_sale.contains(&card)
+    }
+
     pub(crate) fn begin_sale(&mut self) {
         self.charged_in_sale.clear();
     }
 
     /// What a transaction truly did to its card. `None` if nothing.
-    fn truth(&self, transaction: &Transaction) -> Option<i64> {
+    pub(crate) fn truth(&self, transaction: &Transaction) -> Option<i64> {
         match (transaction.lock(), transaction.card()) {
             // A lock that never took hold shares its counter with the next one.
             (Some(_), _) if transaction.terms.kind.is_grey() && transaction.amount().fen() == 0 => {
@@ -249,7 +191,11 @@ impl Auditor {
             _ => -fen,
         };
         let holds = match transaction.status() {
+            // That is an operator's word, and not the engine's.
+            _ if transaction.decision().is_some() => true,
             Status::Approved => truth == Some(expected) && !is_forged,
+            // Another transaction may have ended the same lock, for nothing.
+            Status::Voided if transaction.terms.kind.is_grey() && truth == Some(0) => true,
             Status::Declined | Status::Voided => truth.is_none() || is_forged,
             Status::Suspect => is_forged,
             _ => true,
@@ -269,12 +215,9 @@ impl Auditor {
     }
 
     /// Of an order's payments, all but one are flagged for a refund.
-    pub(crate) fn check_orders(&mut self, journal: &[Transaction]) {
+    pub(crate) fn check_orders<'a>(&mut self, journal: impl Iterator<Item = &'a Transaction>) {
         let mut payments: BTreeMap<&str, (u32, u32)> = BTreeMap::new();
-        for paid in journal
-            .iter()
-            .filter(|transaction| transaction.status() == Status::Approved)
-        {
+        for paid in journal.filter(|transaction| transaction.status() == Status::Approved) {
             let Some(order) = paid.order() else { continue };
             let (all, kept) = payments.entry(order).or_default();
             (*all, *kept) = (*all + 1, *kept + u32::from(!paid.is_refund_due()));

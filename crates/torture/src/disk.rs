@@ -4,16 +4,21 @@ use crate::{fate::Surroundings, wrong_rules::WrongRule};
 use fenpos_journal::MemoryJournal;
 use fenpos_messages::{DenyChanges, SpentOrder, TransactionId};
 use fenpos_pboc::{Serial, TerminalId};
+use fenpos_reader::Shared;
 use fenpos_terminal::{
     IssuerLink, Journal, JournalError, Mac2Tries, ReaderUse, Restoration, Transaction, Write,
 };
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
+
+/// One transaction that made each change of state, by the names of the two. A new one comes from `[*]`.
+pub(crate) type Transitions = BTreeMap<(&'static str, &'static str), Transaction>;
 
 /// `durable` holds what has been synced. A write that the power interrupts may or may not be.
 pub(crate) struct Disk {
     pub(crate) durable: Arc<MemoryJournal>,
     pub(crate) surroundings: Surroundings,
     pub(crate) wrong_rule: Option<WrongRule>,
+    pub(crate) transitions: Shared<Transitions>,
 }
 
 impl Disk {
@@ -38,6 +43,19 @@ impl Disk {
         }
     }
 
+    /// Under this wrong rule, nothing is found.
+    fn unless<T: Default>(
+        &self,
+        rule: WrongRule,
+        found: Result<T, JournalError>,
+    ) -> Result<T, JournalError> {
+        if self.wrong_rule == Some(rule) {
+            Ok(T::default())
+        } else {
+            found
+        }
+    }
+
     fn recall(
         &self,
         found: Result<Vec<Transaction>, JournalError>,
@@ -55,6 +73,12 @@ impl Disk {
 
 impl Journal for Disk {
     fn save(&self, write: Write<'_>) -> Result<(), JournalError> {
+        let before = self.durable.get(write.transaction.id)?;
+        let from = before.map_or("[*]", |before| before.state.name());
+        self.transitions
+            .lock()
+            .entry((from, write.transaction.state.name()))
+            .or_insert_with(|| write.transaction.clone());
         match self.wrong_rule {
             Some(rule) => self.write(|durable| rule.save(durable, write)),
             None => self.write(|durable| durable.save(write)),
@@ -86,7 +110,7 @@ impl Journal for Disk {
     }
 
     fn tries(&self, terminal: TerminalId) -> Result<Mac2Tries, JournalError> {
-        self.durable.tries(terminal)
+        self.unless(WrongRule::ForgetsPsamTries, self.durable.tries(terminal))
     }
 
     fn outbox(&self, skip: usize, most: usize) -> Result<Vec<Transaction>, JournalError> {
@@ -126,11 +150,17 @@ impl Journal for Disk {
     }
 
     fn last_reader_use(&self, lane: &str) -> Result<Option<ReaderUse>, JournalError> {
-        self.durable.last_reader_use(lane)
+        self.unless(
+            WrongRule::ForgetsLastCard,
+            self.durable.last_reader_use(lane),
+        )
     }
 
     fn spent_order(&self, order: &str) -> Result<Option<SpentOrder>, JournalError> {
-        self.durable.spent_order(order)
+        self.unless(
+            WrongRule::ForgetsSpentOrders,
+            self.durable.spent_order(order),
+        )
     }
 
     fn spent_orders_of_card(&self, card: Serial) -> Result<Vec<SpentOrder>, JournalError> {
@@ -142,7 +172,7 @@ impl Journal for Disk {
     }
 
     fn restoration(&self) -> Result<Option<Restoration>, JournalError> {
-        self.durable.restoration()
+        self.unless(WrongRule::OverlooksRestore, self.durable.restoration())
     }
 
     fn update_restoration(&self, restoration: Option<&Restoration>) -> Result<(), JournalError> {

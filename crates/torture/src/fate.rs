@@ -18,6 +18,8 @@ pub(crate) struct Fate {
     pub(crate) struck: BTreeMap<&'static str, u64>,
     /// A fault for the command after this many more, on either card.
     pub(crate) scripted: Option<(u32, FaultKind)>,
+    /// The card is pulled just before the next command with this instruction byte.
+    pub(crate) pull_before: Option<u8>,
 }
 
 impl Fate {
@@ -28,15 +30,20 @@ impl Fate {
             stormy: false,
             struck: BTreeMap::new(),
             scripted: None,
+            pull_before: None,
         }
     }
 
     pub(crate) fn strikes(&mut self, fault: &'static str, per_thousand: u32) -> bool {
         let strikes = self.stormy && self.dice.u32(..1000) < per_thousand;
         if strikes {
-            *self.struck.entry(fault).or_default() += 1;
+            self.note(fault);
         }
         strikes
+    }
+
+    pub(crate) fn note(&mut self, fault: &'static str) {
+        *self.struck.entry(fault).or_default() += 1;
     }
 }
 

@@ -2,14 +2,22 @@
 //! seed, and an auditor that watches the cards' true state.
 
 mod auditor;
+mod customers;
 mod disk;
 mod fate;
+mod incidents;
+mod lane;
+mod last_audit;
 mod network;
 mod run;
 mod tearing;
+mod true_card;
+mod upkeep;
 mod world;
 mod wrong_rules;
 
+#[cfg(test)]
+mod diagram;
 #[cfg(test)]
 mod tears;
 

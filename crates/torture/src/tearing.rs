@@ -15,7 +15,18 @@ impl FaultPlan for Tearing {
             fate.scripted = passes.checked_sub(1).map(|passes| (passes, kind));
             return fate.scripted.is_none().then_some(kind);
         }
-        let moves_money = matches!(command.get(1), Some(0x52 | 0x54 | 0x58 | 0x7C | 0x7E));
+        let to_card = command.get(1).filter(|_| self.1 == Peer::Card);
+        if fate
+            .pull_before
+            .take_if(|aimed| to_card == Some(aimed))
+            .is_some()
+        {
+            return Some(FaultKind::Before);
+        }
+        let moves_money = matches!(to_card, Some(0x52 | 0x54 | 0x58 | 0x7C | 0x7E));
+        if moves_money && fate.strikes("refusal of what was done", 10) {
+            return fate.dice.choice([0x6985, 0x9302]).map(FaultKind::Answer);
+        }
         let (fault, per_thousand) = match self.1 {
             Peer::Card => ("card tear", if moves_money { 80 } else { 10 }),
             Peer::Psam => ("PSAM tear", 10),

@@ -2,14 +2,14 @@
 //! at every command of its recovery.
 
 use crate::{
-    auditor::TrueCard,
-    run::told,
-    world::{DIALECTS, FORGED, HOLDER, World, attendant},
+    last_audit::audit,
+    true_card::TrueCard,
+    world::{DIALECTS, FORGED, HOLDER, World, attendant, told},
 };
 use fenpos_messages::{Kind, Status};
 use fenpos_pboc::{Account, Amount};
 use fenpos_reader::FaultKind::{self, After, Before, Cut, During, Reset, Timeout};
-use fenpos_terminal::{CachedRecord, Journal, Operation, Request, Transaction, state::Delivery};
+use fenpos_terminal::{CachedRecord, Journal, Operation, Transaction, state::Delivery};
 use std::time::Duration;
 
 const FARE: Amount = Amount::from_fen(3);
@@ -88,19 +88,6 @@ fn flows() -> Vec<Flow> {
 }
 
 impl World {
-    fn sell(&mut self, lane: usize, card: &TrueCard, operation: Operation) -> Transaction {
-        self.auditor.lock().begin_sale();
-        let request = Request {
-            operation,
-            order: None,
-            card: None,
-        };
-        self.visit(lane, Some(card), |terminal| {
-            terminal.run(&request, &mut attendant()).map(told)
-        })
-        .unwrap()
-    }
-
     fn finish(&mut self, lane: usize, card: Option<&TrueCard>, open: &Transaction) {
         self.visit(lane, card, |terminal| {
             terminal
@@ -120,17 +107,23 @@ impl World {
     fn torn_flow(&mut self, card: &TrueCard, flow: &Flow, nth: u32, kind: FaultKind) -> bool {
         self.pass(Duration::from_secs(200));
         if let Flow::Elsewhere { .. } = flow {
-            let open = self.sell(1, card, Operation::Fuel { amount: None });
+            let open = self
+                .sell(1, card, Operation::Fuel { amount: None })
+                .unwrap();
             self.finish(1, None, &open);
             self.lanes[1].settle();
         }
         self.tear(nth, kind, |world| match flow {
-            Flow::Plain(operation) => drop(world.sell(0, card, operation.clone())),
-            Flow::Elsewhere { online } => {
-                drop(world.sell(0, card, Operation::Unlock { online: *online }))
-            }
+            Flow::Plain(operation) => drop(world.sell(0, card, operation.clone()).unwrap()),
+            Flow::Elsewhere { online } => drop(
+                world
+                    .sell(0, card, Operation::Unlock { online: *online })
+                    .unwrap(),
+            ),
             Flow::StagedFuel => {
-                let open = world.sell(0, card, Operation::Fuel { amount: None });
+                let open = world
+                    .sell(0, card, Operation::Fuel { amount: None })
+                    .unwrap();
                 if open.status() == Status::Open {
                     world.finish(0, Some(card), &open);
                 }
@@ -218,7 +211,7 @@ fn tear_everything(dialect: (&str, &str)) {
         }
     }
     world.calm();
-    let verdicts = world.audit().unwrap();
+    let verdicts = audit(&world).unwrap();
     world.first_violation().unwrap();
     assert!(
         cases > 1000 && verdicts[&Status::Voided] > 100,
@@ -249,14 +242,18 @@ fn a_forged_card_is_never_approved_and_no_tears_lock_the_psam() {
             let card = world.issue(FORGED).unwrap();
             world.lanes[0].surroundings.condition.lock().offline = offline;
             world.tear(nth, kind, |world| {
-                drop(world.sell(
-                    0,
-                    &card,
-                    Operation::Purchase {
-                        amount: FARE,
-                        account: Account::Purse,
-                    },
-                ))
+                drop(
+                    world
+                        .sell(
+                            0,
+                            &card,
+                            Operation::Purchase {
+                                amount: FARE,
+                                account: Account::Purse,
+                            },
+                        )
+                        .unwrap(),
+                )
             });
             if world.unsettled(0).is_empty() {
                 continue;
@@ -265,7 +262,7 @@ fn a_forged_card_is_never_approved_and_no_tears_lock_the_psam() {
                 world.tear(again, second, |world| world.recover(0, Some(&card)));
             }
             world.calm();
-            let verdicts = world.audit().unwrap();
+            let verdicts = audit(&world).unwrap();
             world.first_violation().unwrap();
             assert!(
                 verdicts.contains_key(&Status::Suspect),
@@ -287,17 +284,17 @@ fn the_proof_of_an_identical_sale_in_the_same_second_is_not_taken_for_ours() {
         let mut world = World::new(5, 1, None).unwrap();
         let card = world.issue(DIALECTS[0]).unwrap();
         world.tear(first, Before, |world| {
-            drop(world.sell(0, &card, purchase()))
+            drop(world.sell(0, &card, purchase()).unwrap())
         });
         world.lanes[0].settle();
         world.recover(0, Some(&card));
         world.tear(second, Before, |world| {
-            drop(world.sell(0, &card, purchase()))
+            drop(world.sell(0, &card, purchase()).unwrap())
         });
         world.tear(third, Before, |world| world.recover(0, Some(&card)));
         world.lanes[0].settle();
         world.calm();
-        world.audit().unwrap();
+        audit(&world).unwrap();
         world
             .first_violation()
             .map_err(|violation| format!("{first} {second} {third}: {violation}"))

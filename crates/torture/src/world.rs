@@ -1,24 +1,26 @@
 //! A fleet: cards, terminals with their PSAMs, and one issuer.
 
 use crate::{
-    auditor::{Auditor, TrueCard, Witness},
-    disk::Disk,
+    auditor::{Auditor, Witness},
+    disk::{Disk, Transitions},
     fate::{Condition, Fate, Surroundings},
+    lane::{Equipment, Lane},
     network::Network,
     tearing::Tearing,
+    true_card::TrueCard,
     wrong_rules::WrongRule,
 };
 use fenpos_card_sim::{Card, Dialect, Mask};
-use fenpos_cos::{Blocked, Dice, Os, Simulator};
+use fenpos_cos::{Dice, Simulator};
 use fenpos_issuance::{Profile, PsamPlan, personalise, personalise_psam};
 use fenpos_issuer::{Books, Caller, Embedded, Instruction, Store, Table};
-use fenpos_journal::MemoryJournal;
 use fenpos_keys::{KeyFile, KeyRing};
-use fenpos_messages::Status;
 use fenpos_pboc::{Amount, Block, Serial, TerminalId, scheme::Scheme};
 use fenpos_psam_sim::Psam;
 use fenpos_reader::{Faulty, Peer, Port, Shared, SimReader, Slot};
-use fenpos_terminal::{Journal, Policy, Terminal, Transaction, Unattended, settle};
+use fenpos_terminal::{
+    Journal, Operation, Outcome, Policy, Request, Terminal, Transaction, Unattended,
+};
 use std::{collections::BTreeMap, error::Error, sync::Arc, time::Duration};
 
 pub(crate) type Fallible<T> = Result<T, Box<dyn Error>>;
@@ -42,69 +44,21 @@ pub(crate) const DIALECTS: [(&str, &str); 10] = [
 ];
 pub(crate) const FORGED: (&str, &str) = ("forged = true", "");
 
-pub(crate) struct Lane {
-    pub(crate) terminal: Terminal,
-    pub(crate) slot: Slot,
-    pub(crate) surroundings: Surroundings,
-    disk: Arc<Disk>,
-    network: Arc<Network>,
-    psam: Shared<Simulator<Psam>>,
-}
-
-impl Lane {
-    fn start(
-        slot: &Slot,
-        psam: &Shared<Simulator<Psam>>,
-        disk: &Arc<Disk>,
-        network: &Arc<Network>,
-        policy: Policy,
-    ) -> Terminal {
-        let surroundings = &disk.surroundings;
-        let psam = Faulty::new(
-            Box::new(SimReader::new(psam.clone())),
-            Tearing(surroundings.clone(), Peer::Psam),
-        );
-        Terminal::new(
-            Box::new(slot.clone()),
-            Box::new(psam),
-            disk.clone(),
-            network.clone(),
-            Arc::new(surroundings.clone()),
-            policy,
-        )
-    }
-
-    /// Starts it again if its power has failed. `true` if it had.
-    pub(crate) fn restore_power(&mut self) -> bool {
-        let was_cut = std::mem::take(&mut self.surroundings.condition.lock().powerless);
-        if was_cut {
-            let policy = self.terminal.policy_mut().clone();
-            self.terminal = Self::start(&self.slot, &self.psam, &self.disk, &self.network, policy);
-        }
-        was_cut
-    }
-
-    pub(crate) fn journal(&self) -> &MemoryJournal {
-        &self.disk.durable
-    }
-
-    pub(crate) fn settle(&mut self) {
-        settle(&*self.disk, &*self.network, &self.surroundings).ok();
-        self.restore_power();
-    }
-}
+/// A value, and all the transactions that the terminal spoke of on the way.
+type Said<T> = Result<(T, Vec<Transaction>), fenpos_terminal::Error>;
 
 pub(crate) struct World {
     pub(crate) fate: Shared<Fate>,
     pub(crate) auditor: Shared<Auditor>,
+    pub(crate) transitions: Shared<Transitions>,
     pub(crate) lanes: Vec<Lane>,
     /// Every card that was ever issued.
     pub(crate) cards: BTreeMap<Serial, TrueCard>,
     pub(crate) lost: Vec<Serial>,
-    books: Arc<Books>,
-    keys: KeyFile,
     /// What the genuine cards held when they were issued.
-    opening_money: i64,
+    pub(crate) opening_money: i64,
+    pub(crate) keys: KeyFile,
+    books: Arc<Books>,
 }
 
 fn port(chip: impl fenpos_iso7816::Chip + 'static, peer: Peer) -> Fallible<Port> {
@@ -117,102 +71,126 @@ pub(crate) fn attendant() -> Unattended {
     Unattended("123456".parse().ok())
 }
 
+pub(crate) fn told(outcome: Outcome) -> (Transaction, Vec<Transaction>) {
+    (outcome.transaction.clone(), outcome.into_all())
+}
+
+pub(crate) fn request(operation: Operation, order: Option<String>) -> Request {
+    Request {
+        operation,
+        order,
+        card: None,
+    }
+}
+
+fn surroundings(fate: &Shared<Fate>) -> Surroundings {
+    Surroundings {
+        fate: fate.clone(),
+        condition: Shared::new(Condition::default()),
+    }
+}
+
 impl World {
     pub(crate) fn new(seed: u64, terminals: u8, wrong_rule: Option<WrongRule>) -> Fallible<Self> {
         let (fate, keys) = (Shared::new(Fate::new(seed)), KeyFile::seeded(seed));
-        let surroundings = || Surroundings {
-            fate: fate.clone(),
-            condition: Shared::new(Condition::default()),
+        let vault = Arc::new(KeyRing::new(std::slice::from_ref(&keys))?);
+        let mut world = Self {
+            books: Arc::new(Books::new(
+                Store::in_memory()?,
+                vault,
+                Arc::new(surroundings(&fate)),
+            )),
+            fate,
+            auditor: Shared::new(Auditor::default()),
+            transitions: Shared::new(Transitions::new()),
+            lanes: Vec::new(),
+            cards: BTreeMap::new(),
+            lost: Vec::new(),
+            opening_money: 0,
+            keys,
         };
-        let books = Arc::new(Books::new(
-            Store::in_memory()?,
-            Arc::new(KeyRing::new(std::slice::from_ref(&keys))?),
-            Arc::new(surroundings()),
-        ));
-        books.instruct(
-            &Caller::Local,
-            &Instruction::OpenAccount {
-                holder: HOLDER.into(),
-            },
-        )?;
-        let funding = Instruction::Fund {
+        world.instruct(&Instruction::OpenAccount {
+            holder: HOLDER.into(),
+        })?;
+        world.instruct(&Instruction::Fund {
             holder: HOLDER.into(),
             amount_fen: Amount::from_fen(u32::MAX),
             reference: "opening".into(),
-        };
-        books.instruct(&Caller::Local, &funding)?;
-        let mut lanes = Vec::new();
+        })?;
         for number in 1..=terminals {
-            let terminal = TerminalId([0x31, 0, 0, 0, 0, number]);
-            books.instruct(
-                &Caller::Local,
-                &Instruction::Enrol {
-                    terminal,
-                    merchant: format!("shop {number}"),
-                    token_hash: format!("{number:064x}"),
-                },
-            )?;
-            let psam = Shared::new(Simulator::in_memory(Psam::blank(1)));
-            psam.lock().set_dice(Dice::Rolled(fate.lock().dice.fork()));
-            personalise_psam(
-                &mut port(psam.clone(), Peer::Psam)?,
-                &PsamPlan {
-                    terminal,
-                    levels: vec![3],
-                    key_index: 1,
-                },
-                std::slice::from_ref(&keys),
-            )?;
-            let (surroundings, slot) = (surroundings(), Slot::default());
-            let disk = Arc::new(Disk {
-                durable: Arc::default(),
-                surroundings: surroundings.clone(),
-                wrong_rule,
-            });
-            let issuer = Embedded {
-                books: Arc::clone(&books),
-                caller: Caller::Terminal(terminal),
-            };
-            let network = Arc::new(Network {
-                issuer,
-                surroundings: surroundings.clone(),
-            });
-            let terminal = Lane::start(
-                &slot,
-                &psam,
-                &disk,
-                &network,
-                Policy::new(vec![Scheme::named("pboc")?, Scheme::named("sinopec")?]),
-            );
-            lanes.push(Lane {
-                terminal,
-                slot,
-                surroundings,
-                disk,
-                network,
-                psam,
-            });
+            world.add_lane(number, wrong_rule)?;
         }
-        Ok(Self {
-            fate,
-            auditor: Shared::new(Auditor::default()),
-            lanes,
-            cards: BTreeMap::new(),
-            lost: Vec::new(),
-            books,
-            keys,
-            opening_money: 0,
-        })
+        Ok(world)
     }
 
-    pub(crate) fn issue(&mut self, (chip, purse): (&str, &str)) -> Fallible<TrueCard> {
+    fn add_lane(&mut self, number: u8, wrong_rule: Option<WrongRule>) -> Fallible<()> {
+        let terminal = TerminalId([0x31, 0, 0, 0, 0, number]);
+        self.instruct(&Instruction::Enrol {
+            terminal,
+            merchant: format!("shop {number}"),
+            token_hash: format!("{number:064x}"),
+        })?;
+        let psam = Shared::new(Simulator::in_memory(Psam::blank(1)));
+        psam.lock()
+            .set_dice(Dice::Rolled(self.fate.lock().dice.fork()));
+        let plan = PsamPlan {
+            terminal,
+            levels: vec![3],
+            key_index: 1,
+        };
+        personalise_psam(
+            &mut port(psam.clone(), Peer::Psam)?,
+            &plan,
+            std::slice::from_ref(&self.keys),
+        )?;
+
+        let surroundings = surroundings(&self.fate);
+        let disk = Disk {
+            durable: Arc::default(),
+            surroundings: surroundings.clone(),
+            wrong_rule,
+            transitions: self.transitions.clone(),
+        };
+        let issuer = Embedded {
+            books: Arc::clone(&self.books),
+            caller: Caller::Terminal(terminal),
+        };
+        let equipment = Equipment {
+            slot: Slot::default(),
+            psam,
+            disk: Arc::new(disk),
+            network: Arc::new(Network {
+                issuer,
+                surroundings,
+            }),
+        };
+        let policy = Policy::new(vec![Scheme::named("pboc")?, Scheme::named("sinopec")?]);
+        self.lanes.push(Lane::new(terminal, equipment, policy));
+        Ok(())
+    }
+
+    pub(crate) fn lane(&mut self, lane: usize) -> Fallible<&mut Lane> {
+        Ok(self.lanes.get_mut(lane).ok_or("there is no such lane")?)
+    }
+
+    pub(crate) fn issue(&mut self, dialect: (&str, &str)) -> Fallible<TrueCard> {
+        let card = self.make_card(dialect, format!("{:020}", self.cards.len() + 1).parse()?)?;
+        self.opening_money += if card.is_forged() { 0 } else { card.money() };
+        self.cards.insert(card.serial, card.clone());
+        Ok(card)
+    }
+
+    pub(crate) fn make_card(
+        &self,
+        (chip, purse): (&str, &str),
+        serial: Serial,
+    ) -> Fallible<TrueCard> {
         let profile = Profile::<Dialect>::parse(&format!(
             "issuer = '8475310000000001'\npin = '123456'\nstart = 2020-01-01\nexpiry = 2099-12-31\n[chip]\n{chip}
             [[application]]\nkind = 'purse'\npurse.balance = 5000\ndeposit.balance = 5000\n{purse}
             file = [{{ sfi = 0x19, records = ['01 02 00 00'] }}]
             [[application]]\nkind = 'fuel'\nfuel.balance = 5000"
         ))?;
-        let serial: Serial = format!("{:020}", self.cards.len() + 1).parse()?;
         let chip = Shared::new(Simulator::in_memory(Card::blank(Mask {
             chip_serial: Block::default(),
             dialect: profile.chip.clone(),
@@ -225,65 +203,117 @@ impl World {
             &profile.holder(serial),
             &self.keys,
         )?;
-        let card = TrueCard { serial, chip };
-        self.opening_money += if card.is_forged() { 0 } else { card.money() };
-        self.cards.insert(serial, card.clone());
-        Ok(card)
+        Ok(TrueCard {
+            serial,
+            chip,
+            refuses_zero: false,
+        })
     }
 
-    /// Lays a card on a lane's reader, does something there, and audits all that the lane says.
-    /// `None` if the power failed or the journal did, so that nobody was told anything.
+    /// Takes away the card that is on a lane's reader, and lays down this one, if any.
+    pub(crate) fn lay(&mut self, lane: usize, card: Option<&TrueCard>) {
+        let Some(lane) = self.lanes.get_mut(lane) else {
+            return;
+        };
+        lane.equipment.slot.present(None);
+        lane.terminal.look_at_reader();
+        let Some(card) = card else { return };
+        let contacts = Witness {
+            card: card.clone(),
+            journal: Arc::clone(&lane.equipment.disk.durable),
+            auditor: self.auditor.clone(),
+            fate: self.fate.clone(),
+        };
+        let tearing = Tearing(lane.surroundings.clone(), Peer::Card);
+        let reader = Faulty::new(Box::new(SimReader::new(contacts)), tearing);
+        lane.equipment.slot.present(Some(Box::new(reader)));
+    }
+
+    /// Does something at a lane, and audits all that the lane says. `None` if it failed or the power
+    /// did, so that nobody was told anything.
+    pub(crate) fn act<T>(
+        &mut self,
+        lane: usize,
+        act: impl FnOnce(&mut Terminal) -> Said<T>,
+    ) -> Option<T> {
+        let lane = self.lanes.get_mut(lane)?;
+        let result = act(&mut lane.terminal);
+        let (was_heard, has_locked_psam) = (
+            !lane.surroundings.condition.lock().powerless,
+            lane.has_locked_psam(),
+        );
+        lane.restore_power();
+        if has_locked_psam {
+            self.violation("promise 3: a terminal has locked its own PSAM".into());
+        }
+        let (value, said) = result.ok().filter(|_| was_heard)?;
+        for transaction in &said {
+            self.check_claim(transaction);
+        }
+        Some(value)
+    }
+
+    /// The same, with this card on the reader meanwhile.
     pub(crate) fn visit<T>(
         &mut self,
         lane: usize,
         card: Option<&TrueCard>,
-        act: impl FnOnce(&mut Terminal) -> Result<(T, Vec<Transaction>), fenpos_terminal::Error>,
+        act: impl FnOnce(&mut Terminal) -> Said<T>,
     ) -> Option<T> {
-        let lane = self.lanes.get_mut(lane)?;
-        lane.slot.present(card.map(|card| {
-            let contacts = Witness {
-                card: card.clone(),
-                journal: Arc::clone(&lane.disk.durable),
-                auditor: self.auditor.clone(),
-            };
-            Box::new(Faulty::new(
-                Box::new(SimReader::new(contacts)),
-                Tearing(lane.surroundings.clone(), Peer::Card),
-            )) as _
-        }));
-        let result = act(&mut lane.terminal);
-        lane.slot.present(None);
-        if lane
-            .psam
-            .lock()
-            .os()
-            .kernel()
-            .directories()
-            .iter()
-            .any(|directory| directory.header.blocked != Blocked::No)
-        {
-            self.auditor
-                .lock()
-                .violations
-                .push("promise 3: a terminal has locked its own PSAM".into());
-        }
-        let (value, said) = result
-            .ok()
-            .filter(|_| !lane.surroundings.condition.lock().powerless)
-            .unzip();
-        lane.restore_power();
-        said.iter()
-            .flatten()
-            .for_each(|transaction| self.check_claim(transaction));
+        self.lay(lane, card);
+        let value = self.act(lane, act);
+        self.lay(lane, None);
         value
     }
 
-    fn check_claim(&self, transaction: &Transaction) {
-        let is_forged = transaction
+    pub(crate) fn run(
+        &mut self,
+        lane: usize,
+        card: &TrueCard,
+        request: &Request,
+    ) -> Option<Transaction> {
+        self.visit(lane, Some(card), |terminal| {
+            terminal.run(request, &mut attendant()).map(told)
+        })
+    }
+
+    /// A new customer's sale, with no order id.
+    pub(crate) fn sell(
+        &mut self,
+        lane: usize,
+        card: &TrueCard,
+        operation: Operation,
+    ) -> Option<Transaction> {
+        self.auditor.lock().begin_sale();
+        self.run(lane, card, &request(operation, None))
+    }
+
+    pub(crate) fn is_forged(&self, transaction: &Transaction) -> bool {
+        let card = transaction
             .card()
-            .and_then(|serial| self.cards.get(&serial))
-            .is_some_and(TrueCard::is_forged);
+            .and_then(|serial| self.cards.get(&serial));
+        card.is_some_and(TrueCard::is_forged)
+            || self.auditor.lock().by_impostors.contains(&transaction.id)
+    }
+
+    pub(crate) fn check_claim(&self, transaction: &Transaction) {
+        let is_forged = self.is_forged(transaction);
         self.auditor.lock().check_claim(transaction, is_forged);
+    }
+
+    pub(crate) fn violation(&self, what: String) {
+        self.auditor.lock().violations.push(what);
+    }
+
+    pub(crate) fn first_violation(&self) -> Fallible<()> {
+        match self.auditor.lock().violations.first() {
+            Some(violation) => Err(violation.as_str().into()),
+            None => Ok(()),
+        }
+    }
+
+    pub(crate) fn strikes(&self, fault: &'static str, per_thousand: u32) -> bool {
+        self.fate.lock().strikes(fault, per_thousand)
     }
 
     pub(crate) fn recover(&mut self, lane: usize, card: Option<&TrueCard>) {
@@ -327,69 +357,7 @@ impl World {
         }
     }
 
-    fn report(&self, instruction: &Instruction) -> Fallible<Table> {
+    pub(crate) fn instruct(&self, instruction: &Instruction) -> Fallible<Table> {
         Ok(self.books.instruct(&Caller::Local, instruction)?)
-    }
-
-    /// Checks every journal against the cards, and the issuer's ledger against both. Returns the
-    /// count of transactions by status.
-    pub(crate) fn audit(&self) -> Fallible<BTreeMap<Status, u64>> {
-        let (mut counts, mut unbooked) = (BTreeMap::new(), 0);
-        for lane in &self.lanes {
-            let journal = lane.journal().all();
-            self.auditor.lock().check_orders(&journal);
-            for transaction in &journal {
-                *counts.entry(transaction.status()).or_default() += 1;
-                self.check_claim(transaction);
-                let card = transaction
-                    .card()
-                    .and_then(|serial| self.cards.get(&serial))
-                    .filter(|card| !card.is_forged());
-                if let Some(card) = card.filter(|_| !transaction.status().is_settled()) {
-                    unbooked += self.auditor.lock().check_leftover(
-                        transaction,
-                        card,
-                        !self.lost.contains(&card.serial),
-                    );
-                }
-            }
-        }
-        let genuine = || self.cards.values().filter(|card| !card.is_forged());
-        let (ledger, parked) = (
-            self.report(&Instruction::Ledger)?,
-            self.report(&Instruction::Parked)?,
-        );
-        let balances = || {
-            ledger.rows.iter().map(|row| {
-                (
-                    ledger.cell(row, "account"),
-                    ledger.cell(row, "balance_fen").as_i64().unwrap_or(0),
-                )
-            })
-        };
-        let float: i64 = balances()
-            .filter(|(account, _)| *account == "float")
-            .map(|(_, fen)| fen)
-            .sum();
-        let on_cards = genuine().map(TrueCard::money).sum::<i64>() - self.opening_money;
-
-        let violations = &mut self.auditor.lock().violations;
-        if on_cards != float + unbooked || balances().map(|(_, fen)| fen).sum::<i64>() != 0 {
-            violations.push(format!("the cards gained {on_cards} fen; the ledger has {float}, and {unbooked} more are still in doubt"));
-        }
-        let locked = genuine().filter(|card| card.is_locked() && !self.lost.contains(&card.serial));
-        violations.extend(locked.map(|card| format!("card {} is still locked", card.serial)));
-        let is_forged = |card: Option<&str>| {
-            card.and_then(|card| self.cards.get(&card.parse().ok()?))
-                .is_some_and(TrueCard::is_forged)
-        };
-        let wrongly_parked = parked
-            .rows
-            .iter()
-            .filter(|row| !is_forged(parked.cell(row, "card").as_str()));
-        violations.extend(
-            wrongly_parked.map(|row| format!("the issuer parked a genuine card's record: {row:?}")),
-        );
-        Ok(counts)
     }
 }

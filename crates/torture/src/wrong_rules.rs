@@ -4,7 +4,7 @@
 use fenpos_journal::MemoryJournal;
 use fenpos_messages::Status;
 use fenpos_terminal::{
-    Journal, JournalError, ProofFinding, Transaction, Voidance, Write,
+    Evidence, Journal, JournalError, ProofFinding, Transaction, Voidance, Write,
     state::{Attempt, Grounds, State},
 };
 
@@ -15,6 +15,13 @@ pub enum WrongRule {
     /// A torn sale is simply debited again.
     ResendDebit,
     JournalAfterSending,
+    /// A refusal is taken at its word.
+    BelievesStatusWord,
+    /// After a restart, the card on the reader is taken for a new one.
+    ForgetsLastCard,
+    ForgetsSpentOrders,
+    OverlooksRestore,
+    ForgetsPsamTries,
 }
 
 impl WrongRule {
@@ -40,6 +47,15 @@ impl WrongRule {
                     grounds: Grounds::Rule(Voidance::CounterUnmoved),
                     tear: None,
                 };
+            }
+            (Self::BelievesStatusWord, Some(intent), _) => {
+                let cause = transaction
+                    .refusal()
+                    .filter(|cause| cause.to_string().contains("9302"));
+                if let (Some(cause), Status::InDoubt) = (cause, state.status()) {
+                    let attempt = Attempt::Command(intent.clone(), Evidence::default());
+                    transaction.state = State::Declined(attempt, cause);
+                }
             }
             (Self::JournalAfterSending, ..) if state.is_in_flight() => return Ok(()),
             (Self::JournalAfterSending, ..) => {

@@ -1,0 +1,89 @@
+//! The audit at the end: every journal against the cards, and the issuer's books against both.
+
+use crate::{
+    true_card::TrueCard,
+    world::{Fallible, World},
+};
+use fenpos_issuer::Instruction;
+use fenpos_messages::Status;
+use fenpos_terminal::Transaction;
+use std::collections::{BTreeMap, BTreeSet};
+
+/// Returns the count of transactions by status, or the first violation of the whole run.
+pub(crate) fn audit(world: &World) -> Fallible<BTreeMap<Status, u64>> {
+    let mut counts = BTreeMap::new();
+    let (mut unbooked, mut forged_ids) = (0, BTreeSet::new());
+    for lane in &world.lanes {
+        let kept = lane.journal().all();
+        let all = || lane.gone.iter().chain(&kept);
+        world.auditor.lock().check_orders(all());
+        for transaction in all() {
+            *counts.entry(transaction.status()).or_default() += 1;
+            world.check_claim(transaction);
+            if world.is_forged(transaction) {
+                forged_ids.insert(transaction.id.to_string());
+            } else {
+                unbooked += fen_not_in_the_books(world, transaction);
+            }
+        }
+    }
+    check_ledger(world, unbooked)?;
+    let parked = world.instruct(&Instruction::Parked)?;
+    for row in &parked.rows {
+        if !parked
+            .cell(row, "id")
+            .as_str()
+            .is_some_and(|id| forged_ids.contains(id))
+        {
+            world.violation(format!(
+                "the issuer parked a genuine card's record: {row:?}"
+            ));
+        }
+    }
+    for card in world.cards.values() {
+        if card.is_locked() && !card.is_forged() && !world.lost.contains(&card.serial) {
+            world.violation(format!("card {} is still locked", card.serial));
+        }
+    }
+    world.first_violation()?;
+    Ok(counts)
+}
+
+/// What the card's money did and the books rightly do not show.
+fn fen_not_in_the_books(world: &World, transaction: &Transaction) -> i64 {
+    let Some(card) = transaction
+        .card()
+        .and_then(|serial| world.cards.get(&serial))
+    else {
+        return 0;
+    };
+    let auditor = &mut *world.auditor.lock();
+    if !transaction.is_settled() {
+        return auditor.check_leftover(transaction, card, !world.lost.contains(&card.serial));
+    }
+    let is_decided_paid =
+        transaction.decision().is_some() && transaction.status() == Status::Approved;
+    if is_decided_paid {
+        // It is booked on an operator's word, whatever the card gave.
+        return i64::from(transaction.amount().fen()) + auditor.truth(transaction).unwrap_or(0);
+    }
+    0
+}
+
+fn check_ledger(world: &World, unbooked: i64) -> Fallible<()> {
+    let ledger = world.instruct(&Instruction::Ledger)?;
+    let (mut float, mut sum) = (0, 0);
+    for row in &ledger.rows {
+        let fen = ledger.cell(row, "balance_fen").as_i64().unwrap_or(0);
+        sum += fen;
+        if ledger.cell(row, "account") == "float" {
+            float += fen;
+        }
+    }
+    let genuine = world.cards.values().filter(|card| !card.is_forged());
+    let on_cards = genuine.map(TrueCard::money).sum::<i64>() - world.opening_money;
+    if on_cards != float + unbooked || sum != 0 {
+        world.violation(format!("the cards gained {on_cards} fen; the ledger has {float}, and {unbooked} more are still in doubt"));
+    }
+    Ok(())
+}
