@@ -2,10 +2,10 @@
 
 use crate::{
     figure::Figure,
-    floors::{Inserts, Rows},
     lane::{Lane, keys},
     timing::{failed, peak_megabytes},
 };
+use fenpos_floors::{BARE_RECORDS, Inserts, Rows};
 use fenpos_issuer::{Books, Caller, Instruction, Store};
 use fenpos_journal::MemoryJournal;
 use fenpos_keys::{KeyRing, Role};
@@ -34,6 +34,35 @@ impl Totals {
         let name = format!("clearing a record on {store}, of {}", self.records);
         let each = (self.clearing / self.records, self.bare / self.records);
         Figure::timed(&name, each, Some(3.0))
+    }
+}
+
+enum Bare {
+    Sqlite(Inserts),
+    Postgres(Box<postgres::Client>),
+}
+
+impl Bare {
+    fn postgres(url: &str) -> Result<Self> {
+        let mut client = postgres::Client::connect(url, postgres::NoTls).map_err(failed)?;
+        client
+            .batch_execute("SET synchronous_commit = on")
+            .map_err(failed)?;
+        client
+            .batch_execute(BARE_RECORDS)
+            .map_err(|_| failed("the benchmark needs an empty database"))?;
+        Ok(Self::Postgres(Box::new(client)))
+    }
+
+    fn insert(&mut self, rows: &Rows) -> Result<()> {
+        match self {
+            Self::Sqlite(inserts) => Ok(inserts.insert(rows)?),
+            Self::Postgres(client) => {
+                let sql = "INSERT INTO bare_records SELECT * FROM unnest($1::bytea[], $2::int[], $3::text[])";
+                let inserted = client.execute(sql, &[&rows.cards, &rows.counters, &rows.bodies]);
+                inserted.map(drop).map_err(failed)
+            }
+        }
     }
 }
 
@@ -79,15 +108,11 @@ pub(crate) fn measure(
     progress: &mut dyn FnMut(u32),
 ) -> Result<Vec<Figure>> {
     let (store_name, store, mut bare) = match postgres {
-        [books, bare] => (
-            "PostgreSQL",
-            Store::postgres(books)?,
-            Inserts::postgres(bare)?,
-        ),
+        [books, bare] => ("PostgreSQL", Store::postgres(books)?, Bare::postgres(bare)?),
         _ => (
             "SQLite",
             Store::sqlite(&home.path.join("books.db"))?,
-            Inserts::sqlite(&home.path.join("bare.db"))?,
+            Bare::Sqlite(Inserts::open(&home.path.join("bare.db"))?),
         ),
     };
     let books = Books::new(

@@ -2,7 +2,6 @@
 
 mod clearing;
 mod figure;
-mod floors;
 mod lane;
 mod measure;
 mod scale;

@@ -1,6 +1,7 @@
 //! What one purchase costs: on the wire, in the processor, and on the disk.
 
-use crate::{figure::Figure, floors, lane::Lane, timing::race};
+use crate::{figure::Figure, lane::Lane, timing::race};
+use fenpos_floors::{Ciphers, Commits};
 use fenpos_journal::MemoryJournal;
 use fenpos_reader::{Link, WireClock};
 use fenpos_station::{failure::Result, home::Home};
@@ -33,7 +34,7 @@ pub(crate) fn in_memory(home: &Home) -> Result<Figure> {
         }
         lane.tap().map(drop)
     };
-    let ciphers = floors::Ciphers::default();
+    let ciphers = Ciphers::default();
     let floor = || {
         ciphers.purchase();
         Ok(())
@@ -49,8 +50,8 @@ pub(crate) fn in_memory(home: &Home) -> Result<Figure> {
 pub(crate) fn on_disk(home: &Home) -> Result<Figure> {
     let journal = fenpos_journal::SqliteJournal::open(&home.path.join("journal.db"))?;
     let mut lane = Lane::direct(home, Arc::new(journal))?;
-    let bare = floors::Commits::open(&home.path.join("bare.db"))?;
-    let times = race(301, 10, || lane.tap().map(drop), || bare.two())?;
+    let bare = Commits::open(&home.path.join("bare.db"))?;
+    let times = race(301, 10, || lane.tap().map(drop), || Ok(bare.two()?))?;
     Ok(Figure::timed(
         "tap on disk, beside two bare commits",
         times,

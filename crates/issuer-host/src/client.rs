@@ -29,6 +29,30 @@ pub struct Client {
     credentials: Vec<Credential>,
 }
 
+/// Trusts `authority` alone if there is one, and otherwise the web's usual roots.
+fn tls_config(authority: Option<&Path>) -> Result<TlsConfig, InputError> {
+    #[allow(
+        deprecated,
+        reason = "ring lacks post-quantum key exchange, but needs no long C build"
+    )]
+    let provider = rustls::crypto::ring::default_provider();
+    let tls = TlsConfig::builder().unversioned_rustls_crypto_provider(provider.into());
+    let Some(path) = authority else {
+        return Ok(tls.build());
+    };
+    let pem = fenpos_input::read_text(path, fenpos_input::SETTINGS_LIMIT)?;
+    let mut roots = Vec::new();
+    for item in ureq::tls::parse_pem(pem.as_bytes()) {
+        if let Ok(PemItem::Certificate(certificate)) = item {
+            roots.push(certificate);
+        }
+    }
+    if roots.is_empty() {
+        return Err(InputError::new("it holds no PEM certificate").at(path.display()));
+    }
+    Ok(tls.root_certs(RootCerts::new_with_certs(&roots)).build())
+}
+
 impl Client {
     /// The URLs are hosts of one issuer, tried in order. `authority` is the PEM certificate to trust,
     /// in place of the public roots.
@@ -56,31 +80,13 @@ impl Client {
                 )));
             }
         }
-        let mut tls = TlsConfig::builder();
-        if let Some(path) = authority {
-            let pem = fenpos_input::read_text(path, fenpos_input::SETTINGS_LIMIT)?;
-            let certificate = |item| {
-                if let Ok(PemItem::Certificate(certificate)) = item {
-                    Some(certificate)
-                } else {
-                    None
-                }
-            };
-            let roots: Vec<_> = ureq::tls::parse_pem(pem.as_bytes())
-                .filter_map(certificate)
-                .collect();
-            if roots.is_empty() {
-                return Err(InputError::new("it holds no PEM certificate").at(path.display()));
-            }
-            tls = tls.root_certs(RootCerts::new_with_certs(&roots));
-        }
         let config = ureq::Agent::config_builder()
             .http_status_as_error(false)
             .max_redirects(0)
             .proxy(None);
         let agent = config
             .timeout_connect(Some(CARD_WAITING))
-            .tls_config(tls.build())
+            .tls_config(tls_config(authority)?)
             .build()
             .into();
         Ok(Self {

@@ -1,16 +1,14 @@
 //! The least that each job could cost, with none of our own code in it.
 
-use crate::timing::failed;
 use des::{
     Des, TdesEde2,
     cipher::{BlockCipherEncrypt, KeyInit},
 };
-use fenpos_station::failure::Result;
-use rusqlite::Connection;
+use rusqlite::{Connection, Result};
 use std::{hint::black_box, path::Path};
 
 /// The keys whose schedules never change: the PSAM's bank-level key, and the card's purchase and TAC keys.
-pub(crate) struct Ciphers {
+pub struct Ciphers {
     master: TdesEde2,
     card: TdesEde2,
     tac: Des,
@@ -38,7 +36,7 @@ fn encrypted(
 
 impl Ciphers {
     /// The DES operations of both chips. A warm PSAM diversifies through the last level alone.
-    pub(crate) fn purchase(&self) {
+    pub fn purchase(&self) {
         let halves = [encrypted(&self.master, 1), encrypted(&self.master, 1)];
         let child = TdesEde2::new_from_slice(halves.as_flattened()).ok();
         for key in child.iter().chain([&self.card]) {
@@ -50,7 +48,7 @@ impl Ciphers {
 }
 
 /// A database with the journal's durability, and one small table.
-pub(crate) struct Commits(Connection);
+pub struct Commits(Connection);
 
 fn durable_sqlite(path: &Path, schema: &str) -> Result<Connection> {
     let connection = Connection::open(path)?;
@@ -62,11 +60,11 @@ fn durable_sqlite(path: &Path, schema: &str) -> Result<Connection> {
 }
 
 impl Commits {
-    pub(crate) fn open(path: &Path) -> Result<Self> {
+    pub fn open(path: &Path) -> Result<Self> {
         durable_sqlite(path, "CREATE TABLE sales (body TEXT)").map(Self)
     }
 
-    pub(crate) fn two(&self) -> Result<()> {
+    pub fn two(&self) -> Result<()> {
         self.0
             .prepare_cached("INSERT INTO sales VALUES ('intent')")?
             .execute([])?;
@@ -79,59 +77,32 @@ impl Commits {
 
 /// Records, a column at a time.
 #[derive(Default)]
-pub(crate) struct Rows {
-    pub(crate) cards: Vec<Vec<u8>>,
-    pub(crate) counters: Vec<i32>,
-    pub(crate) bodies: Vec<String>,
+pub struct Rows {
+    pub cards: Vec<Vec<u8>>,
+    pub counters: Vec<i32>,
+    pub bodies: Vec<String>,
 }
 
 /// One table that keeps records in the order of their arrival, and refuses a card's counter twice.
-pub(crate) enum Inserts {
-    Sqlite(Connection),
-    Postgres(Box<postgres::Client>),
-}
-
-const BARE_RECORDS: &str = "CREATE TABLE bare_records (card BYTEA, counter INTEGER, body TEXT);
+/// PostgreSQL takes the same statements.
+pub const BARE_RECORDS: &str = "CREATE TABLE bare_records (card BYTEA, counter INTEGER, body TEXT);
     CREATE UNIQUE INDEX once ON bare_records (card, counter)";
 
-impl Inserts {
-    pub(crate) fn sqlite(path: &Path) -> Result<Self> {
-        durable_sqlite(path, BARE_RECORDS).map(Self::Sqlite)
-    }
+pub struct Inserts(Connection);
 
-    pub(crate) fn postgres(url: &str) -> Result<Self> {
-        let mut client = postgres::Client::connect(url, postgres::NoTls).map_err(failed)?;
-        client
-            .batch_execute("SET synchronous_commit = on")
-            .map_err(failed)?;
-        client
-            .batch_execute(BARE_RECORDS)
-            .map_err(|_| failed("the benchmark needs an empty database"))?;
-        Ok(Self::Postgres(Box::new(client)))
+impl Inserts {
+    pub fn open(path: &Path) -> Result<Self> {
+        durable_sqlite(path, BARE_RECORDS).map(Self)
     }
 
     /// In one transaction.
-    pub(crate) fn insert(&mut self, rows: &Rows) -> Result<()> {
-        match self {
-            Self::Sqlite(connection) => {
-                let batch = connection.transaction()?;
-                let mut insert =
-                    batch.prepare_cached("INSERT INTO bare_records VALUES (?, ?, ?)")?;
-                for ((card, counter), body) in
-                    rows.cards.iter().zip(&rows.counters).zip(&rows.bodies)
-                {
-                    insert.execute((card, counter, body))?;
-                }
-                drop(insert);
-                Ok(batch.commit()?)
-            }
-            Self::Postgres(client) => {
-                let sql = "INSERT INTO bare_records SELECT * FROM unnest($1::bytea[], $2::int[], $3::text[])";
-                client
-                    .execute(sql, &[&rows.cards, &rows.counters, &rows.bodies])
-                    .map_err(failed)?;
-                Ok(())
-            }
+    pub fn insert(&mut self, rows: &Rows) -> Result<()> {
+        let batch = self.0.transaction()?;
+        let mut insert = batch.prepare_cached("INSERT INTO bare_records VALUES (?, ?, ?)")?;
+        for ((card, counter), body) in rows.cards.iter().zip(&rows.counters).zip(&rows.bodies) {
+            insert.execute((card, counter, body))?;
         }
+        drop(insert);
+        batch.commit()
     }
 }
