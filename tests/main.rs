@@ -21,6 +21,7 @@ mod fleet;
 mod hostile;
 mod issuer;
 mod issuing;
+mod layout;
 mod odd_replies;
 mod orders;
 mod payments;

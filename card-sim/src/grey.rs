@@ -2,8 +2,9 @@
 
 use crate::{
     Card, Ledger, Wallet,
+    card::{Pending, Step},
+    ledger::Proof,
     online::Opening,
-    wallet::{Pending, Proof, Step},
 };
 use fenpos_cos::{Blocked, FileKind, Outcome, Secret, parse, require};
 use fenpos_iso7816::{Apdu, Status};

@@ -2,7 +2,8 @@
 
 use crate::{
     Card,
-    wallet::{Pending, Proof, Step},
+    card::{Pending, Step},
+    ledger::Proof,
 };
 use fenpos_cos::{FileKind, Outcome, parse, require};
 use fenpos_iso7816::{Apdu, Status};

@@ -2,7 +2,8 @@
 
 use crate::{
     Card, Ledger,
-    wallet::{Pending, Proof, Step},
+    card::{Pending, Step},
+    ledger::Proof,
 };
 use fenpos_cos::{Outcome, parse, require};
 use fenpos_iso7816::{Apdu, Status};

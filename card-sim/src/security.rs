@@ -5,40 +5,6 @@ use fenpos_cos::{Directory, Outcome, StoredKey, parse, require};
 use fenpos_iso7816::{Apdu, Status};
 use fenpos_pboc::{Block, Cipher, Wire, card::key_type};
 
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Security {
-    master_file: u8,
-    application: u8,
-    /// Set by the MF's global keys, and ORed into every directory's state.
-    global: u8,
-    pin_verified: bool,
-    global_pin_verified: bool,
-}
-
-impl Security {
-    pub(crate) fn enter_directory(&mut self) {
-        (self.application, self.pin_verified) = (0, false);
-    }
-
-    pub(crate) fn state(self, directory: usize) -> u8 {
-        self.global
-            | if directory == 0 {
-                self.master_file
-            } else {
-                self.application
-            }
-    }
-
-    /// The MF's state in the high half and the current directory's in the low.
-    pub(crate) fn register(self, directory: usize) -> u8 {
-        self.state(0) << 4 | self.state(directory)
-    }
-
-    pub(crate) fn forget_pin(&mut self) {
-        (self.pin_verified, self.global_pin_verified) = (false, false);
-    }
-}
-
 /// A key, with the indexes of its directory and of its record.
 #[derive(Clone, Copy)]
 pub(crate) struct Found<'a> {

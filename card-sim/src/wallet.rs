@@ -1,82 +1,17 @@
-//! The money that an application holds, and what every transaction on it has in common.
+//! What every transaction on an application's money has in common.
 
-use crate::Card;
-use fenpos_cos::{FileKind, Outcome, Secret, StoredKey, Write, parse, require};
+use crate::{
+    card::{Card, Pending, Step},
+    ledger::{Ledger, Proof, Wallet},
+};
+use fenpos_cos::{FileKind, Outcome, StoredKey, Write, parse, require};
 use fenpos_iso7816::{Apdu, Status};
 use fenpos_pboc::{
-    Amount, Cipher, Counter, Limit, Mac, Random, TerminalId, TransactionType, Wire,
-    card::{LockProof, StoredProof, key_type},
+    Cipher, Counter, Mac, Random, TransactionType, Wire,
+    card::{StoredProof, key_type},
     files::{self, LogRecord},
-    formula::Online,
-    layout,
     scheme::Numbering,
 };
-use serde::{Deserialize, Serialize};
-
-layout! {
-    #[derive(Copy, Default, Serialize, Deserialize)]
-    pub struct Wallet { balance: Amount, online: Counter, offline: Counter, overdraft: Limit }
-}
-
-#[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Ledger {
-    pub purse: Wallet,
-    /// The deposit or, in a fuel application, the fuel balance.
-    pub deposit: Wallet,
-    pub lock: Option<LockProof>,
-    /// The lock's session key, which lasts without power.
-    pub(crate) lock_key: Secret,
-    pub(crate) proof: Option<Proof>,
-    pub(crate) unlock_failures: u8,
-    pub(crate) pin_unblock_failures: u8,
-    pub(crate) pin_reload_failures: u8,
-}
-
-#[derive(Clone, Copy, Serialize, Deserialize)]
-pub(crate) struct Proof {
-    pub(crate) kind: TransactionType,
-    /// Before the increment.
-    pub(crate) counter: Counter,
-    pub(crate) mac: Mac,
-    pub(crate) tac: Mac,
-}
-
-impl Ledger {
-    pub(crate) fn wallet(&self, p2: u8) -> Wallet {
-        if p2 == 2 { self.purse } else { self.deposit }
-    }
-
-    pub(crate) fn wallet_mut(&mut self, p2: u8) -> &mut Wallet {
-        if p2 == 2 {
-            &mut self.purse
-        } else {
-            &mut self.deposit
-        }
-    }
-
-    pub fn is_locked(&self) -> bool {
-        self.lock.as_ref().is_some_and(LockProof::is_locked)
-    }
-}
-
-/// What an INITIALIZE leaves in RAM.
-pub(crate) struct Pending {
-    pub(crate) p2: u8,
-    pub(crate) key_id: u8,
-    pub(crate) random: Random,
-    pub(crate) step: Step,
-}
-
-pub(crate) enum Step {
-    Debit {
-        kind: TransactionType,
-        amount: Amount,
-        terminal: TerminalId,
-        records: Vec<Write<Ledger>>,
-    },
-    Online(Online),
-    Lock(TerminalId),
-}
 
 fn numbered(counter: Counter, numbering: Numbering) -> Option<Counter> {
     if numbering == Numbering::After {

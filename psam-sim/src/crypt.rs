@@ -1,16 +1,12 @@
 //! Temporary keys and general DES (3.2, 3.3).
 
-use crate::{Psam, keys};
+use crate::{
+    keys,
+    psam::{Psam, TemporaryKey},
+};
 use fenpos_cos::{Outcome, parse, require};
 use fenpos_iso7816::{Apdu, Status};
 use fenpos_pboc::{Block, Cipher, Wire, psam::key_type};
-
-pub(crate) struct TemporaryKey {
-    kind: u8,
-    cipher: Cipher,
-    /// Between the parts of a MAC.
-    chain: Option<Block>,
-}
 
 impl Psam {
     pub(crate) fn init_for_descrypt(&mut self, apdu: &Apdu<'_>) -> Outcome {

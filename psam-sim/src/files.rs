@@ -1,6 +1,6 @@
 //! Selecting, reading and updating files (chapter 2).
 
-use crate::{Psam, Ram, Registers};
+use crate::psam::{Psam, Ram, Registers};
 use fenpos_cos::{Kernel, Outcome, parse, require};
 use fenpos_iso7816::{Apdu, Status};
 use fenpos_pboc::psam::key_type;

@@ -1,32 +1,13 @@
 //! The grey lock, whose session is in EEPROM so that it outlasts a power cut.
 
-use crate::{Psam, Registers};
+use crate::psam::{Issued, Lock, Psam, Registers};
 use fenpos_cos::{Outcome, Secret, parse, require};
 use fenpos_iso7816::{Apdu, Status};
 use fenpos_pboc::{
-    Algorithm, Amount, Block, Cipher, Counter, Mac, Sequence, TransactionType, Wire, concatenate,
+    Algorithm, Cipher, Sequence, TransactionType, Wire, concatenate,
     formula::{self, Offline},
     psam::{Gmac, GreyCredit, GreyGrant, Mac2, SamInit},
 };
-use serde::{Deserialize, Serialize};
-
-#[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Lock {
-    key: Secret,
-    card: Block,
-    counter: Counter,
-    balance: Amount,
-    sequence: Sequence,
-    certified: bool,
-}
-
-#[derive(Clone, Copy, Serialize, Deserialize)]
-pub(crate) struct Issued {
-    /// The lock's sequence number plus one.
-    under: Sequence,
-    gmac: Mac,
-    sam_tac: Mac,
-}
 
 impl Psam {
     pub(crate) fn init_grey_lock(&mut self, apdu: &Apdu<'_>) -> Outcome {

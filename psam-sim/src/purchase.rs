@@ -1,20 +1,16 @@
 //! MAC1 and MAC2 of a purchase (3.5, 3.6).
 
-use crate::{Psam, Registers, keys};
+use crate::{
+    keys,
+    psam::{Psam, Registers, UpperLevels},
+};
 use fenpos_cos::{Blocked, Outcome, Write, parse, require};
 use fenpos_iso7816::{Apdu, Status};
 use fenpos_pboc::{
-    Algorithm, Block, Cipher, Sequence, TerminalId, Wire,
+    Algorithm, Cipher, Sequence, TerminalId, Wire,
     formula::{self, Offline},
     psam::{self, Grant, Mac2, SamInit, key_type},
 };
-
-/// The last bank-level key. Nearly every card at a terminal shares it, and it never leaves RAM.
-pub(crate) struct UpperLevels {
-    key: usize,
-    factors: Vec<Block>,
-    cipher: Cipher,
-}
 
 impl Psam {
     fn terminal(&self) -> Result<TerminalId, Status> {

@@ -3,11 +3,13 @@
 mod eeprom;
 mod image;
 mod kernel;
+mod os;
 mod simulator;
 mod storage;
 
 pub use eeprom::{Eeprom, Write};
 pub use image::{Blocked, Directory, File, FileKind, Header, Image, Life, Secret, StoredKey};
 pub use kernel::{Dice, Kernel, Outcome, parse, require};
-pub use simulator::{Os, Simulator};
+pub use os::Os;
+pub use simulator::Simulator;
 pub use storage::{StorageError, stored_kind};

@@ -1,30 +1,11 @@
 //! An operating system as a chip: powered, torn, and kept in memory or in a file.
 
-use crate::{Dice, Eeprom, Kernel, Outcome, StorageError, eeprom::Supply, storage};
+use crate::{Dice, Os, StorageError, eeprom::Supply, storage};
 use fenpos_iso7816::{Apdu, Chip, Response, Status};
-use serde::{Serialize, de::DeserializeOwned};
 use std::{
     fs::File,
     path::{Path, PathBuf},
 };
-
-pub trait Os: Send {
-    /// What its file says that it is.
-    const KIND: &'static str;
-    /// What it keeps for each directory.
-    type State: Clone + Default + Serialize + DeserializeOwned;
-    /// What was fixed when the chip was made, and no command can change.
-    type Mask: Clone + Serialize + DeserializeOwned;
-
-    fn boot(mask: Self::Mask, eeprom: Eeprom<Self::State>) -> Self;
-    fn mask(&self) -> &Self::Mask;
-    fn kernel(&self) -> &Kernel<Self::State>;
-    fn kernel_mut(&mut self) -> &mut Kernel<Self::State>;
-    /// Forgets all that is in RAM.
-    fn reset(&mut self);
-    fn atr(&self) -> Vec<u8>;
-    fn run(&mut self, apdu: &Apdu<'_>) -> Outcome;
-}
 
 pub struct Simulator<O> {
     os: O,
