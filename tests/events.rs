@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use std::io::{BufRead, BufReader};
 
 /// Each event's id and data.
-fn listen(
+pub(crate) fn listen(
     station: &Station,
     last_id: Option<&str>,
 ) -> impl Iterator<Item = (String, Value)> + use<> {

@@ -1,10 +1,19 @@
 //! What each released format stored, which every later version must open whole.
 //!
 //! `fixtures/1` is a home with test keys. It holds a load, a purchase, a declined one and a closed
-//! shift, all settled; then an unsent purchase, a torn one, and fuel that is owed. Never remake it.
+//! shift, all settled; then an unsent purchase, a torn one, and fuel that is owed.
+//!
+//! `fixtures/2` is the same home once its journal has format 2. It was recovered and pruned, its PIN
+//! unblock failed twice, and its card paid through the service and was left on the reader.
+//!
+//! Never remake either.
 
-use crate::support::{Shop, holds, repository};
+use crate::{
+    service::Station,
+    support::{PROGRAM, Run, Shop, holds, repository},
+};
 use serde_json::json;
+use std::process::Command;
 
 fn copy_of(version: &str) -> Shop {
     let shop = Shop::empty();
@@ -17,14 +26,19 @@ fn copy_of(version: &str) -> Shop {
     shop
 }
 
-#[test]
-fn a_home_of_format_1_opens_whole_and_its_doubts_are_recovered() {
-    let shop = copy_of("1");
+/// `journal.jsonl` is what its own release listed.
+fn assert_journal_is_whole(shop: &Shop, length: usize) {
     let (now, then) = (shop.ok("journal").lines(), shop.read("journal.jsonl"));
-    assert_eq!(now.len(), 6);
+    assert_eq!(now.len(), length);
     for (now, then) in now.into_iter().zip(then.lines()) {
         holds(now, serde_json::from_str(then).unwrap());
     }
+}
+
+#[test]
+fn a_home_of_format_1_opens_whole_and_its_doubts_are_recovered() {
+    let shop = copy_of("1");
+    assert_journal_is_whole(&shop, 6);
     assert!(
         shop.text("diagnose TORN")
             .out
@@ -66,4 +80,44 @@ fn a_home_of_format_1_opens_whole_and_its_doubts_are_recovered() {
     shop.sibling()
         .run(&format!("purchase 12.50 --card {replay} --psam {replay}"))
         .is(0, json!({ "balance_fen": 8750 }));
+}
+
+#[test]
+fn a_journal_of_format_2_keeps_its_pruned_orders_its_last_card_and_its_events() {
+    let shop = copy_of("2");
+    assert_journal_is_whole(&shop, 4);
+    shop.run("purchase 12.50 --order A-17")
+        .is(1, json!({ "reason": "order_spent" }));
+    shop.run("card unblock-pin").fails(1, "last try");
+
+    shop.write(
+        "settings.toml",
+        shop.read("settings.toml")
+            .replace("wait_seconds = 30", "wait_seconds = 0"),
+    );
+    let station = Station::serve(shop);
+    let mut replayed = crate::events::listen(&station, Some("0")).map(|(_, event)| event);
+    let result = replayed.find(|event| event["event"] != "gap").unwrap();
+    holds(
+        result["transaction"].clone(),
+        json!({ "order": "LYING", "status": "approved" }),
+    );
+    holds(station.sell("NEXT", 100), json!({ "reason": "no_card" }));
+}
+
+#[test]
+#[ignore = "needs strace"]
+fn a_migration_that_crashes_at_any_write_is_taken_up_again() {
+    for call in ["pwrite64", "fsync"] {
+        let killed = (1..).take_while(|nth| {
+            let (shop, mut strace) = (copy_of("1"), Command::new("strace"));
+            shop.prepare(&mut strace);
+            let kill = format!("inject={call}:signal=KILL:when={nth}");
+            let run = Run::of(strace.args(["-o", "/dev/null", "-e", &kill, PROGRAM, "journal"]));
+            assert_journal_is_whole(&shop, 6);
+            shop.ok("purchase 1 --order NEW");
+            run.code != 0
+        });
+        assert!(killed.count() >= 2, "{call}");
+    }
 }

@@ -1,12 +1,14 @@
 //! Eight lanes under faults and restarts. `FENPOS_SOAK` sets the number of sales.
 
 use crate::{
+    events::listen,
     service::Station,
     support::{HOLDER, Http, Shop},
 };
 use fenpos_reader::Shared;
 use serde_json::json;
 use std::{
+    collections::BTreeSet,
     sync::atomic::{AtomicU64, Ordering::Relaxed},
     time::Duration,
 };
@@ -59,6 +61,21 @@ fn till(lane: u64, sales: u64, service: &Shared<Http>, done: &AtomicU64) {
     }
 }
 
+/// A till whose stream of events keeps breaking. It notes each order that it hears is paid.
+fn catch_up(station: &Station, last_event: &mut String, paid: &mut BTreeSet<String>) {
+    for (id, event) in listen(station, Some(&last_event.clone())) {
+        *last_event = id;
+        let result = &event["transaction"];
+        if event["event"] == "lane" {
+            break;
+        } else if let (true, Some(order)) =
+            (result["status"] == "approved", result["order"].as_str())
+        {
+            paid.insert(order.into());
+        }
+    }
+}
+
 /// Its resident memory in KB, and the least number of files that it had open over a moment.
 fn footprint(station: &Station) -> (u64, usize) {
     let process = format!("/proc/{}", station.server.child.id());
@@ -105,6 +122,8 @@ fn eight_lanes_end_with_correct_books_and_a_flat_footprint() {
 
     let mut station = Station::serve(shop);
     let (service, done) = (Shared::new(station.http.clone()), AtomicU64::new(0));
+    let (start, _) = listen(&station, None).next().unwrap();
+    let (mut last_event, mut heard_paid) = (start, BTreeSet::new());
     let (station, [early, late]) = std::thread::scope(|scope| {
         let (service, done) = (&service, &done);
         let tills: Vec<_> = (0..LANES)
@@ -126,15 +145,21 @@ fn eight_lanes_end_with_correct_books_and_a_flat_footprint() {
             (18, "KILL"),
         ] {
             reach(percent);
+            catch_up(&station, &mut last_event, &mut heard_paid);
             station.server.signal(signal);
             station.server.exit_code();
             station = Station::serve(station.shop);
             *service.lock() = station.http.clone();
         }
-        let footprints = [50, 95].map(|percent| {
+        let mut footprints = Vec::new();
+        for percent in (20..100).step_by(5) {
             reach(percent);
-            footprint(&station)
-        });
+            if [50, 95].contains(&percent) {
+                footprints.push(footprint(&station));
+            }
+            catch_up(&station, &mut last_event, &mut heard_paid);
+        }
+        let footprints: [_; 2] = footprints.try_into().unwrap();
         (station, footprints)
     });
     println!("{sales} sales; (KB, files) at 50%: {early:?}, at 95%: {late:?}");
@@ -142,6 +167,9 @@ fn eight_lanes_end_with_correct_books_and_a_flat_footprint() {
         late.0 < early.0 + 8_000 && late.1 <= early.1 + 2 * LANES as usize,
         "{early:?} then {late:?}"
     );
+
+    catch_up(&station, &mut last_event, &mut heard_paid);
+    assert_eq!(heard_paid.len() as u64, sales);
 
     let Station { server, shop, .. } = station;
     drop(server);

@@ -7,7 +7,7 @@ use fenpos_terminal::{
 };
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
-    sync::{Mutex, MutexGuard, PoisonError},
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
 
 const RECENT_OF_CARD: usize = 50;
@@ -27,7 +27,8 @@ struct Tables {
     readers: BTreeMap<String, ReaderUse>,
     denied: BTreeSet<Serial>,
     issuer_link: IssuerLink,
-    spent_orders: BTreeMap<String, SpentOrder>,
+    spent_orders: BTreeMap<Arc<str>, Arc<SpentOrder>>,
+    spent_by_card: BTreeMap<Serial, BTreeSet<Arc<str>>>,
     restoration: Option<Restoration>,
 }
 
@@ -61,6 +62,12 @@ impl Tables {
             .filter(|transaction| is_wanted(transaction))
             .cloned()
             .collect()
+    }
+
+    fn spent_order(&self, order: &str) -> Option<SpentOrder> {
+        self.spent_orders
+            .get(order)
+            .map(|spent| SpentOrder::clone(spent))
     }
 
     fn all_to_examine(&self) -> impl Iterator<Item = usize> {
@@ -298,24 +305,30 @@ impl Journal for MemoryJournal {
     }
 
     fn spent_order(&self, order: &str) -> Result<Option<SpentOrder>, JournalError> {
-        Ok(self.lock().spent_orders.get(order).cloned())
+        Ok(self.lock().spent_order(order))
     }
 
     fn spent_orders_of_card(&self, card: Serial) -> Result<Vec<SpentOrder>, JournalError> {
         let tables = self.lock();
-        Ok(tables
-            .spent_orders
-            .values()
-            .filter(|spent| spent.card == Some(card))
-            .cloned()
+        let orders = tables.spent_by_card.get(&card).into_iter().flatten();
+        Ok(orders
+            .filter_map(|order| tables.spent_order(order))
             .collect())
     }
 
     fn keep_spent_orders(&self, orders: &[SpentOrder]) -> Result<(), JournalError> {
-        let by_order = orders
-            .iter()
-            .map(|spent| (spent.order.clone(), spent.clone()));
-        self.lock().spent_orders.extend(by_order);
+        let mut tables = self.lock();
+        for spent in orders {
+            let order = Arc::<str>::from(spent.order.as_str());
+            if let Some(card) = spent.card {
+                tables
+                    .spent_by_card
+                    .entry(card)
+                    .or_default()
+                    .insert(order.clone());
+            }
+            tables.spent_orders.insert(order, Arc::new(spent.clone()));
+        }
         Ok(())
     }
 

@@ -65,6 +65,8 @@ pub(crate) fn run(
         in_use.push(issue(world, *dialect, &mut dice)?);
     }
     let struck = |world: &World| world.fate.lock().struck.values().sum::<u64>();
+    // A restore makes the issuer search all its records, so a long run has them less often.
+    let backup_every = (sales / 400).max(500);
     let mut sales_with_faults = 0;
     world.fate.lock().stormy = true;
     for number in 0..sales {
@@ -72,7 +74,7 @@ pub(crate) fn run(
         let mut pick = || dice.choice(&in_use).cloned().ok_or("there are no cards");
         let (usual, spare) = (pick()?, pick()?);
         between_customers(world, lane, &mut dice)?;
-        upkeep::maybe_do(world, lane, &spare, &mut dice)?;
+        upkeep::maybe_do(world, lane, backup_every, &spare, &mut dice)?;
         incidents::maybe_stage(world, lane, &spare, &mut dice)?;
 
         let before = struck(world);

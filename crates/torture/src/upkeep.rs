@@ -15,16 +15,18 @@ use std::collections::BTreeSet;
 /// The newest transactions, which no prune takes.
 const KEPT: usize = 100;
 
+/// About one sale in `backup_every` is preceded by a backup, which is restored soon after.
 pub(crate) fn maybe_do(
     world: &mut World,
     lane: usize,
+    backup_every: u64,
     any_card: &TrueCard,
     dice: &mut Rng,
 ) -> Fallible<()> {
     match world.lane(lane)?.backup.take() {
         Some(backup) if dice.u8(..12) == 0 => restore(world, lane, &backup, any_card)?,
         Some(backup) => world.lane(lane)?.backup = Some(backup),
-        None if dice.u16(..500) == 0 => {
+        None if dice.u64(..backup_every) == 0 => {
             let lane = world.lane(lane)?;
             lane.backup = Some(lane.journal().back_up());
         }
