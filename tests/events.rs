@@ -85,3 +85,19 @@ fn a_till_that_is_behind_what_is_kept_is_told_so() {
     let (_, first) = listen(&station, Some(&start)).next().unwrap();
     holds(first, json!({ "event": "gap" }));
 }
+
+#[test]
+fn a_result_that_a_command_gave_meanwhile_is_announced() {
+    let station = Station::serve(Shop::loaded().without_waiting());
+    let mut live = listen(&station, None).map(|(_, event)| event["transaction"].clone());
+    station.tap(Some("after:debit-for-purchase"));
+    station.sell("A", 100);
+    station
+        .shop
+        .ok("resolve A --paid --by Operator --reason seen");
+    station.http.post("/v1/settle", json!({}));
+    station.tap(None);
+    station.sell("B", 100);
+    let paid = live.find(|result| result["status"] == "approved");
+    holds(paid.unwrap(), json!({ "order": "A" }));
+}

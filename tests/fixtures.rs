@@ -90,12 +90,7 @@ fn a_journal_of_format_2_keeps_its_pruned_orders_its_last_card_and_its_events() 
         .is(1, json!({ "reason": "order_spent" }));
     shop.run("card unblock-pin").fails(1, "last try");
 
-    shop.write(
-        "settings.toml",
-        shop.read("settings.toml")
-            .replace("wait_seconds = 30", "wait_seconds = 0"),
-    );
-    let station = Station::serve(shop);
+    let station = Station::serve(shop.without_waiting());
     let mut replayed = crate::events::listen(&station, Some("0")).map(|(_, event)| event);
     let result = replayed.find(|event| event["event"] != "gap").unwrap();
     holds(

@@ -133,13 +133,7 @@ fn a_card_left_on_the_reader_is_not_charged_again_and_the_wait_can_be_cancelled(
 
 #[test]
 fn a_card_left_on_the_reader_over_a_restart_must_be_presented_anew() {
-    let shop = Shop::loaded();
-    let settings = shop.read("settings.toml");
-    shop.write(
-        "settings.toml",
-        settings.replace("wait_seconds = 30", "wait_seconds = 0"),
-    );
-    let mut station = Station::serve(shop);
+    let mut station = Station::serve(Shop::loaded().without_waiting());
     station.sell("A", 200);
     for _ in 0..2 {
         station = station.restarted();
@@ -155,6 +149,20 @@ fn a_card_left_on_the_reader_over_a_restart_must_be_presented_anew() {
     holds(station.sell("D", 200), json!({ "reason": "no_card" }));
     holds(station.sell("C", 200), json!({ "balance_fen": 9400 }));
     holds(station.sell("D", 200), json!({ "reason": "no_card" }));
+}
+
+#[test]
+fn a_card_whose_payment_was_recovered_must_be_presented_anew() {
+    let mut station = Station::serve(Shop::loaded().without_waiting());
+    station.tap(Some("after:debit-for-purchase"));
+    station.sell("A", 200);
+    station.tap(None);
+    let recovered = station.http.post("/v1/lanes/1/recover", json!({}));
+    holds(recovered[0].clone(), json!({ "status": "approved" }));
+    for _ in 0..2 {
+        holds(station.sell("B", 200), json!({ "reason": "no_card" }));
+        station = station.restarted();
+    }
 }
 
 #[test]

@@ -170,6 +170,16 @@ impl Shop {
         std::fs::read_to_string(self.path(name)).unwrap()
     }
 
+    /// Its sales do not wait for a card.
+    pub(crate) fn without_waiting(self) -> Self {
+        let settings = self.read("settings.toml");
+        self.write(
+            "settings.toml",
+            settings.replace("wait_seconds = 30", "wait_seconds = 0"),
+        );
+        self
+    }
+
     /// Adds lines to the settings, whose last table is `[issuer]`.
     pub(crate) fn configure(&self, lines: &str) {
         self.write(

@@ -12,8 +12,6 @@ use rusqlite::Connection;
 /// How many are kept, give or take `TRIM_EVERY`.
 const KEPT: i64 = 10_000;
 const TRIM_EVERY: i64 = 256;
-/// The fact that holds the number of the newest one that is no longer kept.
-const FORGOTTEN: &str = "announcements_forgotten";
 
 #[derive(Clone)]
 pub struct Announcement {
@@ -26,7 +24,7 @@ pub struct Announcement {
 pub(crate) fn forget_through(connection: &Connection, number: i64) -> Result<(), JournalError> {
     let sql = "SELECT max(number) FROM announcements WHERE number <= ?";
     if let Some(Some(newest)) = one::<Option<i64>>(connection, sql, [number])? {
-        facts::write(connection, FORGOTTEN, &newest)?;
+        facts::note_events_missing_through(connection, newest)?;
         execute(
             connection,
             "DELETE FROM announcements WHERE number <= ?",
@@ -85,7 +83,7 @@ impl SqliteJournal {
             })
         });
         let kept = rows.and_then(Iterator::collect).map_err(storage)?;
-        let forgotten: Option<i64> = facts::read(&connection, FORGOTTEN)?;
+        let forgotten: Option<i64> = facts::events_missing_through(&connection)?;
         Ok((kept, forgotten.is_some_and(|forgotten| forgotten > number)))
     }
 

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 const ISSUER_LINK: &str = "standing";
 const RESTORATION: &str = "restoration";
+const EVENTS_MISSING: &str = "announcements_forgotten";
 
 #[derive(Serialize, Deserialize)]
 #[serde(remote = "IssuerLink")]
@@ -90,4 +91,17 @@ pub(crate) fn set_restoration(
         )
         .map(drop),
     }
+}
+
+/// A till that last saw an earlier announcement than this is told of a gap.
+pub(crate) fn events_missing_through(connection: &Connection) -> Result<Option<i64>, JournalError> {
+    read(connection, EVENTS_MISSING)
+}
+
+pub(crate) fn note_events_missing_through(
+    connection: &Connection,
+    number: i64,
+) -> Result<(), JournalError> {
+    let known = events_missing_through(connection)?;
+    write(connection, EVENTS_MISSING, &known.unwrap_or(0).max(number))
 }

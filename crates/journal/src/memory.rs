@@ -1,6 +1,6 @@
 //! A journal that keeps nothing when it is dropped, and no timelines: for simulations and benchmarks.
 
-use fenpos_messages::{DenyChanges, SpentOrder, TransactionId};
+use fenpos_messages::{DenyChanges, Kind, SpentOrder, TransactionId};
 use fenpos_pboc::{Serial, TerminalId};
 use fenpos_terminal::{
     IssuerLink, Journal, JournalError, Mac2Tries, ReaderUse, Restoration, Transaction, Write,
@@ -19,6 +19,8 @@ pub struct MemoryJournal(Mutex<Tables>);
 #[derive(Clone, Default)]
 struct Tables {
     rows: Vec<Option<Row>>,
+    /// No row from here on has been pruned, or lost by a restore.
+    whole_from: usize,
     numbers: BTreeMap<TransactionId, usize>,
     orders: HashMap<String, Vec<usize>>,
     to_examine: BTreeSet<(Serial, usize)>,
@@ -125,6 +127,7 @@ impl MemoryJournal {
         let Some(number) = tables.numbers.remove(&id) else {
             return;
         };
+        tables.whole_from = tables.whole_from.max(number + 1);
         if let Some(row) = tables.rows.get_mut(number).and_then(Option::take) {
             tables
                 .to_examine
@@ -140,25 +143,9 @@ impl MemoryJournal {
         Self(Mutex::new(self.lock().clone()))
     }
 
-    /// Goes back to the backup, and does what opening a restored file does.
+    /// Goes back to the backup. As with a file that is copied back, nothing says that it has.
     pub fn restore(&self, backup: &Self) {
-        let kept = backup.all();
-        let terminals: BTreeSet<TerminalId> =
-            kept.iter().filter_map(Transaction::terminal).collect();
-        let mut tables = backup.lock().clone();
-        for terminal in &terminals {
-            tables.tries.insert(*terminal, Mac2Tries::UNKNOWN);
-        }
-        let mut newest_kept = kept.last().map(|newest| newest.time);
-        if let Some(earlier) = &tables.restoration {
-            newest_kept = newest_kept.min(earlier.newest_kept);
-        }
-        tables.restoration = Some(Restoration {
-            newest_kept,
-            to_ask: terminals.into_iter().collect(),
-            ..Restoration::default()
-        });
-        *self.lock() = tables;
+        *self.lock() = backup.lock().clone();
     }
 }
 
@@ -329,6 +316,42 @@ impl Journal for MemoryJournal {
             }
             tables.spent_orders.insert(order, Arc::new(spent.clone()));
         }
+        Ok(())
+    }
+
+    fn last_signed(&self, terminal: TerminalId) -> Result<Option<Transaction>, JournalError> {
+        let tables = self.lock();
+        let newest_first = tables.rows.iter().skip(tables.whole_from).rev().flatten();
+        let mut its_own = newest_first.filter(|row| row.transaction.terminal() == Some(terminal));
+        let signed = its_own.find(|row| row.transaction.own_sequence().is_some());
+        Ok(signed.map(|row| Transaction::clone(&row.transaction)))
+    }
+
+    fn has_recent_fuel_sale(&self, terminal: TerminalId) -> Result<bool, JournalError> {
+        let is_its_fuel = |row: &Row| {
+            row.transaction.terms.kind == Kind::Fuel && row.transaction.terminal() == Some(terminal)
+        };
+        Ok(self.lock().rows.iter().rev().flatten().any(is_its_fuel))
+    }
+
+    fn note_restored(&self) -> Result<(), JournalError> {
+        let kept = self.all();
+        let terminals: BTreeSet<TerminalId> =
+            kept.iter().filter_map(Transaction::terminal).collect();
+        let tables = &mut *self.lock();
+        for terminal in &terminals {
+            tables.tries.insert(*terminal, Mac2Tries::UNKNOWN);
+        }
+        let mut newest_kept = kept.last().map(|newest| newest.time);
+        if let Some(earlier) = &tables.restoration {
+            newest_kept = newest_kept.min(earlier.newest_kept);
+        }
+        tables.restoration = Some(Restoration {
+            newest_kept,
+            to_ask: terminals.into_iter().collect(),
+            ..Restoration::default()
+        });
+        tables.whole_from = tables.rows.len();
         Ok(())
     }
 

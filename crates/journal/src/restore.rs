@@ -13,6 +13,8 @@ use std::{
     path::{Path, PathBuf},
 };
 
+/// The fact that holds the number of the newest transaction that the last restore kept.
+pub(crate) const RESTORED_THROUGH: &str = "restored_through";
 const HEADING: &str = "fenpos journal mark 1 ";
 
 /// Holds orders until the issuer has been asked. It touches only tables that every format has.
@@ -54,6 +56,10 @@ pub(crate) fn note_restored(connection: &mut Connection) -> Result<(), JournalEr
         ..Restoration::default()
     };
     facts::set_restoration(&transaction, Some(&restoration))?;
+    let newest_number = "SELECT coalesce(max(number), 0) FROM transactions";
+    let newest_number: Option<i64> = one(&transaction, newest_number, [])?;
+    facts::write(&transaction, RESTORED_THROUGH, &newest_number)?;
+    facts::note_events_missing_through(&transaction, chrono::Utc::now().timestamp_micros())?;
     transaction.commit().map_err(storage)
 }
 

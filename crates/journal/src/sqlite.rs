@@ -2,7 +2,7 @@
 
 use crate::{
     database::SqliteJournal,
-    facts,
+    facts, restore,
     sql::{column, execute, one, storage, transactions},
     stored, timeline,
 };
@@ -17,6 +17,8 @@ use rusqlite::{Connection, OptionalExtension, Params, params};
 const TIMELINE_LIMIT: u32 = 256 << 10;
 /// No index leads from a card to all its transactions, so only this many of the newest are searched.
 const RECENT_TRANSACTIONS: u32 = 100_000;
+/// So that a start costs little, even for a PSAM that is new here.
+const SEARCHED_FOR_SEQUENCE: i64 = 2000;
 const RECENT_OF_CARD: u32 = 50;
 
 /// The column `attention`. Each level includes those below it.
@@ -306,6 +308,35 @@ impl Journal for SqliteJournal {
                 .iter()
                 .try_for_each(|order| keep_spent_order(connection, order))
         })
+    }
+
+    fn last_signed(&self, terminal: TerminalId) -> Result<Option<Transaction>, JournalError> {
+        let restored_through: Option<i64> = facts::read(&self.lock(), restore::RESTORED_THROUGH)?;
+        let sql = "SELECT body FROM transactions
+            WHERE number > max(?, (SELECT highest_number FROM pruned), (SELECT max(number) FROM transactions) - ?)
+            AND body ->> 'terminal' = ? AND body ->> 'kind' <> 'unlock' AND body ->> '$.intent.sequence' IS NOT NULL
+            ORDER BY number DESC LIMIT 1";
+        let newest = self.list(
+            sql,
+            (
+                restored_through.unwrap_or(0),
+                SEARCHED_FOR_SEQUENCE,
+                terminal.to_string(),
+            ),
+        )?;
+        Ok(newest.into_iter().next())
+    }
+
+    fn has_recent_fuel_sale(&self, terminal: TerminalId) -> Result<bool, JournalError> {
+        let sql = "SELECT body FROM transactions WHERE number > (SELECT max(number) FROM transactions) - ?
+            AND body ->> 'terminal' = ? AND body ->> 'kind' = 'fuel' LIMIT 1";
+        Ok(!self
+            .list(sql, (SEARCHED_FOR_SEQUENCE, terminal.to_string()))?
+            .is_empty())
+    }
+
+    fn note_restored(&self) -> Result<(), JournalError> {
+        restore::note_restored(&mut self.lock())
     }
 
     fn restoration(&self) -> Result<Option<Restoration>, JournalError> {

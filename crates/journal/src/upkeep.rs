@@ -43,17 +43,20 @@ impl SqliteJournal {
     /// shift. An order that still has an unsettled attempt keeps all its attempts, and one that was
     /// paid is kept as a spent order.
     pub fn prune(&self, before: DateTime<FixedOffset>) -> Result<u64, JournalError> {
-        let sql = "DELETE FROM transactions WHERE number IN (SELECT number FROM transactions AS old
-                WHERE attention = 0 AND edition <= acknowledged
-                AND shift < (SELECT max(number) FROM shifts) AND unixepoch(body ->> 'time') < ?1
-                AND NOT EXISTS (SELECT 1 FROM transactions WHERE order_id = old.order_id AND attention > 1)
-                LIMIT ?2)
-            RETURNING body";
+        let some = "SELECT number FROM transactions AS old
+            WHERE attention = 0 AND edition <= acknowledged
+            AND shift < (SELECT max(number) FROM shifts) AND unixepoch(body ->> 'time') < ?1
+            AND NOT EXISTS (SELECT 1 FROM transactions WHERE order_id = old.order_id AND attention > 1)
+            ORDER BY number LIMIT ?2";
+        let note_highest = format!(
+            "UPDATE pruned SET highest_number =
+                max(highest_number, (SELECT coalesce(max(number), 0) FROM ({some})))"
+        );
+        let delete = format!("DELETE FROM transactions WHERE number IN ({some}) RETURNING body");
         let prune_some = |connection: &Connection| {
-            let note_highest =
-                "UPDATE pruned SET highest_number = (SELECT number FROM highest_number)";
-            execute(connection, note_highest, [])?;
-            let deleted = transactions(connection, sql, (before.timestamp(), PRUNED_AT_ONCE))?;
+            let limits = (before.timestamp(), PRUNED_AT_ONCE);
+            execute(connection, &note_highest, limits)?;
+            let deleted = transactions(connection, &delete, limits)?;
             for order in deleted
                 .iter()
                 .filter_map(|transaction| transaction.spent_order())

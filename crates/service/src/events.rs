@@ -48,18 +48,20 @@ struct KeptResult {
     status: Status,
 }
 
-struct Numbers {
+struct Announced {
     /// Of the newest result. Other events repeat it.
     last: i64,
     /// Of the newest result that the journal failed to keep.
     unkept: Option<i64>,
+    /// Those whose last announced status was unsettled.
+    unsettled: BTreeSet<TransactionId>,
 }
 
 pub(crate) struct Events {
     journal: Arc<SqliteJournal>,
     live: broadcast::Sender<Announcement>,
     /// Held while an event is sent, so that every listener has them in the order of their numbers.
-    numbers: Mutex<Numbers>,
+    announced: Mutex<Announced>,
 }
 
 /// Numbers follow the clock, so that they still rise when the journal has lost the last few.
@@ -73,7 +75,11 @@ impl Events {
         Ok(Self {
             journal,
             live: broadcast::Sender::new(MOST_BEHIND),
-            numbers: Mutex::new(Numbers { last, unkept: None }),
+            announced: Mutex::new(Announced {
+                last,
+                unkept: None,
+                unsettled: BTreeSet::new(),
+            }),
         })
     }
 
@@ -82,57 +88,75 @@ impl Events {
     }
 
     pub(crate) fn send_lane(&self, lane: LaneView) {
-        let (event, numbers) = (
+        let (event, announced) = (
             Event::Lane {
                 lane: Box::new(lane),
             },
-            lock(&self.numbers),
+            lock(&self.announced),
         );
-        self.live.send(event.numbered(numbers.last)).ok();
+        self.live.send(event.numbered(announced.last)).ok();
     }
 
     pub(crate) fn send_result(&self, transaction: &Transaction) {
+        let Ok(id) = parse_id(&transaction.id) else {
+            return;
+        };
         let event = Event::Transaction {
             transaction: Box::new(transaction.clone()),
         };
-        let mut numbers = lock(&self.numbers);
-        numbers.last = number_after(numbers.last);
-        let announcement = event.numbered(numbers.last);
-        let kept = parse_id(&transaction.id)
-            .and_then(|id| Ok(self.journal.keep_announcement(id, &announcement)?));
-        if let Err(error) = kept {
-            tracing::error!(id = transaction.id, %error, "a result was not kept for replay");
-            numbers.unkept = Some(numbers.last);
+        let mut announced = lock(&self.announced);
+        announced.last = number_after(announced.last);
+        let announcement = event.numbered(announced.last);
+        if let Err(error) = self.journal.keep_announcement(id, &announcement) {
+            tracing::error!(%id, %error, "a result was not kept for replay");
+            announced.unkept = Some(announced.last);
+        }
+        if transaction.status.is_settled() {
+            announced.unsettled.remove(&id);
+        } else {
+            announced.unsettled.insert(id);
         }
         self.live.send(announcement).ok();
     }
 
-    /// Those of these transactions, and of the ones last announced as unsettled, whose present status
-    /// has not been announced. A stop can come between a result and its event.
+    /// At the start: those of these transactions whose status has not been announced. A stop can
+    /// come between a result and its event.
     pub(crate) fn unannounced(
         &self,
-        mut suspects: BTreeSet<TransactionId>,
+        candidates: BTreeSet<TransactionId>,
     ) -> Result<Vec<Transaction>> {
         let (kept, _) = self.journal.announcements_after(0)?;
-        let announced: BTreeMap<TransactionId, Status> = kept
+        let statuses: BTreeMap<TransactionId, Status> = kept
             .iter()
             .filter_map(|kept| serde_json::from_str::<KeptEvent>(&kept.json).ok())
             .map(|event| (event.transaction.id, event.transaction.status))
             .collect();
-        suspects.extend(
-            announced
-                .iter()
-                .filter(|(_, status)| !status.is_settled())
-                .map(|(id, _)| *id),
-        );
+        let unsettled = statuses.iter().filter(|(_, status)| !status.is_settled());
+        lock(&self.announced)
+            .unsettled
+            .extend(unsettled.map(|(id, _)| *id));
+        self.fetch(candidates, |stored| {
+            statuses.get(&stored.id) != Some(&stored.status())
+        })
+    }
 
-        let mut missed = Vec::new();
-        for id in suspects {
-            let stored = self.journal.get(id)?;
-            let news = stored.filter(|stored| announced.get(&id) != Some(&stored.status()));
-            missed.extend(news.as_ref().map(Transaction::from));
+    /// Those that were announced as unsettled, and that a command has settled since.
+    pub(crate) fn settled_elsewhere(&self) -> Result<Vec<Transaction>> {
+        let unsettled = lock(&self.announced).unsettled.clone();
+        self.fetch(unsettled, fenpos_terminal::Transaction::is_settled)
+    }
+
+    fn fetch(
+        &self,
+        ids: BTreeSet<TransactionId>,
+        is_wanted: impl Fn(&fenpos_terminal::Transaction) -> bool,
+    ) -> Result<Vec<Transaction>> {
+        let mut found = Vec::new();
+        for id in ids {
+            let wanted = self.journal.get(id)?.filter(&is_wanted);
+            found.extend(wanted.as_ref().map(Transaction::from));
         }
-        Ok(missed)
+        Ok(found)
     }
 
     /// What a new listener is sent first, and what follows: the results after the last that it saw,
@@ -142,9 +166,9 @@ impl Events {
         last_seen: Option<i64>,
         lanes: impl Iterator<Item = LaneView>,
     ) -> Result<(Vec<Announcement>, broadcast::Receiver<Announcement>)> {
-        let numbers = lock(&self.numbers);
-        let (live, present, unkept) = (self.live.subscribe(), numbers.last, numbers.unkept);
-        drop(numbers);
+        let announced = lock(&self.announced);
+        let (live, present, unkept) = (self.live.subscribe(), announced.last, announced.unkept);
+        drop(announced);
 
         let mut first = Vec::new();
         if let Some(last_seen) = last_seen {

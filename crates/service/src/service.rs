@@ -114,7 +114,7 @@ impl Service {
     }
 
     fn announce_missed_results(&self) -> Result<()> {
-        let mut suspects: BTreeSet<TransactionId> = self
+        let mut candidates: BTreeSet<TransactionId> = self
             .home
             .interrupted
             .iter()
@@ -122,12 +122,12 @@ impl Service {
             .collect();
         for lane in &self.shared.lanes {
             let last_use = self.home.journal.last_reader_use(lane.name())?;
-            suspects.extend(last_use.map(|last| last.transaction));
+            candidates.extend(last_use.map(|last| last.transaction));
         }
-        for missed in self.shared.events.unannounced(suspects)? {
+        for missed in self.shared.events.unannounced(candidates)? {
             self.shared.announce(&missed);
         }
-        Ok(())
+        self.shared.announce_settled_elsewhere()
     }
 
     fn worker_for(&self, lane: &Arc<Lane>, wiring: &Wiring, policy: &Policy) -> Result<Worker> {

@@ -94,6 +94,13 @@ impl Shared {
         }
     }
 
+    pub(crate) fn announce_settled_elsewhere(&self) -> Result<()> {
+        for settled in self.events.settled_elsewhere()? {
+            self.announce(&settled);
+        }
+        Ok(())
+    }
+
     pub(crate) fn announce(&self, transaction: &Transaction) {
         tracing::info!(
             id = transaction.id,

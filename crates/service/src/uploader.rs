@@ -23,6 +23,7 @@ fn pause(interval: Duration, failures: u32, jitter: f64) -> Duration {
 
 /// Sends the issuer what it has not had. After a restore, also learns from it what was lost.
 pub(crate) fn settle(shared: &Shared) -> Result<Settlement> {
+    shared.announce_settled_elsewhere()?;
     let (journal, issuer) = (&*shared.journal, &*shared.issuer);
     let terminals: Vec<_> = shared
         .lanes

@@ -75,11 +75,11 @@ impl Worker {
 
     /// Returns how long to wait before the next check.
     fn check_while_idle(&mut self) -> Duration {
-        let must_look_again = self.terminal.look_at_reader();
+        self.terminal.look_at_reader();
         if self.check_psam().is_ok() && self.lane.status().fault.is_none() {
             self.resume_if_due();
         }
-        if must_look_again {
+        if self.terminal.is_unsure_of_reader() {
             QUICK_IDLE_CHECK
         } else {
             IDLE_CHECK

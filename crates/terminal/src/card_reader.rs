@@ -20,8 +20,16 @@ pub(crate) struct CardReader {
     pin: PinEntry,
     /// The reader's count of presentations at the last contact.
     presentation: Option<u64>,
-    /// The card of the last transaction, until it is known to have been lifted.
-    lying: Option<ReaderUse>,
+    /// Until it is known to have been lifted.
+    pub(crate) lying: Option<Lying>,
+}
+
+/// What may have been left on the reader.
+#[derive(Clone, Copy)]
+pub(crate) enum Lying {
+    Card(ReaderUse),
+    /// The journal has lost its record of the last card.
+    AnyCard,
 }
 
 /// Which card to wait for.
@@ -33,8 +41,8 @@ pub(crate) struct Awaited<'a> {
     pub(crate) prompt: Prompt,
     /// On the clock's `elapsed`.
     deadline: Duration,
-    /// Whether a card that has not left the reader since this transaction must be lifted first.
-    pub(crate) must_be_lifted: &'a dyn Fn(Serial, TransactionId) -> bool,
+    /// Whether a card that has not left the reader since its transaction, if that is known, must be lifted first.
+    pub(crate) must_be_lifted: &'a dyn Fn(Serial, Option<TransactionId>) -> bool,
 }
 
 impl Awaited<'_> {
@@ -71,16 +79,15 @@ impl CardReader {
         }
     }
 
-    /// Remembers a card that may stay on the reader after its transaction.
-    pub(crate) fn note_use(&mut self, last: Option<ReaderUse>) {
-        self.lying = last;
-    }
-
-    /// Looks whether the last card has been lifted. `true` if the reader could not say.
-    pub(crate) fn look(&mut self) -> bool {
+    /// Looks whether the last card has been lifted.
+    pub(crate) fn look(&mut self) {
         if self.lying.is_some() && self.make_contact().is_ok() {
             self.port.end(Leave::Powered);
         }
+    }
+
+    /// Whether the last look failed to show either that card or an empty reader.
+    pub(crate) fn is_unsure(&self) -> bool {
         self.lying.is_some() && self.presentation.is_none()
     }
 
@@ -151,14 +158,17 @@ impl CardReader {
         if awaited.only.is_some_and(|only| only != serial) {
             return absent("another card was presented");
         }
-        match self.lying {
-            Some(last)
-                if last.card == serial && (awaited.must_be_lifted)(serial, last.transaction) =>
-            {
-                absent("the one on the reader has paid already, and must be lifted first")
+        let must_be_lifted = match self.lying {
+            Some(Lying::Card(last)) => {
+                last.card == serial && (awaited.must_be_lifted)(serial, Some(last.transaction))
             }
-            _ => Ok(application),
+            Some(Lying::AnyCard) => (awaited.must_be_lifted)(serial, None),
+            None => false,
+        };
+        if must_be_lifted {
+            return absent("the one on the reader may have paid already, and must be lifted first");
         }
+        Ok(application)
     }
 
     /// Lets go of the card for a moment. `false` if the time is up or the wait was cancelled.

@@ -22,7 +22,7 @@ pub enum Error {
     #[error("{0}")]
     OrderConflict(String),
     #[error(
-        "order {} was a {} of {} at {}, which is {}. This journal no longer holds it, since it was \
+        "order {} was the {} of {} at {}, which is {}. This journal no longer holds it, since it was \
          pruned or restored; another sale needs another order id",
         .0.order, .0.kind, .0.amount, .0.time.to_rfc3339_opts(SecondsFormat::Secs, false), .0.status
     )]
@@ -51,6 +51,8 @@ pub(crate) enum Stop {
     /// Before any intent was journalled, this declines the sale.
     Refused(Refusal),
     Failed(Error),
+    /// The journal has just been found to be restored, so the order must be looked up again.
+    StartAgain,
 }
 
 impl<T: Into<Refusal>> From<T> for Stop {

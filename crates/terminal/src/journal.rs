@@ -47,6 +47,12 @@ pub trait Journal: Send + Sync {
     fn spent_order(&self, order: &str) -> Result<Option<SpentOrder>, JournalError>;
     fn spent_orders_of_card(&self, card: Serial) -> Result<Vec<SpentOrder>, JournalError>;
     fn keep_spent_orders(&self, orders: &[SpentOrder]) -> Result<(), JournalError>;
+    /// The newest transaction that has its `own_sequence` from this PSAM. `None` if a later one may
+    /// have been pruned or lost.
+    fn last_signed(&self, terminal: TerminalId) -> Result<Option<Transaction>, JournalError>;
+    fn has_recent_fuel_sale(&self, terminal: TerminalId) -> Result<bool, JournalError>;
+    /// Begins a restoration.
+    fn note_restored(&self) -> Result<(), JournalError>;
     fn restoration(&self) -> Result<Option<Restoration>, JournalError>;
     /// `None` ends it. One that has ended stays ended.
     fn update_restoration(&self, restoration: Option<&Restoration>) -> Result<(), JournalError>;

@@ -20,7 +20,7 @@ pub(crate) fn look_up(journal: &dyn Journal, request: &Request) -> Result<OrderS
     let (attempts, terms) = (journal.by_order(order)?, request.terms());
     if let Some(other) = attempts.iter().find(|earlier| !earlier.is_for(&terms)) {
         return Err(Error::OrderConflict(format!(
-            "order {order} is a {} of {} on the {}; another sale needs another order id",
+            "order {order} is the {} of {} on the {}; another sale needs another order id",
             other.terms.kind,
             other.terms.amount.unwrap_or(other.amount()),
             other.terms.account

@@ -1,15 +1,15 @@
 //! Every write to the journal, and the only way to send a command that moves money.
 
 use crate::{
-    error::JournalError,
+    error::{JournalError, Stop},
     journal::{Event, Journal, ReaderUse, Write},
     state::State,
     transaction::{Draft, Origin, Terms, Transaction},
     tries::Mac2Tries,
 };
 use chrono::SubsecRound;
-use fenpos_messages::{Clock, Status, TransactionId};
-use fenpos_pboc::{Command, Serial, TerminalId, Wire};
+use fenpos_messages::{Clock, Kind, Status, TransactionId};
+use fenpos_pboc::{Command, Sequence, Serial, TerminalId, Wire};
 use fenpos_reader::{CardError, Port, Trail};
 use std::borrow::Cow;
 
@@ -62,7 +62,7 @@ impl<T> Reply<T> {
 
 /// What a lane carries from one write to the next, and from one request to the next.
 #[derive(Default)]
-pub(crate) struct Unsaved {
+pub(crate) struct LaneMemory {
     /// The exchanges with both cards since the last write.
     pub(crate) trail: Option<Trail>,
     /// The lane's name, if its reader's use is journalled.
@@ -71,13 +71,14 @@ pub(crate) struct Unsaved {
     /// Every resumable transaction of this lane has been taken as far as it can go.
     pub(crate) nothing_to_resume: bool,
     tries: Option<(TerminalId, Mac2Tries)>,
+    has_checked_sequence: bool,
 }
 
 pub(crate) struct Recorder<'a> {
     /// For reading. Transactions are written only by the methods below.
     pub(crate) stored: &'a dyn Journal,
     pub(crate) clock: &'a dyn Clock,
-    pub(crate) unsaved: &'a mut Unsaved,
+    pub(crate) memory: &'a mut LaneMemory,
     /// The other transactions that this request has looked at or made, as they stand now.
     pub(crate) examined: Vec<Transaction>,
 }
@@ -86,12 +87,12 @@ impl<'a> Recorder<'a> {
     pub(crate) fn new(
         stored: &'a dyn Journal,
         clock: &'a dyn Clock,
-        unsaved: &'a mut Unsaved,
+        memory: &'a mut LaneMemory,
     ) -> Self {
         Self {
             stored,
             clock,
-            unsaved,
+            memory,
             examined: Vec::new(),
         }
     }
@@ -104,6 +105,36 @@ impl<'a> Recorder<'a> {
             terms,
             origin,
         }
+    }
+
+    /// A PSAM's sequence number rises by one for a sale. If it has run further, this journal lacks
+    /// sales, as it does when a whole folder is restored. Only the first after a start is checked.
+    pub(crate) fn check_sequence(
+        &mut self,
+        draft: &Draft,
+        terminal: TerminalId,
+        given: Sequence,
+    ) -> Result<(), Stop> {
+        if self.memory.has_checked_sequence || matches!(draft.origin, Origin::KeyCheck(_)) {
+            return Ok(());
+        }
+        if let Some(last) = self.stored.last_signed(terminal)? {
+            let last_given = last.own_sequence().unwrap_or(given);
+            let lacks_sales = match given.0.saturating_sub(last_given.0) {
+                0 | 1 => false,
+                // A lock raises it only when its GMAC is made, which may be after a later purchase.
+                2 => {
+                    last.terms.kind == Kind::Fuel || !self.stored.has_recent_fuel_sale(terminal)?
+                }
+                _ => true,
+            };
+            if lacks_sales {
+                self.stored.note_restored()?;
+                return Err(Stop::StartAgain);
+            }
+        }
+        self.memory.has_checked_sequence = true;
+        Ok(())
     }
 
     /// Puts a new transaction on disk.
@@ -246,7 +277,7 @@ impl<'a> Recorder<'a> {
     }
 
     pub(crate) fn tries(&self, terminal: TerminalId) -> Result<Mac2Tries, JournalError> {
-        match self.unsaved.tries {
+        match self.memory.tries {
             Some((noted, tries)) if noted == terminal => Ok(tries),
             _ => self.stored.tries(terminal),
         }
@@ -254,12 +285,12 @@ impl<'a> Recorder<'a> {
 
     /// They go to disk with the next write.
     pub(crate) fn note_tries(&mut self, terminal: TerminalId, tries: Mac2Tries) {
-        self.unsaved.tries = Some((terminal, tries));
+        self.memory.tries = Some((terminal, tries));
     }
 
     /// Notes which card is on the reader, and for what. It goes to disk with the next write.
     pub(crate) fn note_reader_use(&mut self, card: Serial, transaction: TransactionId) {
-        self.unsaved.reader_use = Some(ReaderUse { card, transaction });
+        self.memory.reader_use = Some(ReaderUse { card, transaction });
     }
 
     /// The second payment of one order must be given back.
@@ -294,7 +325,7 @@ impl<'a> Recorder<'a> {
         transaction: &mut Transaction,
         note: Cow<'static, str>,
     ) -> Result<(), JournalError> {
-        let unsaved = &mut *self.unsaved;
+        let memory = &mut *self.memory;
         transaction.revision = transaction.revision.saturating_add(1);
         let written = self.stored.save(Write {
             transaction,
@@ -302,17 +333,17 @@ impl<'a> Recorder<'a> {
                 time: self.clock.now(),
                 status: transaction.status(),
                 note,
-                exchanges: unsaved.trail.as_ref().map(Trail::take).unwrap_or_default(),
+                exchanges: memory.trail.as_ref().map(Trail::take).unwrap_or_default(),
             },
-            tries: unsaved.tries,
-            reader_use: unsaved.lane.as_deref().zip(unsaved.reader_use),
+            tries: memory.tries,
+            reader_use: memory.lane.as_deref().zip(memory.reader_use),
         });
         let leaves_work = transaction.state.can_be_resumed() && !transaction.state.is_in_flight();
         if written.is_err() || leaves_work {
-            unsaved.nothing_to_resume = false;
+            memory.nothing_to_resume = false;
         }
         written?;
-        (unsaved.tries, unsaved.reader_use) = (None, None);
+        (memory.tries, memory.reader_use) = (None, None);
         Ok(())
     }
 }

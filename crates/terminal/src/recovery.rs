@@ -3,14 +3,16 @@
 use crate::{
     attendant::Attendant,
     card::Card,
-    card_reader::{Awaited, CardReader},
+    card_reader::{Awaited, CardReader, Lying},
     error::{Error, JournalError, Stop},
     examination,
     flows::{online, purchase},
     intent::Intent,
+    journal::ReaderUse,
     lane::Lane,
     refusal::Refusal,
-    state::State,
+    restore,
+    state::{Delivery, State},
     transaction::Transaction,
     unlocking,
 };
@@ -53,7 +55,7 @@ pub(crate) fn resume(lane: &mut Lane<'_>, open_fuel: OpenFuel) -> Result<(), Jou
         );
         nothing_left &= !transaction.state.can_be_resumed() || waits_for_card_or_pump;
     }
-    lane.journal.unsaved.nothing_to_resume = nothing_left;
+    lane.journal.memory.nothing_to_resume = nothing_left;
     Ok(())
 }
 
@@ -64,6 +66,21 @@ fn resume_one(
 ) -> Result<(), JournalError> {
     if transaction.state.is_in_flight() {
         lane.journal.record_interruption(transaction)?;
+    }
+    if let State::Dispensing(dispensing) = transaction.state.clone()
+        && let Some(total) = restore::lost_final_total(
+            lane.journal.stored,
+            lane.issuer,
+            lane.journal.clock,
+            transaction,
+        )?
+    {
+        let finished = dispensing.finished(total, Delivery::default());
+        lane.journal.record(
+            transaction,
+            finished,
+            "the issuer has the final total that a restore lost",
+        )?;
     }
     match transaction.state.clone() {
         State::Dispensing(dispensing) if open_fuel == OpenFuel::End => {
@@ -116,6 +133,7 @@ pub(crate) fn recover(
         obstacle = match examine_next_card(reader, lane, attendant, &mut serial, deadline) {
             Ok(pin_refusal) => pin_refusal,
             Err(stop) if stop.is_conflict() => continue,
+            Err(Stop::StartAgain) => continue,
             Err(Stop::Refused(refusal)) => Some(refusal),
             Err(Stop::Failed(error)) => return Err(error),
         };
@@ -151,8 +169,22 @@ fn examine_next_card(
     let mut card = reader.await_card(&awaited, lane.policy, lane.journal.clock, attendant)?;
     *serial = Some(card.serial());
     let earlier = lane.journal.stored.to_examine(card.serial())?;
-    examine(&mut card, lane, earlier, Occasion::Recovery)?;
-    Ok(card.pin.refusal().cloned())
+    let newest_payment = earlier
+        .iter()
+        .rfind(|earlier| !earlier.terms.kind.is_online());
+    let last_use = newest_payment.map(|payment| ReaderUse {
+        card: card.serial(),
+        transaction: payment.id,
+    });
+    if let Some(ReaderUse { card, transaction }) = last_use {
+        lane.journal.note_reader_use(card, transaction);
+    }
+    let examined = examine(&mut card, lane, earlier, Occasion::Recovery);
+    let pin_refusal = card.pin.refusal().cloned();
+    if let (Some(last_use), Some(_)) = (last_use, &lane.journal.memory.lane) {
+        reader.lying = Some(Lying::Card(last_use));
+    }
+    examined.map(|()| pin_refusal)
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

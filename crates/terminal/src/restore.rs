@@ -10,7 +10,7 @@ use crate::{
 };
 use chrono::{DateTime, FixedOffset, TimeDelta};
 use fenpos_messages::{Clock, Issuer, IssuerError, OrderQuery, SpentOrder, Status};
-use fenpos_pboc::{TerminalId, TransactionType, When, files::LogRecord};
+use fenpos_pboc::{Amount, TerminalId, TransactionType, When, files::LogRecord};
 
 /// How far the terminal's clock and the issuer's may differ without a lost order being missed.
 const CLOCK_MARGIN: TimeDelta = TimeDelta::days(7);
@@ -90,6 +90,7 @@ fn learn_orders(
         for order in page.orders {
             let is_news = match journal.get(order.id)? {
                 None => true,
+                Some(kept) if kept.status() == Status::Open => true,
                 Some(kept) => order.status == Status::Approved && kept.status() != Status::Approved,
             };
             lost.extend(is_news.then_some(order));
@@ -119,6 +120,26 @@ pub(crate) fn recent(
         return Ok(None);
     }
     Ok(Some(restoration))
+}
+
+/// For a fuel sale that was open when the backup was taken: the amount at which it really ended.
+pub(crate) fn lost_final_total(
+    journal: &dyn Journal,
+    issuer: &dyn Issuer,
+    clock: &dyn Clock,
+    open: &Transaction,
+) -> Result<Option<Amount>, JournalError> {
+    let Some(order) = open.order() else {
+        return Ok(None);
+    };
+    // If the issuer is away, the sale is left as the backup has it.
+    if let Err(Error::Journal(error)) = catch_up(journal, issuer, clock, &[]) {
+        return Err(error);
+    }
+    let ended = journal
+        .spent_order(order)?
+        .filter(|spent| spent.id == open.id);
+    Ok(ended.map(|ended| ended.amount))
 }
 
 /// Refuses an offline sale if its card's log holds one like it, made here, that neither the journal
@@ -151,6 +172,10 @@ pub(crate) fn check_card_log(
             && Some(record.when) >= since
     };
     let (serial, log) = (card.serial(), read_log(card, |_| false)?);
+    // A log that is closed for want of the PIN is not an empty one.
+    if let Some(refusal) = card.pin.refusal() {
+        return Err(refusal.clone().into());
+    }
     let learnt = journal.spent_orders_of_card(serial)?;
     for &LogRecord { when, .. } in log.iter().filter(is_like_it) {
         let Some(time) = when

@@ -4,7 +4,7 @@
 use crate::{
     attendant::{Attendant, Prompt},
     card::Card,
-    card_reader::{Awaited, CardReader},
+    card_reader::{Awaited, CardReader, Lying},
     error::{Error, JournalError, Stop},
     flows::{
         fuel::{self, Locked},
@@ -66,7 +66,7 @@ pub(crate) fn sell(
         )?;
         restoration = journal.restoration()?;
     }
-    if !lane.journal.unsaved.nothing_to_resume || terms.kind.is_grey() || restoration.is_some() {
+    if !lane.journal.memory.nothing_to_resume || terms.kind.is_grey() || restoration.is_some() {
         let open_fuel = if terms.kind.is_grey() {
             OpenFuel::End
         } else {
@@ -101,6 +101,7 @@ pub(crate) fn sell(
     match run_until_settled(reader, lane, attendant, &mut progress, deadline) {
         Ok(result) => report(lane, result),
         Err(Stop::Failed(error)) => after_failure(lane, &progress, error),
+        Err(Stop::StartAgain) => sell(reader, lane, attendant, request),
         Err(Stop::Refused(refusal)) if refusal.reason == Reason::NoCard => {
             after_refusal(lane, request, &progress, psam.err().unwrap_or(refusal))
         }
@@ -126,6 +127,7 @@ pub(crate) fn conclude(
     match run_until_settled(reader, lane, attendant, &mut progress, lane.deadline()) {
         Ok(result) => report(lane, result),
         Err(Stop::Failed(error)) => after_failure(lane, &progress, error),
+        Err(Stop::StartAgain) => conclude(reader, lane, attendant, transaction),
         Err(Stop::Refused(refusal)) => {
             let mut transaction = lane.journal.reload(transaction.id)?;
             if !transaction.is_settled() {
@@ -201,14 +203,12 @@ fn serve_next_card(
 ) -> Result<Transaction, Stop> {
     let (journal, torn) = (lane.journal.stored, progress.torn);
     // A card that may have paid can finish its own torn sale, and start no other.
-    let must_be_lifted = |card: Serial, last: TransactionId| {
-        let paid_nothing =
-            |last: Transaction| last.terms.kind.is_online() || !last.may_have_moved_money();
+    let must_be_lifted = |card: Serial, last: Option<TransactionId>| {
         let is_torn_card = torn.is_some_and(|(_, its_card)| its_card == Some(card));
-        !is_torn_card
-            && !journal
-                .get(last)
-                .is_ok_and(|last| last.is_some_and(paid_nothing))
+        let last = last.and_then(|last| journal.get(last).ok()?);
+        let paid_nothing =
+            last.is_some_and(|last| last.terms.kind.is_online() || !last.may_have_moved_money());
+        !is_torn_card && !paid_nothing
     };
     let mut awaited = Awaited::any(Some(progress.account), deadline).only(progress.only_card);
     awaited.must_be_lifted = &must_be_lifted;
@@ -219,16 +219,18 @@ fn serve_next_card(
     let serial = *progress.presented.insert(card.serial());
     let result = serve(&mut card, lane, progress);
 
-    if lane.journal.unsaved.lane.is_some() {
+    if lane.journal.memory.lane.is_some() {
         let last = result
             .as_ref()
             .ok()
             .map(|result| result.id)
             .or(progress.torn.map(|(id, _)| id));
-        reader.note_use(last.map(|transaction| ReaderUse {
-            card: serial,
-            transaction,
-        }));
+        reader.lying = last.map(|transaction| {
+            Lying::Card(ReaderUse {
+                card: serial,
+                transaction,
+            })
+        });
     }
     result
 }

@@ -3,7 +3,7 @@
 use crate::{
     error::{Error, JournalError},
     journal::{IssuerLink, Journal},
-    recorder::{Recorder, Unsaved},
+    recorder::{LaneMemory, Recorder},
     transaction::{Origin, Transaction},
     verdict::{Approval, Rule, Suspicion, Voidance},
 };
@@ -47,7 +47,8 @@ pub fn mark_interrupted(
     let mut interrupted = journal.resumable()?;
     interrupted.retain(|transaction| transaction.state.is_in_flight());
     for transaction in &mut interrupted {
-        Recorder::new(journal, clock, &mut Unsaved::default()).record_interruption(transaction)?;
+        Recorder::new(journal, clock, &mut LaneMemory::default())
+            .record_interruption(transaction)?;
     }
     Ok(interrupted)
 }
@@ -239,7 +240,7 @@ pub fn apply_receipt(
             .as_deref()
             .unwrap_or(receipt.disposition.name())
     );
-    match Recorder::new(journal, clock, &mut Unsaved::default()).record_issuers_verdict(
+    match Recorder::new(journal, clock, &mut LaneMemory::default()).record_issuers_verdict(
         &mut transaction,
         state,
         note,
@@ -312,6 +313,10 @@ pub fn resolve(
     if let Origin::Tap { result_unreported } = &mut transaction.origin {
         *result_unreported = false;
     }
-    Recorder::new(journal, clock, &mut Unsaved::default()).record(&mut transaction, state, note)?;
+    Recorder::new(journal, clock, &mut LaneMemory::default()).record(
+        &mut transaction,
+        state,
+        note,
+    )?;
     Ok(transaction)
 }

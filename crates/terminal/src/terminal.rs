@@ -3,18 +3,18 @@
 use crate::{
     attendant::{Attendant, Unattended},
     card::Card,
-    card_reader::{Awaited, CardReader},
+    card_reader::{Awaited, CardReader, Lying},
     error::Error,
     flows::fuel,
     journal::Journal,
     lane::Lane,
     policy::Policy,
     psam::Psam,
-    recorder::{Recorder, Unsaved},
+    recorder::{LaneMemory, Recorder},
     recovery::{self, OpenFuel},
     refusal::Refusal,
     request::Request,
-    sale,
+    restore, sale,
     state::Delivery,
     transaction::Transaction,
     tries::Mac2Tries,
@@ -43,7 +43,7 @@ pub struct Terminal {
     reader: CardReader,
     psam: Psam,
     journal: Arc<dyn Journal>,
-    unsaved: Unsaved,
+    memory: LaneMemory,
     issuer: Arc<dyn Issuer>,
     clock: Arc<dyn Clock>,
     policy: Policy,
@@ -74,13 +74,13 @@ impl Terminal {
         clock: Arc<dyn Clock>,
         policy: Policy,
     ) -> Self {
-        let (trail, mut unsaved) = (Trail::default(), Unsaved::default());
-        unsaved.trail = Some(trail.clone());
+        let (trail, mut memory) = (Trail::default(), LaneMemory::default());
+        memory.trail = Some(trail.clone());
         Self {
             reader: CardReader::new(Port::new(card, Peer::Card).with_trail(trail.clone())),
             psam: Psam::new(Port::new(psam, Peer::Psam).with_trail(trail)),
             journal,
-            unsaved,
+            memory,
             issuer,
             clock,
             policy,
@@ -94,15 +94,22 @@ impl Terminal {
     /// From now on, a card that may have paid must leave the reader before it can start another
     /// sale. The lane's last card is kept in the journal under this name, so a restart changes nothing.
     pub fn require_fresh_cards(&mut self, lane: &str) -> Result<(), Error> {
-        self.unsaved.lane = Some(lane.to_owned());
-        self.reader.note_use(self.journal.last_reader_use(lane)?);
+        self.memory.lane = Some(lane.to_owned());
+        self.reader.lying = match restore::recent(&*self.journal, &*self.clock)? {
+            Some(_) => Some(Lying::AnyCard),
+            None => self.journal.last_reader_use(lane)?.map(Lying::Card),
+        };
         Ok(())
     }
 
-    /// For an idle lane, so that a card which is lifted and brought back is seen to be. `true` if the
-    /// reader could not say, and should be looked at again soon.
-    pub fn look_at_reader(&mut self) -> bool {
-        self.reader.look()
+    /// For an idle lane, so that a card which is lifted and brought back is seen to be.
+    pub fn look_at_reader(&mut self) {
+        self.reader.look();
+    }
+
+    /// Whether the reader could not say if the last card is still on it.
+    pub fn is_unsure_of_reader(&self) -> bool {
+        self.reader.is_unsure()
     }
 
     /// Runs a transaction. A refusal or a tear is an outcome, not an error.
@@ -235,7 +242,7 @@ impl Terminal {
     ) -> Result<(T, Vec<Transaction>), Error> {
         let mut lane = Lane {
             psam: &mut self.psam,
-            journal: Recorder::new(&*self.journal, &*self.clock, &mut self.unsaved),
+            journal: Recorder::new(&*self.journal, &*self.clock, &mut self.memory),
             issuer: &*self.issuer,
             policy: &self.policy,
         };

@@ -10,7 +10,7 @@ use chrono::{DateTime, FixedOffset};
 use fenpos_messages::{
     Backing, Decision, Kind, Lock, Reason, Record, SpentOrder, Status, TransactionId,
 };
-use fenpos_pboc::{Account, Amount, Limit, Serial, TerminalId};
+use fenpos_pboc::{Account, Amount, Limit, Sequence, Serial, TerminalId};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Transaction {
@@ -125,6 +125,12 @@ impl Transaction {
             State::Refused(refused) => refused.terminal,
             state => state.intent().map(|intent| intent.terminal),
         }
+    }
+
+    /// The sequence number that this terminal's PSAM gave it. An unlock has its lock's.
+    pub fn own_sequence(&self) -> Option<Sequence> {
+        let sequence = self.state.intent()?.sequence;
+        sequence.filter(|_| self.terms.kind != Kind::Unlock)
     }
 
     /// What the card could spend before it.

@@ -1,6 +1,6 @@
 //! A journal on a disk that fills up and loses power.
 
-use crate::{fate::Surroundings, wrong_rules::WrongRule};
+use crate::{auditor::Auditor, fate::Surroundings, wrong_rules::WrongRule};
 use fenpos_journal::MemoryJournal;
 use fenpos_messages::{DenyChanges, SpentOrder, TransactionId};
 use fenpos_pboc::{Serial, TerminalId};
@@ -18,6 +18,7 @@ pub(crate) struct Disk {
     pub(crate) durable: Arc<MemoryJournal>,
     pub(crate) surroundings: Surroundings,
     pub(crate) wrong_rule: Option<WrongRule>,
+    pub(crate) auditor: Shared<Auditor>,
     pub(crate) transitions: Shared<Transitions>,
 }
 
@@ -169,6 +170,21 @@ impl Journal for Disk {
 
     fn keep_spent_orders(&self, orders: &[SpentOrder]) -> Result<(), JournalError> {
         self.write(|durable| durable.keep_spent_orders(orders))
+    }
+
+    fn last_signed(&self, terminal: TerminalId) -> Result<Option<Transaction>, JournalError> {
+        self.durable.last_signed(terminal)
+    }
+
+    fn has_recent_fuel_sale(&self, terminal: TerminalId) -> Result<bool, JournalError> {
+        self.durable.has_recent_fuel_sale(terminal)
+    }
+
+    fn note_restored(&self) -> Result<(), JournalError> {
+        // The simulation notes its own restores, so the engine has none to find.
+        let false_alarm = "a whole journal was taken for a restored one";
+        self.auditor.lock().violations.push(false_alarm.into());
+        self.write(MemoryJournal::note_restored)
     }
 
     fn restoration(&self) -> Result<Option<Restoration>, JournalError> {

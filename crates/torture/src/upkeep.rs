@@ -91,6 +91,7 @@ fn restore(
     }
     let a_day_ago = lane.surroundings.now() - TimeDelta::days(1);
     lane.journal().restore(backup);
+    lane.journal().note_restored()?;
     lane.restart();
     world.fate.lock().note("restored backup");
 

@@ -149,6 +149,7 @@ impl World {
             durable: Arc::default(),
             surroundings: surroundings.clone(),
             wrong_rule,
+            auditor: self.auditor.clone(),
             transitions: self.transitions.clone(),
         };
         let issuer = Embedded {

@@ -218,7 +218,15 @@ pub(super) fn run(context: &Context, command: Command) -> Exit {
             });
         }
         Command::CatchUp { skip: false, .. } => {
-            let orders = catch_up(&home.journal()?, &LazyIssuer::new(&home), &SystemClock, &[])?;
+            let journal = home.journal()?;
+            // Not every restore can be noticed, so the operator's word is enough.
+            if !journal
+                .restoration()?
+                .is_some_and(|restored| restored.awaits_issuer())
+            {
+                journal.note_restored()?;
+            }
+            let orders = catch_up(&journal, &LazyIssuer::new(&home), &SystemClock, &[])?;
             out.emit(&json!({ "orders": orders }), || {
                 format!("The journal has caught up. Paid orders that it lacked: {orders}.")
             });

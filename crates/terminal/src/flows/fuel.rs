@@ -88,6 +88,7 @@ fn send_lock(
         INIT_SAM_GREY_LOCK,
         &intent.for_psam(&card.scheme(), intent.balance),
     )?;
+    journal.check_sequence(&draft, intent.terminal, grant.sequence)?;
     intent.sequence = Some(grant.sequence);
     let command = GreyLock {
         sequence: grant.sequence,

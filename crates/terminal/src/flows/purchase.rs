@@ -66,6 +66,7 @@ fn debit(
     let mut intent = initialize(card, psam, &draft)?;
     let to_sign = intent.for_psam(&card.scheme(), draft.terms.amount_or_zero());
     let grant = psam.initialize(INIT_SAM_FOR_PURCHASE, &to_sign)?;
+    journal.check_sequence(&draft, intent.terminal, grant.sequence)?;
     intent.sequence = Some(grant.sequence);
     cache_records(card, records)?;
     let command = Debit {
