@@ -2,14 +2,17 @@
 // With SCREENSHOTS set to a folder, it also leaves a picture of each view there.
 
 import assert from "node:assert/strict";
-import { execFileSync, spawn } from "node:child_process";
+import { execFileSync, spawn, spawnSync } from "node:child_process";
 import { once } from "node:events";
+import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { tmpdir } from "node:os";
 import { createInterface } from "node:readline";
 import { after, afterEach, before, beforeEach, test } from "node:test";
 import { chromium } from "playwright-core";
 import { chinese } from "../../crates/service/console/chinese.js";
 import { english } from "../../crates/service/console/english.js";
 
+const program = process.env.FENPOS ?? "target/debug/fenpos";
 let browser, service, station, page, problems;
 
 before(async () => {
@@ -19,7 +22,6 @@ before(async () => {
 after(() => browser.close());
 
 beforeEach(async () => {
-  const program = process.env.FENPOS ?? "target/debug/fenpos";
   service = spawn(program, ["demo", "--serve", "--listen", "127.0.0.1:0", "--json"], { stdio: ["ignore", "pipe", "ignore"] });
   station = JSON.parse((await once(createInterface(service.stdout), "line"))[0]);
   page = await browser.newPage({ viewport: { width: 1280, height: 780 }, locale: "en-GB", hasTouch: true });
@@ -149,6 +151,34 @@ test("without the token the console asks for it, and it fits a phone", async () 
   await page.locator(".card").first().waitFor();
   assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), 390);
   await picture("phone");
+});
+
+test("a PSAM that forged cards have left one try is a banner, until a known card pays", async (context) => {
+  const home = mkdtempSync(`${tmpdir()}/fenpos-`);
+  context.after(() => rmSync(home, { recursive: true }));
+  const run = (...words) => spawnSync(program, ["--home", home, ...words]).status;
+  run("init");
+  const profile = "issuer = '8475310000000001'\npin = '123456'\nstart = 2020-01-01\nexpiry = 2099-12-31\nchip.forged = true\n";
+  writeFileSync(`${home}/forged.toml`, `${profile}application = [{ kind = 'purse' }]`);
+  for (const card of [`${home}/first.json`, `${home}/second.json`]) {
+    run("sim", "new-card", card, "--profile", `${home}/forged.toml`);
+    assert.equal(run("purchase", "0", "--card", `sim:${card}`), 3);
+  }
+  service.kill();
+  await once(service, "exit");
+  await page.goto("about:blank");
+  service = spawn(program, ["--home", home, "serve", "--listen", "127.0.0.1:0", "--json"], { stdio: ["ignore", "pipe", "ignore"] });
+  station = JSON.parse((await once(createInterface(service.stdout), "line"))[0]);
+  await page.goto(`${station.listening}/#token=${readFileSync(station.token_file, "utf8").trim()}`);
+
+  const banner = page.locator("#banner");
+  await banner.getByText("cards that have paid here before").waitFor();
+  await page.locator("#language").tap();
+  await banner.getByText(chinese.warning_psam_last_try).waitFor();
+  await picture("last-try");
+  await page.locator("#amount").focus();
+  await type("0");
+  await banner.waitFor({ state: "hidden" });
 });
 
 test("every English word has its Chinese", () => {

@@ -190,7 +190,9 @@ pub(super) fn run(context: &Context, command: Command) -> Exit {
 fn transact(context: &Context, request: &Request) -> Exit {
     request.check()?;
     let mut keyboard = Keyboard::new()?;
-    let outcome = context.open_lane()?.terminal.run(request, &mut keyboard)?;
+    // It stays open until the result is printed, because closing the journal syncs it again.
+    let mut lane = context.open_lane()?;
+    let outcome = lane.terminal.run(request, &mut keyboard)?;
     let code = exit_code(outcome.transaction.status());
     for transaction in &outcome.into_all() {
         context.out.transaction(&Transaction::from(transaction));
