@@ -6,7 +6,7 @@ use fenpos_iso7816::Chip;
 use fenpos_psam_sim::Psam;
 use fenpos_reader::{Peer, Port, SimReader, vpcd};
 use std::{
-    net::{TcpListener, TcpStream},
+    net::TcpListener,
     path::Path,
 };
 
@@ -55,8 +55,9 @@ impl Tampered {
         name
     }
 
+    #[cfg(feature = "pcsc")]
     pub(crate) fn insert(self, address: &str) {
-        let stream = TcpStream::connect(address).unwrap();
+        let stream = std::net::TcpStream::connect(address).unwrap();
         std::thread::spawn(move || vpcd::serve(&mut SimReader::new(self), &stream));
     }
 }
