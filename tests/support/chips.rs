@@ -5,10 +5,7 @@ use fenpos_cos::Simulator;
 use fenpos_iso7816::Chip;
 use fenpos_psam_sim::Psam;
 use fenpos_reader::{Peer, Port, SimReader, vpcd};
-use std::{
-    net::TcpListener,
-    path::Path,
-};
+use std::{net::TcpListener, path::Path};
 
 pub(crate) fn port_to(chip: impl Chip + 'static, peer: Peer) -> Port {
     let mut port = Port::new(Box::new(SimReader::new(chip)), peer);

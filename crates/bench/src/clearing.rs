@@ -1,176 +1,143 @@
-//! Clearing, beside a bare batched insert of the same records.
+//! Clearing beside a bare insert of the same records, and full books beside a tenth of them.
 
 use crate::{
+    databases::Databases,
     figure::Figure,
-    lane::{Lane, keys},
-    timing::{failed, peak_megabytes},
+    timing::{failed, peak_megabytes, race},
+    trade::{Trade, terminal},
 };
-use fenpos_floors::{BARE_RECORDS, Inserts, Rows};
-use fenpos_issuer::{Books, Caller, Instruction, Store};
-use fenpos_journal::MemoryJournal;
-use fenpos_keys::{KeyRing, Role};
-use fenpos_messages::{Disposition, Record, TransactionId};
-use fenpos_pboc::{
-    Algorithm, Cipher, Counter, Sequence, Serial, TransactionType, formula::Offline,
-};
-use fenpos_station::{clock::SystemClock, failure::Result, home::Home};
+use fenpos_issuer::{Books, Caller, Instruction};
+use fenpos_messages::{Disposition, Record, Status};
+use fenpos_station::failure::Result;
 use std::{
-    sync::Arc,
+    ops::Range,
     time::{Duration, Instant},
 };
 
 const BATCH: u32 = 1000;
-const CARDS: u32 = 100_000;
+const TERMINALS: u32 = 100;
+/// The doubts, the gaps and one card's records that both books have, so that their reports are as long.
+const REPORTED: u16 = 20;
 
-#[derive(Clone, Copy, Default)]
-struct Totals {
-    records: u32,
-    clearing: Duration,
-    bare: Duration,
+fn time_clearing(books: &Books, records: &[Record]) -> Result<Duration> {
+    let start = Instant::now();
+    let receipts = books.upload(&Caller::Local, records, false)?;
+    let time = start.elapsed();
+    let booked = receipts
+        .iter()
+        .filter(|receipt| receipt.disposition == Disposition::Booked);
+    if booked.count() != records.len() {
+        return Err(failed("a record was not booked"));
+    }
+    Ok(time)
 }
 
-impl Totals {
-    fn figure(self, store: &str) -> Figure {
-        let name = format!("clearing a record on {store}, of {}", self.records);
-        let each = (self.clearing / self.records, self.bare / self.records);
-        Figure::timed(&name, each, Some(3.0))
-    }
+/// Each batch is one terminal's.
+fn batches(trade: &Trade, numbers: Range<u32>) -> impl Iterator<Item = Vec<Record>> {
+    numbers.clone().step_by(BATCH as usize).map(move |first| {
+        let sender = terminal(first / BATCH % TERMINALS);
+        (first..numbers.end.min(first + BATCH))
+            .map(|number| trade.sale(number, sender))
+            .collect()
+    })
 }
 
-enum Bare {
-    Sqlite(Inserts),
-    Postgres(Box<postgres::Client>),
-}
-
-impl Bare {
-    fn postgres(url: &str) -> Result<Self> {
-        let mut client = postgres::Client::connect(url, postgres::NoTls).map_err(failed)?;
-        client
-            .batch_execute("SET synchronous_commit = on")
-            .map_err(failed)?;
-        client
-            .batch_execute(BARE_RECORDS)
-            .map_err(|_| failed("the benchmark needs an empty database"))?;
-        Ok(Self::Postgres(Box::new(client)))
+/// Gives the books something to report, and returns the reports to time.
+fn plant_reports(trade: &Trade, books: &Books) -> Result<[(&'static str, Instruction); 5]> {
+    let mut records: Vec<Record> = (0..REPORTED)
+        .map(|counter| trade.sale_aside(0, counter))
+        .collect();
+    for card in 1..=u32::from(REPORTED) {
+        let torn = Record {
+            status: Status::InDoubt,
+            proof: None,
+            backing: None,
+            ..trade.sale_aside(card, 1)
+        };
+        records.extend([trade.sale_aside(card, 0), torn, trade.sale_aside(card, 2)]);
     }
-
-    fn insert(&mut self, rows: &Rows) -> Result<()> {
-        match self {
-            Self::Sqlite(inserts) => Ok(inserts.insert(rows)?),
-            Self::Postgres(client) => {
-                let sql = "INSERT INTO bare_records SELECT * FROM unnest($1::bytea[], $2::int[], $3::text[])";
-                let inserted = client.execute(sql, &[&rows.cards, &rows.counters, &rows.bodies]);
-                inserted.map(drop).map_err(failed)
-            }
-        }
-    }
-}
-
-/// The cards take turns, in an order that is scattered over the index as a day's sales are.
-fn purchase(model: &Record, tac_master: &Cipher, number: u32) -> Record {
-    let [_, _, _, _, _, _, card @ ..] =
-        u128::from((number % CARDS).wrapping_mul(2_654_435_761)).to_be_bytes();
-    let [_, _, _, _, id @ ..] = u128::from(number).to_be_bytes();
-    let (card, sequence) = (Serial(card), Sequence(number));
-    let sale = Offline {
-        kind: TransactionType::PURSE_PURCHASE,
-        amount: model.amount,
-        terminal: model.terminal,
-        sequence,
-        when: model.when,
-    };
-    let tac_key = Cipher::for_tac(tac_master.algorithm(), &tac_master.diversify(card.factor()));
-    Record {
-        id: TransactionId(id),
-        card,
-        counter: Counter((number / CARDS) as u16),
-        sequence: Some(sequence),
-        proof: Some(tac_key.mac(&sale.tac_input())),
-        ..model.clone()
-    }
-}
-
-fn rows_of(records: &[Record]) -> Rows {
-    let mut rows = Rows::default();
-    for record in records {
-        rows.cards.push(record.card.0.to_vec());
-        rows.counters.push(record.counter.0.into());
-        rows.bodies
-            .push(serde_json::to_string(record).unwrap_or_default());
-    }
-    rows
+    books.upload(&Caller::Local, &records, false)?;
+    let first = trade.sale_aside(0, 0);
+    Ok([
+        ("ledger", Instruction::Ledger),
+        (
+            "a day's settlement",
+            Instruction::Settlement {
+                day: first.time.date_naive(),
+            },
+        ),
+        ("gaps", Instruction::Gaps),
+        ("doubts", Instruction::Doubts),
+        (
+            "a card's history",
+            Instruction::History { card: first.card },
+        ),
+    ])
 }
 
 pub(crate) fn measure(
-    home: &Home,
+    trade: &Trade,
+    databases: Databases<'_>,
     size: u32,
-    postgres: &[String],
     progress: &mut dyn FnMut(u32),
 ) -> Result<Vec<Figure>> {
-    let (store_name, store, mut bare) = match postgres {
-        [books, bare] => ("PostgreSQL", Store::postgres(books)?, Bare::postgres(bare)?),
-        _ => (
-            "SQLite",
-            Store::sqlite(&home.path.join("books.db"))?,
-            Bare::Sqlite(Inserts::open(&home.path.join("bare.db"))?),
-        ),
-    };
-    let books = Books::new(
-        store,
-        Arc::new(KeyRing::new(&[keys()])?),
-        Arc::new(SystemClock),
-    );
-    let ledger = books.instruct(&Caller::Local, &Instruction::Ledger)?;
-    if ledger
-        .rows
-        .iter()
-        .any(|row| ledger.cell(row, "debit_fen") != 0)
-    {
-        return Err(failed("the benchmark needs an empty database"));
+    let full = databases.books(&databases.main())?;
+    let tenth = databases.books(&databases.beside("tenth")?)?;
+    let mut bare = databases.floor("bare")?;
+    let reports = plant_reports(trade, &full)?;
+    plant_reports(trade, &tenth)?;
+
+    // Both books clear their last stretch by turns, so that they meet the same noise.
+    let stretch = size / 20;
+    for batch in batches(trade, 0..size / 10 - stretch) {
+        time_clearing(&tenth, &batch)?;
     }
-    let model = Lane::direct(home, Arc::new(MemoryJournal::default()))?
-        .tap()?
-        .record();
-    let model = model.ok_or_else(|| failed("the purchase has no record"))?;
-    let tac_master = Cipher::new(Algorithm::Des, keys().master(Role::Tac)?);
-
-    let (mut totals, mut first_tenth) = (Totals::default(), None);
-    while totals.records < size {
-        let numbers = totals.records..size.min(totals.records + BATCH);
-        totals.records = numbers.end;
-        let records: Vec<Record> = numbers
-            .map(|number| purchase(&model, &tac_master, number))
-            .collect();
-        let rows = rows_of(&records);
-
-        let start = Instant::now();
-        let receipts = books.upload(&Caller::Local, &records, false)?;
-        totals.clearing += start.elapsed();
-        let booked = receipts
-            .iter()
-            .filter(|receipt| receipt.disposition == Disposition::Booked);
-        if booked.count() != records.len() {
-            return Err(failed("a record was not booked"));
+    let mut last_of_tenth = batches(trade, size / 10 - stretch..size / 10);
+    let [mut clearing, mut floor, mut when_full, mut at_a_tenth] = [Duration::ZERO; 4];
+    let mut done = 0;
+    for batch in batches(trade, 0..size - stretch).chain(batches(trade, size - stretch..size)) {
+        let time = time_clearing(&full, &batch)?;
+        clearing += time;
+        floor += bare.time_insert(&batch)?;
+        if done >= size - stretch {
+            when_full += time;
+            at_a_tenth += time_clearing(&tenth, &last_of_tenth.next().unwrap_or_default())?;
         }
+        done += batch.len() as u32;
+        progress(done);
+    }
 
-        let start = Instant::now();
-        bare.insert(&rows)?;
-        totals.bare += start.elapsed();
-        if totals.records >= size / 10 {
-            first_tenth.get_or_insert(totals);
-        }
-        progress(totals.records);
+    let mut figures = vec![
+        Figure::timed(
+            &format!("clearing a record on {}, of {size}", databases.name()),
+            (clearing / size, floor / size),
+            Some(3.0),
+        ),
+        Figure::timed(
+            "a record, beside a tenth of the books",
+            (when_full / stretch, at_a_tenth / stretch),
+            Some(1.3),
+        ),
+    ];
+    for (name, instruction) in &reports {
+        let report = |books: &Books| match books.instruct(&Caller::Local, instruction)?.rows.len() {
+            0 => Err(failed(format_args!("{name} is empty"))),
+            _ => Ok(()),
+        };
+        let times = race(101, 1, || report(&full), || report(&tenth))?;
+        figures.push(Figure::timed(
+            &format!("{name}, beside a tenth"),
+            times,
+            Some(1.5),
+        ));
     }
     let memory = peak_megabytes(std::process::id());
-    Ok(vec![
-        first_tenth.unwrap_or(totals).figure(store_name),
-        totals.figure(store_name),
-        Figure::new(
-            "peak memory of this process",
-            memory,
-            "MB",
-            None,
-            Some(200.0),
-        ),
-    ])
+    figures.push(Figure::new(
+        "peak memory of this process",
+        memory,
+        "MB",
+        None,
+        Some(200.0),
+    ));
+    Ok(figures)
 }

@@ -1,6 +1,6 @@
 //! Which benchmarks there are.
 
-use crate::{clearing, figure::Figure, scale, taps};
+use crate::{clearing, databases::Databases, figure::Figure, fleet, scale, taps, trade::Trade};
 use fenpos_pboc::named_enum;
 use fenpos_station::{failure::Result, home::Home};
 use std::path::Path;
@@ -12,6 +12,7 @@ named_enum! {
         Durable = "durable",
         Scale = "scale",
         Clearing = "clearing",
+        Fleet = "fleet",
     }
 }
 
@@ -24,11 +25,13 @@ pub fn measure(
     progress: &mut dyn FnMut(u32),
 ) -> Result<Vec<Figure>> {
     let home = Home::open(folder)?;
+    let databases = Databases { folder, postgres };
     match part {
         Part::Wire => taps::on_the_wire(&home),
         Part::Memory => Ok(vec![taps::in_memory(&home)?]),
         Part::Durable => Ok(vec![taps::on_disk(&home)?]),
         Part::Scale => scale::measure(folder, size, progress),
-        Part::Clearing => clearing::measure(&home, size, postgres, progress),
+        Part::Clearing => clearing::measure(&Trade::new(&home)?, databases, size, progress),
+        Part::Fleet => fleet::measure(&Trade::new(&home)?, databases, size, progress),
     }
 }

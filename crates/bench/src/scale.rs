@@ -3,7 +3,8 @@
 use crate::{
     figure::Figure,
     lane::Lane,
-    timing::{failed, peak_megabytes, race},
+    server::Server,
+    timing::{failed, race},
 };
 use fenpos_pboc::{Account, Amount};
 use fenpos_station::{
@@ -17,10 +18,9 @@ use fenpos_station::{
 use fenpos_terminal::{Request, Unattended};
 use rusqlite::Connection;
 use std::{
-    io::{BufRead, BufReader, Read, Write},
+    io::{Read, Write},
     net::TcpStream,
     path::Path,
-    process::{Command, Stdio},
     sync::Arc,
 };
 
@@ -52,24 +52,9 @@ fn fill(home: &Home, size: u32, progress: &mut dyn FnMut(u32)) -> Result<()> {
 
 /// Runs the real service on the home, makes it work, and reads its peak memory.
 fn service_megabytes(home: &Path) -> Result<f64> {
-    let mut command = Command::new(std::env::current_exe()?);
-    command
-        .args(["serve", "--listen", "127.0.0.1:0", "--json", "--home"])
-        .arg(home);
-    let mut service = command
-        .stdout(Stdio::piped())
-        .stderr(Stdio::null())
-        .spawn()?;
-    let mut exercise = || -> Option<f64> {
-        let line = BufReader::new(service.stdout.take()?)
-            .lines()
-            .next()?
-            .ok()?;
-        let address = serde_json::from_str::<serde_json::Value>(&line)
-            .ok()?
-            .get("listening")?
-            .as_str()?
-            .replace("http://", "");
+    let service = Server::start(&["serve"], home, "issuer.db")?;
+    let address = service.url.replace("http://", "");
+    let exercise = || -> Option<f64> {
         let token = std::fs::read_to_string(home.join(TOKEN_FILE)).ok()?;
         let call = |request: &str, body: &str| {
             let (mut stream, mut reply) = (TcpStream::connect(&address).ok()?, String::new());
@@ -103,11 +88,9 @@ fn service_megabytes(home: &Path) -> Result<f64> {
         ]
         .iter()
         .try_for_each(|request| call(request, "").map(drop))?;
-        Some(peak_megabytes(service.id()))
+        Some(service.peak_megabytes())
     };
-    let peak = exercise();
-    service.kill().and_then(|()| service.wait())?;
-    peak.ok_or_else(|| failed("the service did not answer"))
+    exercise().ok_or_else(|| failed("the service did not answer"))
 }
 
 pub(crate) fn measure(

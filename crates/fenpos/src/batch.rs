@@ -86,11 +86,13 @@ fn read(path: &Path, kind: &str) -> Result<(Heading, Vec<String>)> {
     Err(InputError(fault).at(path.display()).into())
 }
 
-/// Writes what the issuer has not had to a new file. Returns how many records that is.
-pub fn export(home: &Home, file: &Path) -> Result<usize> {
+/// Writes what the issuer has not had to a new file. Returns how many records that is, and how many
+/// more wait for the next file.
+pub fn export(home: &Home, file: &Path) -> Result<(usize, u64)> {
     must_be_new(file)?;
     let journal = home.journal_at_rest()?;
     let mut due = journal.outbox(0, MOST_RECORDS)?;
+    let left_over = journal.backlog(u64::MAX)?.saturating_sub(due.len() as u64);
     // What is unsettled is asked about again, since the issuer may have learnt more.
     for waiting in journal.unsettled()? {
         if waiting.awaits_issuers_verdict() && !journal.is_in_outbox(waiting.id)? {
@@ -104,7 +106,7 @@ pub fn export(home: &Home, file: &Path) -> Result<usize> {
         journal.issuer_link()?.deny_list_version,
         &records,
     )?;
-    Ok(records.len())
+    Ok((records.len(), left_over))
 }
 
 pub struct Imported {

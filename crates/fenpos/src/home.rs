@@ -24,10 +24,15 @@ const LOCK_FILE: &str = "terminal.lock";
 /// Longer than another command's wait for its card, twice over.
 const LOCK_PATIENCE: Duration = Duration::from_secs(120);
 
+/// Is told what is done, and the total.
+pub type ProgressDisplay = Box<dyn FnMut(u64, u64)>;
+
 #[derive(Clone)]
 pub struct Home {
     pub path: PathBuf,
     pub settings: Settings,
+    /// Called whenever the issuer's books are opened, in case they must be migrated.
+    pub show_migration: fn() -> ProgressDisplay,
     has_settings: bool,
 }
 
@@ -60,6 +65,7 @@ impl Home {
         Ok(Self {
             path: path.to_owned(),
             settings,
+            show_migration: || Box::new(|_, _| ()),
             has_settings,
         })
     }

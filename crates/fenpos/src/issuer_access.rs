@@ -5,7 +5,7 @@ use crate::{
     failure::{Failure, Result},
     home::Home,
 };
-use fenpos_issuer::{Books, Caller, Embedded, Instruction, Store, Table};
+use fenpos_issuer::{Audit, Books, Caller, Embedded, Instruction, Page, Progress, Store, Table};
 use fenpos_issuer_host::{Client, Credential};
 use fenpos_keys::{KeyFile, KeyRing, Token, Vault};
 use fenpos_messages::{
@@ -61,12 +61,21 @@ impl Home {
         })
     }
 
-    pub fn books(&self) -> Result<Arc<Books>> {
-        let vault = self.vault()?;
+    /// The issuer's database, migrated first if its format is an older one.
+    pub fn store(&self) -> Result<Store> {
         let location = std::env::var("FENPOS_DATABASE")
             .unwrap_or_else(|_| self.settings.issuer.database.clone());
+        Ok(Store::open(
+            &location,
+            &self.path,
+            &mut *(self.show_migration)(),
+        )?)
+    }
+
+    pub fn books(&self) -> Result<Arc<Books>> {
+        let vault = self.vault()?;
         Ok(Arc::new(Books::new(
-            Store::open(&location, &self.path)?,
+            self.store()?,
             vault,
             Arc::new(SystemClock),
         )))
@@ -108,10 +117,24 @@ impl IssuerAccess {
         }
     }
 
+    /// With the whole of a list as its answer.
     pub fn instruct(&self, instruction: &Instruction) -> Result<Table> {
+        fenpos_issuer::whole(|page| self.instruct_paged(instruction, page))
+    }
+
+    pub fn instruct_paged(&self, instruction: &Instruction, page: &Page) -> Result<Table> {
         Ok(match self {
-            Self::Embedded(embedded) => embedded.books.instruct(&embedded.caller, instruction)?,
-            Self::Remote(client) => client.instruct(instruction)?,
+            Self::Embedded(Embedded { books, caller }) => {
+                books.instruct_paged(caller, instruction, page)?
+            }
+            Self::Remote(client) => client.instruct(instruction, page)?,
+        })
+    }
+
+    pub fn audit(&self, progress: Progress<'_>) -> Result<Audit> {
+        Ok(match self {
+            Self::Embedded(Embedded { books, caller }) => books.audit(caller, progress)?,
+            Self::Remote(client) => client.audit()?,
         })
     }
 

@@ -83,6 +83,22 @@ pub struct Rows {
     pub bodies: Vec<String>,
 }
 
+impl Rows {
+    /// For PostgreSQL's `COPY bare_records FROM STDIN (FORMAT binary)`.
+    pub fn copy_data(&self) -> Vec<u8> {
+        let mut data = b"PGCOPY\n\xFF\r\n\0\0\0\0\0\0\0\0\0".to_vec();
+        for ((card, counter), body) in self.cards.iter().zip(&self.counters).zip(&self.bodies) {
+            data.extend(3_i16.to_be_bytes());
+            for field in [card, &counter.to_be_bytes()[..], body.as_bytes()] {
+                data.extend((field.len() as i32).to_be_bytes());
+                data.extend(field);
+            }
+        }
+        data.extend((-1_i16).to_be_bytes());
+        data
+    }
+}
+
 /// One table that keeps records in the order of their arrival, and refuses a card's counter twice.
 /// PostgreSQL takes the same statements.
 pub const BARE_RECORDS: &str = "CREATE TABLE bare_records (card BYTEA, counter INTEGER, body TEXT);
@@ -92,7 +108,9 @@ pub struct Inserts(Connection);
 
 impl Inserts {
     pub fn open(path: &Path) -> Result<Self> {
-        durable_sqlite(path, BARE_RECORDS).map(Self)
+        // The same cache and checkpoints as the books have.
+        let tuning = "PRAGMA cache_size = -24000; PRAGMA wal_autocheckpoint = 8000";
+        durable_sqlite(path, &format!("{tuning}; {BARE_RECORDS}")).map(Self)
     }
 
     /// In one transaction.

@@ -8,7 +8,7 @@ use crate::{
     credential::Credential,
 };
 use fenpos_input::{InputError, printable};
-use fenpos_issuer::{Instruction, Table};
+use fenpos_issuer::{Audit, Instruction, Page, Table};
 use fenpos_messages::{
     DenyChanges, GreyRecord, Issuer, IssuerError, Lock, OrderPage, OrderQuery, Problem, Reason,
     Receipt, Record, Verification,
@@ -22,6 +22,8 @@ use ureq::tls::{PemItem, RootCerts, TlsConfig};
 /// A card is on the reader while these calls wait.
 const CARD_WAITING: Duration = Duration::from_secs(3);
 const PATIENT: Duration = Duration::from_secs(120);
+/// An audit reads all the books.
+const AUDITING: Duration = Duration::from_secs(24 * 3600);
 
 pub struct Client {
     agent: ureq::Agent,
@@ -214,13 +216,18 @@ impl Client {
         .map(|answer| answer.receipts)
     }
 
-    pub fn instruct(&self, instruction: &Instruction) -> Result<Table, IssuerError> {
-        self.post(
-            self.credential(None)?,
-            "/v1/instructions",
-            instruction,
-            PATIENT,
-        )
+    pub fn instruct(&self, instruction: &Instruction, page: &Page) -> Result<Table, IssuerError> {
+        let after = page.after.iter().map(|after| format!("&after={after}"));
+        let path = format!(
+            "/v1/instructions?limit={}{}",
+            page.limit,
+            String::from_iter(after)
+        );
+        self.post(self.credential(None)?, &path, instruction, PATIENT)
+    }
+
+    pub fn audit(&self) -> Result<Audit, IssuerError> {
+        self.post(self.credential(None)?, "/v1/audit", &(), AUDITING)
     }
 
     /// Uploads any terminal's records, as an operator.

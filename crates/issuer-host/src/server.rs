@@ -6,26 +6,34 @@ use crate::bodies::{
 };
 use axum::{
     Json, Router,
-    extract::{FromRequestParts, Request, State},
-    http::{StatusCode, request::Parts},
+    extract::{FromRequestParts, Query, Request, State, rejection::QueryRejection},
+    http::{StatusCode, header::CONTENT_TYPE, request::Parts},
     middleware::{self, Next},
-    response::Response,
+    response::{IntoResponse, Response},
     routing::{get, post},
 };
-use fenpos_issuer::{Books, BooksError, Caller, Instruction, List, Table};
+use fenpos_issuer::{Audit, Books, BooksError, Caller, Instruction, List, Page, Table};
 use fenpos_messages::{
     DenyChanges, OrderPage, OrderQuery, Problem, Record, Verification, sha256_hex,
 };
 use fenpos_web::{ApiError, BearerToken, Body, Metrics};
+use futures_util::{StreamExt, stream};
+use serde::Deserialize;
 use std::{
     collections::BTreeMap,
     sync::{Arc, Mutex, PoisonError},
 };
-use utoipa::OpenApi;
+use tokio::sync::Semaphore;
+use utoipa::{IntoParams, OpenApi};
+
+/// An upload of so few records may have a card waiting for it, and so does not queue.
+const URGENT_RECORDS: usize = 2;
 
 #[derive(Clone)]
 struct Host {
     books: Arc<Books>,
+    /// Batches queue here, so that a load never waits behind more than a few.
+    batches: Arc<Semaphore>,
     /// By metric and label.
     counts: Arc<Mutex<BTreeMap<(&'static str, String), u64>>>,
 }
@@ -143,8 +151,15 @@ async fn upload(
             format!("a batch is limited to {MOST_RECORDS} records"),
         ));
     }
+    let mut turn = None;
+    if upload.records.len() > URGENT_RECORDS {
+        turn = Arc::clone(&host.batches).acquire_owned().await.ok();
+    }
     let receipts = host
-        .run(move |books| books.upload_raw(&caller, &upload.records, upload.drained))
+        .run(move |books| {
+            let _held_even_if_the_terminal_hangs_up = turn;
+            books.upload_raw(&caller, &upload.records, upload.drained)
+        })
         .await?;
     receipts
         .iter()
@@ -204,15 +219,89 @@ async fn spent_orders(
         .map(Json)
 }
 
-/// Carry out an operator's instruction.
-#[utoipa::path(post, path = "/v1/instructions", request_body = Instruction, security(("token" = [])),
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct Paging {
+    /// The `next` of the page before.
+    after: Option<String>,
+    /// At most 10,000. A page may have fewer rows, and still a `next`.
+    limit: Option<usize>,
+}
+
+/// Carry out an operator's instruction. With `limit` or `after` a list comes a page at a time, and
+/// otherwise all of it is streamed.
+#[utoipa::path(post, path = "/v1/instructions", params(Paging), request_body = Instruction, security(("token" = [])),
     responses((status = 200, body = Table), (status = "4XX", body = Problem)))]
 async fn instruct(
     State(host): State<Host>,
     Authenticated(caller): Authenticated,
+    paging: Result<Query<Paging>, QueryRejection>,
     Body(instruction): Body<Instruction, 512>,
-) -> Reply<Table> {
-    host.run(move |books| books.instruct(&caller, &instruction))
+) -> Result<Response, ApiError> {
+    let Query(Paging { after, limit }) = paging.map_err(ApiError::invalid)?;
+    let is_paged = after.is_some() || limit.is_some();
+    let fetch = move |after: Option<String>| {
+        let (host, caller, instruction) = (host.clone(), caller.clone(), instruction.clone());
+        let limit = limit.unwrap_or(Page::MOST_ROWS);
+        async move {
+            host.run(move |books| {
+                books.instruct_paged(&caller, &instruction, &Page { after, limit })
+            })
+            .await
+        }
+    };
+    let first = fetch(after).await?;
+    if is_paged || first.next.is_none() {
+        return Ok(Json(first).into_response());
+    }
+    Ok(stream_table(first, fetch))
+}
+
+/// One JSON table, sent as its pages are read. A failure breaks the connection, so that the part
+/// that was sent cannot pass for the whole.
+fn stream_table<F>(first: Table, fetch: impl Fn(Option<String>) -> F + Send + 'static) -> Response
+where
+    F: Future<Output = Result<Table, ApiError>> + Send + 'static,
+{
+    let opening = format!(
+        r#"{{"columns":{},"rows":["#,
+        serde_json::json!(first.columns)
+    );
+    let later = stream::try_unfold(first.next.clone(), move |after| {
+        let page = after.map(|after| fetch(Some(after)));
+        async move {
+            let Some(page) = page else { return Ok(None) };
+            let page = page
+                .await
+                .map_err(|_| std::io::Error::other("a page could not be read"))?;
+            let next = page.next.clone();
+            Ok::<_, std::io::Error>(Some((page, next)))
+        }
+    });
+    let mut separator = "";
+    let rows = stream::iter([Ok(first)]).chain(later).map(move |page| {
+        let mut text = String::new();
+        for row in page?.rows {
+            text += std::mem::replace(&mut separator, ",");
+            text += &serde_json::to_string(&row)?;
+        }
+        Ok::<_, std::io::Error>(text)
+    });
+    let parts = stream::iter([Ok(opening)])
+        .chain(rows)
+        .chain(stream::iter([Ok("]}".to_owned())]));
+    (
+        [(CONTENT_TYPE, "application/json")],
+        axum::body::Body::from_stream(parts),
+    )
+        .into_response()
+}
+
+/// Work the books out again from their records, and report each difference. It reads everything.
+#[utoipa::path(post, path = "/v1/audit", security(("token" = [])),
+    responses((status = 200, body = Audit), (status = "4XX", body = Problem)))]
+async fn audit(State(host): State<Host>, Authenticated(caller): Authenticated) -> Reply<Audit> {
+    host.run(move |books| books.audit(&caller, &mut |_, _| ()))
         .await
         .map(Json)
 }
@@ -264,13 +353,14 @@ async fn count_request(State(host): State<Host>, request: Request, next: Next) -
 #[derive(OpenApi)]
 #[openapi(
     info(title = "fenpos issuer", description = "Every request can be repeated safely. Amounts are in fen, and hex is upper case."),
-    paths(authorise, verify, upload, grey_record, deny_list, authenticate, spent_orders, instruct, health, metrics),
+    paths(authorise, verify, upload, grey_record, deny_list, authenticate, spent_orders, instruct, audit, health, metrics),
     modifiers(&BearerToken)
 )]
 struct Description;
 
 pub fn routes(books: Arc<Books>) -> Router {
     let host = Host {
+        batches: Arc::new(Semaphore::new(books.most_batches_at_once())),
         books,
         counts: Arc::default(),
     };
@@ -283,6 +373,7 @@ pub fn routes(books: Arc<Books>) -> Router {
         .route("/v1/cryptograms", post(authenticate))
         .route("/v1/spent-orders", post(spent_orders))
         .route("/v1/instructions", post(instruct))
+        .route("/v1/audit", post(audit))
         .route("/health", get(health))
         .route("/metrics", get(metrics))
         .route("/openapi.json", get(async || Json(Description::openapi())))

@@ -3,24 +3,29 @@
 use crate::{
     caller::Caller,
     error::{BooksError, refuse},
+    paging::Page,
     rules::{
         authorisation,
-        filed::{CounterKind, Filed, Slot},
+        filed::{CardCounter, CounterKind, Filed, Slot},
+        ledger::{Entry, Line},
         proofs,
         review::{self, Surroundings},
-        worksheet::{Change, Worksheet},
+        worksheet::Worksheet,
     },
     store::{pool::Store, tables::Tables},
 };
+use chrono::{DateTime, Datelike, FixedOffset};
 use fenpos_keys::{Role, Vault};
 use fenpos_messages::{
     Clock, DenyChanges, GreyRecord, Lock, OrderPage, OrderQuery, Reason, Record, Verification,
 };
 use fenpos_pboc::{Algorithm, Block, Cipher, Mac, Serial};
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc};
 
 const DENY_PAGE: usize = 10_000;
-const ORDER_PAGE: usize = 10_000;
+const ORDER_PAGE: usize = 2000;
+/// The merchant of a terminal that was never enrolled, as with the embedded issuer.
+const LOCAL_MERCHANT: &str = "local";
 
 pub struct Books {
     pub(crate) store: Store,
@@ -35,23 +40,76 @@ fn change_balance(tables: &mut dyn Tables, holder: &str, fen: i64) -> Result<(),
     }
 }
 
-fn write_changes(tables: &mut dyn Tables, sheet: &Worksheet) -> Result<(), BooksError> {
-    for how in [Change::Inserted, Change::Updated] {
-        tables.write_records(&sheet.changed(how), how)?;
+fn post(
+    tables: &mut dyn Tables,
+    entries: &[Entry],
+    now: DateTime<FixedOffset>,
+) -> Result<(), BooksError> {
+    if entries.is_empty() {
+        return Ok(());
     }
-    tables.append_entries(&sheet.postings.0)?;
+    let calendar = tables.calendar()?;
+    let merchants = tables.merchants(&entries.iter().map(|entry| entry.terminal).collect())?;
+    let line = |entry: &Entry| {
+        let merchant = merchants
+            .get(&entry.terminal)
+            .map_or(LOCAL_MERCHANT, String::as_str);
+        entry.line(merchant, calendar.settlement_day(entry.time, now))
+    };
+    Ok(tables.append_lines(&entries.iter().map(line).collect::<Vec<Line>>())?)
+}
+
+/// Every writer takes its locks in this order: cards, holders, totals, and the deny list.
+fn write_changes(
+    tables: &mut dyn Tables,
+    mut sheet: Worksheet,
+    now: DateTime<FixedOffset>,
+) -> Result<(), BooksError> {
+    let cards = std::mem::take(&mut sheet.cards);
+    tables.append_records(cards, &sheet.changed())?;
     for (holder, fen) in sheet.postings.holder_changes() {
         change_balance(tables, holder, fen)?;
     }
+    post(tables, &sheet.postings.0, now)?;
     tables.change_deny_list(&sheet.clones, true, "clone")?;
     Ok(())
 }
 
-fn surroundings(tables: &mut dyn Tables, doubt: &Record) -> Result<Surroundings, BooksError> {
-    let next = tables.next_taken(Slot::of(doubt))?;
+/// For work whose answer a terminal will act on, even if it is only a repeat.
+pub(crate) fn make_answer_durable(
+    sheet: &Worksheet,
+    tables: &mut dyn Tables,
+) -> Result<(), BooksError> {
+    if sheet.changed().is_empty() {
+        tables.await_standby()?;
+    }
+    Ok(())
+}
+
+fn surroundings(
+    tables: &mut dyn Tables,
+    sheet: &Worksheet,
+    doubt: &Record,
+) -> Result<Surroundings, BooksError> {
+    let card = sheet.cards.get(&doubt.card);
+    let next_slot = card.and_then(|card| card.next_taken(Slot::of(doubt)));
+    let mut slots = Vec::from_iter(next_slot);
+    // A debit that nothing follows cannot be settled, whatever was loaded.
+    if next_slot.is_some() || doubt.kind.is_grey() {
+        let online = CardCounter(doubt.account, CounterKind::Online);
+        slots.extend(
+            card.into_iter()
+                .flat_map(|card| card.reported(doubt.card, online)),
+        );
+    }
+    let records = tables.records_in(&sheet.cards, &slots)?.into_iter();
+    let (online, next): (Vec<Filed>, Vec<Filed>) =
+        records.partition(|filed| filed.record.kind.is_online());
     Ok(Surroundings {
-        next: next.filter(|next| next.is_verified),
-        online: tables.records_of_counter(doubt.card, doubt.account, CounterKind::Online)?,
+        next: next
+            .into_iter()
+            .find(|next| next.takes_slot && next.is_verified),
+        online,
         fleet_drained: tables.fleet_drained(doubt.terminal)?,
     })
 }
@@ -75,13 +133,22 @@ impl Books {
         slots: impl IntoIterator<Item = Slot>,
         work: impl FnOnce(&mut Worksheet, &mut dyn Tables) -> Result<T, BooksError>,
     ) -> Result<T, BooksError> {
-        let slots = Vec::from_iter(slots);
+        let (slots, now) = (Vec::from_iter(slots), self.clock.now());
+        self.store.begin_year(now.year().into())?;
         self.store.transact(|tables| {
-            let mut sheet = Worksheet::new(tables.lock_slots(&slots)?, self.now());
+            let cards = tables.lock_cards(&slots)?;
+            let records = tables.records_in(&cards, &slots)?;
+            let mut sheet = Worksheet::new(cards, records, self.now());
             let result = work(&mut sheet, tables)?;
-            write_changes(tables, &sheet)?;
+            write_changes(tables, sheet, now)?;
             Ok(result)
         })
+    }
+
+    /// How many batches are worth clearing at once: enough to verify one while another is written,
+    /// and few enough to leave loads a connection.
+    pub fn most_batches_at_once(&self) -> usize {
+        (self.store.most_writers * 3 / 4).max(2)
     }
 
     /// Whose credential has this hash.
@@ -100,6 +167,7 @@ impl Books {
         let mac2 = authorisation::mac2_for(&*self.vault, record, mac1)?;
         self.work_on(Slot::all_of(record), |sheet, tables| {
             authorisation::admit(sheet, record, tables.is_denied(record.card)?)?;
+            make_answer_durable(sheet, tables)?;
             // An unload has no entry yet, and its account must exist all the same.
             match &record.holder {
                 Some(holder) => change_balance(tables, holder, 0),
@@ -126,9 +194,11 @@ impl Books {
             if record.kind.is_online() {
                 review::review_online_unlock(sheet, &mut doubt);
             } else if record.kind.is_grey() {
-                review::review_lock(sheet, &mut doubt, &surroundings(tables, record)?);
+                let around = surroundings(tables, sheet, record)?;
+                review::review_lock(sheet, &mut doubt, &around);
             } else if !is_contradicted {
-                review::review_debit(sheet, &mut doubt, &surroundings(tables, record)?);
+                let around = surroundings(tables, sheet, record)?;
+                review::review_debit(sheet, &mut doubt, &around);
             }
             if !doubt.is_waiting() {
                 sheet.put(doubt.clone());
@@ -179,13 +249,24 @@ impl Books {
         query: &OrderQuery,
     ) -> Result<OrderPage, BooksError> {
         caller.may_act_for(query.terminal)?;
-        let (since, after) = (query.since.timestamp(), query.after.as_deref());
-        let (records, next) = self
-            .store
-            .read(|tables| tables.records_with_orders(query.terminal, since, after, ORDER_PAGE))?;
-        Ok(OrderPage {
-            orders: records.iter().filter_map(Filed::spent_order).collect(),
-            next,
+        let page = Page {
+            after: query.after.clone(),
+            limit: ORDER_PAGE,
+        };
+        let after = page.key::<Option<(i64, i64)>>()?;
+        self.store.read(|tables| {
+            let after = after.unwrap_or((query.since.timestamp(), 0));
+            let rows = tables.rows_with_orders(query.terminal, after, page.limit)?;
+            let slots: Vec<Slot> = rows.iter().map(Filed::slot).collect();
+            let cards = tables.cards(&slots)?;
+            let mut current = tables.records_in(&cards, &slots)?;
+            // A record is told on the page that has its newest row.
+            let numbers: BTreeSet<_> = rows.iter().map(|filed| filed.row).collect();
+            current.retain(|filed| numbers.contains(&filed.row));
+            Ok(OrderPage {
+                orders: current.iter().filter_map(Filed::spent_order).collect(),
+                next: page.next(&rows, |last| (last.received, last.row)),
+            })
         })
     }
 }

@@ -21,6 +21,15 @@ impl Caller {
         }
     }
 
+    pub(crate) fn require_operator(&self) -> Result<(), BooksError> {
+        match self {
+            Self::Terminal(_) => Err(BooksError::Forbidden(
+                "this needs an operator's credential".into(),
+            )),
+            Self::Local | Self::Operator(_) => Ok(()),
+        }
+    }
+
     pub(crate) fn name(&self) -> String {
         match self {
             Self::Local => "local".into(),

@@ -7,6 +7,8 @@ use fenpos_messages::{IssuerError, Reason};
 #[error("the issuer's database: {0}")]
 pub struct StoreError(pub(crate) String);
 
+pub(crate) type Stored<T> = Result<T, StoreError>;
+
 #[derive(Debug, thiserror::Error)]
 pub enum BooksError {
     #[error(transparent)]

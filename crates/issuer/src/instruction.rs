@@ -1,5 +1,6 @@
 //! What an operator can ask of the books, and the table that answers. Each can be repeated safely.
 
+use crate::rules::calendar::{CutOff, Zone};
 use chrono::NaiveDate;
 use fenpos_messages::{Lock, TransactionId};
 use fenpos_pboc::{Amount, Serial, TerminalId};
@@ -70,12 +71,32 @@ pub enum Instruction {
         day: NaiveDate,
     },
     Ledger,
+    /// The entries that are settled on this day because their own was closed.
+    Late {
+        day: NaiveDate,
+    },
+    /// Shows when business days begin, after changing whichever of these is given.
+    Calendar {
+        #[serde(default)]
+        zone: Option<Zone>,
+        #[serde(default)]
+        cut_off: Option<CutOff>,
+    },
+    /// Closes a day and all before it. By default, the last one that has ended.
+    CloseDay {
+        #[serde(default)]
+        day: Option<NaiveDate>,
+    },
+    Closings,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
 pub struct Table {
     pub columns: Vec<String>,
     pub rows: Vec<Vec<serde_json::Value>>,
+    /// Present if there may be more rows. Give it as `after` to have them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub next: Option<String>,
 }
 
 impl Table {
@@ -83,7 +104,13 @@ impl Table {
         Self {
             columns: columns.iter().map(|column| (*column).to_owned()).collect(),
             rows,
+            next: None,
         }
+    }
+
+    pub(crate) fn one_row<const N: usize>(cells: [(&str, serde_json::Value); N]) -> Self {
+        let (columns, row): (Vec<&str>, Vec<_>) = cells.into_iter().unzip();
+        Self::new(&columns, vec![row])
     }
 
     /// The cell of a row under a column.

@@ -3,21 +3,32 @@
 //! `rules` decides, and touches nothing. `store` keeps, and decides nothing. `Books` reads what a
 //! rule needs, runs it, and writes what it changed, in one database transaction.
 
+mod audit;
 mod books;
 mod caller;
+mod days;
 mod embedded;
 mod error;
 mod instruction;
 mod operator;
+mod paging;
+mod parallel;
+mod progress;
 mod reports;
 mod rules;
 mod store;
 mod upload;
 
+pub use audit::Audit;
 pub use books::Books;
 pub use caller::Caller;
 pub use embedded::Embedded;
 pub use error::{BooksError, StoreError};
 pub use instruction::{Instruction, Table};
-pub use rules::filed::List;
+pub use paging::{Page, pages, whole};
+pub use progress::Progress;
+pub use rules::{
+    calendar::{CutOff, Zone},
+    filed::List,
+};
 pub use store::pool::Store;

@@ -5,13 +5,16 @@ use crate::{
     caller::Caller,
     error::{BooksError, invalid},
     instruction::{Instruction, Table},
+    paging::{Page, whole},
     reports::records_table,
     rules::{
         decisions,
         filed::{Filed, List, Slot},
+        ledger::Line,
     },
-    store::tables::{Funding, FundingOutcome, KeptDecision},
+    store::tables::{FundingOutcome, KeptDecision},
 };
+use chrono::Datelike;
 use fenpos_messages::{Decision, Lock, TransactionId};
 use fenpos_pboc::{Amount, Serial, TerminalId};
 use serde_json::{Value, json};
@@ -45,16 +48,24 @@ fn signed(caller: &Caller, by: &str, reason: &str) -> Result<Decision, BooksErro
 }
 
 fn one_row<const N: usize>(cells: [(&str, Value); N]) -> Answer {
-    let (columns, row): (Vec<&str>, Vec<Value>) = cells.into_iter().unzip();
-    Ok(Table::new(&columns, vec![row]))
+    Ok(Table::one_row(cells))
 }
 
 impl Books {
+    /// With the whole of a list as its answer.
     pub fn instruct(&self, caller: &Caller, instruction: &Instruction) -> Answer {
-        if let Caller::Terminal(_) = caller {
-            return Err(BooksError::Forbidden(
-                "this needs an operator's credential".into(),
-            ));
+        whole(|page| self.instruct_paged(caller, instruction, page))
+    }
+
+    pub fn instruct_paged(
+        &self,
+        caller: &Caller,
+        instruction: &Instruction,
+        page: &Page,
+    ) -> Answer {
+        caller.require_operator()?;
+        if !(1..=Page::MOST_ROWS).contains(&page.limit) {
+            return invalid(format_args!("`limit` is from 1 to {}", Page::MOST_ROWS));
         }
         match instruction {
             Instruction::Enrol {
@@ -76,12 +87,7 @@ impl Books {
                 holder,
                 amount_fen,
                 reference,
-            } => self.fund(&Funding {
-                reference: checked_text(reference)?,
-                holder: checked_text(holder)?,
-                amount: *amount_fen,
-                day: self.clock.now().date_naive(),
-            }),
+            } => self.fund(checked_text(reference)?, checked_text(holder)?, *amount_fen),
             Instruction::Deny { cards, reason } => {
                 self.change_deny_list(cards, true, checked_text(reason)?)
             }
@@ -99,15 +105,19 @@ impl Books {
                 by,
                 reason,
             } => self.hold(*card, *lock, *amount_fen, &signed(caller, by, reason)?),
-            Instruction::Terminals => self.terminals(),
-            Instruction::Denied => self.denied(),
-            Instruction::Parked => self.parked(),
-            Instruction::Doubts => self.doubts(),
-            Instruction::Refunds => self.refunds(),
-            Instruction::Gaps => self.gaps(),
-            Instruction::History { card } => self.history(*card),
-            Instruction::Settlement { day } => self.settlement(*day),
-            Instruction::Ledger => self.ledger(),
+            Instruction::Calendar { zone, cut_off } => self.calendar(*zone, *cut_off),
+            Instruction::CloseDay { day } => self.close_day(caller, *day),
+            Instruction::Closings => self.closings(page),
+            Instruction::Terminals => self.terminals(page),
+            Instruction::Denied => self.denied(page),
+            Instruction::Parked => self.parked(page),
+            Instruction::Doubts => self.doubts(page),
+            Instruction::Refunds => self.refunds(page),
+            Instruction::Gaps => self.gaps(page),
+            Instruction::History { card } => self.history(*card, page),
+            Instruction::Settlement { day } => self.settlement(*day, page),
+            Instruction::Late { day } => self.late(*day, page),
+            Instruction::Ledger => self.ledger(page),
         }
     }
 
@@ -154,22 +164,26 @@ impl Books {
         one_row([("holder", json!(holder)), ("balance_fen", json!(balance))])
     }
 
-    fn fund(&self, funding: &Funding<'_>) -> Answer {
-        let holder = funding.holder;
+    fn fund(&self, reference: &str, holder: &str, amount: Amount) -> Answer {
+        let now = self.clock.now();
+        self.store.begin_year(now.year().into())?;
         self.store.transact(|tables| {
-            let added = match tables.append_funding(funding)? {
-                FundingOutcome::Entered => funding.amount,
-                FundingOutcome::Repeated => Amount::ZERO,
+            let line = Line::funding(reference, holder, amount, tables.calendar()?.day_of(now));
+            let is_new = match tables.use_reference(&line)? {
+                FundingOutcome::New => true,
+                FundingOutcome::Repeated => false,
                 FundingOutcome::ReferenceTaken => {
                     return invalid("that reference was used for another payment");
                 }
             };
-            match tables.change_balance(holder, added.fen().into())? {
-                Some(balance) => {
-                    one_row([("holder", json!(holder)), ("balance_fen", json!(balance))])
-                }
-                None => invalid(format_args!("there is no account {holder}; open it first")),
+            let Some(balance) = tables.change_balance(holder, if is_new { line.fen } else { 0 })?
+            else {
+                return invalid(format_args!("there is no account {holder}; open it first"));
+            };
+            if is_new {
+                tables.append_lines(&[line])?;
             }
+            one_row([("holder", json!(holder)), ("balance_fen", json!(balance))])
         })
     }
 

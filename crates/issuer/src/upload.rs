@@ -1,9 +1,10 @@
 //! Taking a batch of records. A bad one is kept aside, and never fails the others.
 
 use crate::{
-    books::Books,
+    books::{Books, make_answer_durable},
     caller::Caller,
     error::BooksError,
+    parallel::on_every_core,
     rules::{clearing::clear, filed::Slot, validity::fault_in, worksheet::Worksheet},
     store::tables::Unreadable,
 };
@@ -58,8 +59,9 @@ impl Books {
     ) -> Result<Vec<Receipt>, BooksError> {
         // The MACs are verified before any card is locked.
         let (mut batch, mut unfit) = (Vec::with_capacity(records.len()), Vec::new());
-        for record in records {
-            match (self.verify(caller, record), fault_in(record)) {
+        let verified = on_every_core(records, |record| self.verify(caller, record));
+        for (record, verified) in records.iter().zip(verified) {
+            match (verified, fault_in(record)) {
                 (Err(BooksError::Forbidden(fault)), _) => unfit.push((record, fault)),
                 (_, Some(fault)) => unfit.push((record, fault.into())),
                 (checked, None) => batch.push((record, checked?)),
@@ -71,7 +73,11 @@ impl Books {
             if let (Caller::Terminal(terminal), true) = (caller, drained) {
                 tables.note_drained(*terminal, sheet.now)?;
             }
-            Ok(clear_batch(sheet, &batch))
+            let receipts = clear_batch(sheet, &batch);
+            if !batch.is_empty() {
+                make_answer_durable(sheet, tables)?;
+            }
+            Ok(receipts)
         })?;
 
         let mut receipts = Vec::with_capacity(records.len());
@@ -112,9 +118,12 @@ impl Books {
             digest: sha256_hex(text),
             sender: caller.name(),
             reason: fenpos_input::printable(&reason),
+            received: self.now(),
         };
-        self.store
-            .transact(|tables| tables.keep_unreadable(&unreadable, text, self.now()))?;
+        self.store.transact(|tables| {
+            tables.keep_unreadable(&unreadable, text)?;
+            tables.await_standby()
+        })?;
         Ok(serde_json::from_str(text)
             .ok()
             .map(|Heading { id, edition }| Receipt {

@@ -141,11 +141,26 @@ impl SqliteJournal {
 
     /// The newest matches, newest first.
     pub fn newest(&self, search: &Search, most: u32) -> Result<Vec<Transaction>, JournalError> {
-        Ok(self
-            .page(search, true, i64::MAX, most)?
-            .into_iter()
-            .map(|(_, transaction)| transaction)
-            .collect())
+        Ok(self.older_than(i64::MAX, search, most)?.0)
+    }
+
+    /// The newest matches before a position. If there are more, also the position to go on from.
+    pub fn older_than(
+        &self,
+        position: i64,
+        search: &Search,
+        most: u32,
+    ) -> Result<(Vec<Transaction>, Option<i64>), JournalError> {
+        let mut page = self.page(search, true, position, most.saturating_add(1))?;
+        let has_more = page.len() > most as usize;
+        page.truncate(most as usize);
+        let next = has_more.then(|| page.last().map_or(position, |(number, _)| *number));
+        Ok((
+            page.into_iter()
+                .map(|(_, transaction)| transaction)
+                .collect(),
+            next,
+        ))
     }
 
     /// The one that a support engineer most likely wants: the newest unsettled, or else the newest.

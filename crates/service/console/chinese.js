@@ -24,7 +24,7 @@ export const chinese = {
   pull_never: "不拔卡", pull_before_debit: "扣款前", pull_during_debit: "扣款中", pull_after_debit: "扣款后",
   pull_after_credit: "圈存写卡后", pull_after_lock: "灰锁后", pull_before_unlock: "解扣前", pull_after_unlock: "解扣后",
 
-  search: "订单号、卡号或交易号", status: "状态", any: "全部", nothing: "没有记录。", choose_entry: "选择一笔交易以查看诊断。",
+  search: "订单号、卡号或交易号", status: "状态", any: "全部", nothing: "没有记录。", older: "显示更早的交易", choose_entry: "选择一笔交易以查看诊断。",
   tear: "中断位置", verdict: "结论", next: "下一步", evidence: "证据", timeline: "时间线与 APDU", receipt: "小票",
   reprint: "重打", recover: "刷卡恢复",
 

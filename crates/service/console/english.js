@@ -23,7 +23,7 @@ export const english = {
   pull_after_credit: "After a load's credit", pull_after_lock: "After the fuel lock", pull_before_unlock: "Before the fuel unlock",
   pull_after_unlock: "After the fuel unlock",
 
-  search: "Order, card or id", status: "Status", any: "Any", nothing: "There are none.", choose_entry: "Choose a transaction to see its diagnosis.",
+  search: "Order, card or id", status: "Status", any: "Any", nothing: "There are none.", older: "Show older", choose_entry: "Choose a transaction to see its diagnosis.",
   tear: "Where it tore", verdict: "Verdict", next: "What to do", evidence: "Evidence", timeline: "Timeline and APDUs", receipt: "Receipt",
   reprint: "Print again", recover: "Recover with the card",
 

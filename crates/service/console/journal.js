@@ -21,6 +21,8 @@ const STATUSES = ["approved", "declined", "voided", "suspect", "in_doubt", "open
 
 let chosen = "";
 let searches = 0;
+/** How many pages the list has been opened to. */
+let pagesShown = 1;
 
 /** @param {string} status */
 export const badge = (status) => make("span", { class: "badge", "data-tone": tone(status) }, word(`status_${status}`));
@@ -78,21 +80,50 @@ async function diagnosis() {
   ];
 }
 
+/**
+ * @param {URLSearchParams} query
+ * @returns {Promise<{found: Transaction[], hasOlder: boolean}>}
+ */
+async function fetchPages(query) {
+  /** @type {Transaction[]} */
+  const found = [];
+  /** @type {string | undefined} */
+  let path = `/v1/transactions?${query}`;
+  for (let page = 0; path && page < pagesShown; page++) {
+    /** @type {Response} */
+    const response = await request(path);
+    found.push(...(await response.json()));
+    path = response.headers.get("Link")?.match(/<(.*)>/)?.[1];
+  }
+  return { found, hasOlder: Boolean(path) };
+}
+
+function showOlder() {
+  pagesShown += 1;
+  return showJournal();
+}
+
 export async function showJournal() {
   const filters = { search: input("search-text").value.trim(), status: select("search-status").value };
   const query = new URLSearchParams(Object.entries(filters).filter(([, value]) => value));
   const search = ++searches;
-  /** @type {[Transaction[], HTMLElement[]]} */
-  const [found, explained] = await Promise.all([call(`/v1/transactions?${query}`), diagnosis()]);
+  const [{ found, hasOlder }, explained] = await Promise.all([fetchPages(query), diagnosis()]);
   // A slow answer must not replace a newer one.
   if (search !== searches) return;
-  element("entries").replaceChildren(...(found.length ? found.map(entry) : [make("p", { class: "soft" }, word("nothing"))]));
+  const rows = found.length ? found.map(entry) : [make("p", { class: "soft" }, word("nothing"))];
+  const older = hasOlder ? [onClick(make("button", { id: "older" }, word("older")), showOlder)] : [];
+  element("entries").replaceChildren(...rows, ...older);
   element("diagnosis").replaceChildren(...explained);
 }
 
+function searchAnew() {
+  pagesShown = 1;
+  return showJournal();
+}
+
 export function startJournal() {
-  onSubmit("search", showJournal);
-  element("search").addEventListener("change", showJournal);
+  onSubmit("search", searchAnew);
+  element("search").addEventListener("change", searchAnew);
   news.addEventListener("language", () => {
     offer(select("search-status"), [["", word("any")], ...STATUSES.map((status) => /** @type {[string, string]} */ ([status, word(`status_${status}`)]))]);
   });

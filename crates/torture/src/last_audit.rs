@@ -28,6 +28,9 @@ pub(crate) fn audit(world: &World) -> Fallible<BTreeMap<Status, u64>> {
         }
     }
     check_ledger(world, unbooked)?;
+    for difference in world.audit_books()?.described {
+        world.violation(format!("the issuer's own audit found {difference:?}"));
+    }
     let parked = world.instruct(&Instruction::Parked)?;
     for row in &parked.rows {
         if !parked

@@ -13,7 +13,7 @@ use crate::{
 use fenpos_card_sim::{Card, Dialect, Mask};
 use fenpos_cos::{Dice, Simulator};
 use fenpos_issuance::{Profile, PsamPlan, personalise, personalise_psam};
-use fenpos_issuer::{Books, Caller, Embedded, Instruction, Store, Table};
+use fenpos_issuer::{Audit, Books, Caller, Embedded, Instruction, Store, Table};
 use fenpos_keys::{KeyFile, KeyRing};
 use fenpos_pboc::{Amount, Block, Serial, TerminalId, scheme::Scheme};
 use fenpos_psam_sim::Psam;
@@ -356,6 +356,10 @@ impl World {
             self.lanes.iter_mut().for_each(Lane::settle);
             self.pass(Duration::from_secs(3600));
         }
+    }
+
+    pub(crate) fn audit_books(&self) -> Fallible<Audit> {
+        Ok(self.books.audit(&Caller::Local, &mut |_, _| ())?)
     }
 
     pub(crate) fn instruct(&self, instruction: &Instruction) -> Fallible<Table> {

@@ -7,5 +7,5 @@ mod token;
 
 pub use error::{ApiError, Body};
 pub use metrics::Metrics;
-pub use server::{Exposure, Listener, ServerError, Tls, shutdown_signal};
+pub use server::{Exposure, Listener, ServerError, Tls, allow_open_files, shutdown_signal};
 pub use token::{BearerToken, bearer};

@@ -28,7 +28,9 @@ use tokio::{
 };
 use tokio_rustls::TlsAcceptor;
 
-const MOST_CONNECTIONS: u32 = 512;
+const USUAL_CONNECTIONS: u32 = 512;
+/// Open files that connections leave for the databases and the readers.
+const SPARE_FILES: u64 = 100;
 /// On one connection, so that a flood slows only its sender.
 const MOST_REQUESTS_A_SECOND: u32 = 2000;
 const HEADER_DEADLINE: Duration = Duration::from_secs(20);
@@ -63,6 +65,7 @@ pub struct Listener {
     socket: std::net::TcpListener,
     address: SocketAddr,
     tls: Option<TlsAcceptor>,
+    most_connections: u32,
 }
 
 #[allow(
@@ -88,6 +91,17 @@ fn acceptor(Tls { certificate, key }: &Tls) -> Result<TlsAcceptor, ServerError> 
     Ok(Arc::new(config.map_err(|error| ServerError::Tls(error.to_string()))?).into())
 }
 
+/// Raises this process's limit of open files, which is often only 1024. Returns the limit in force.
+pub fn allow_open_files(wanted: u64) -> u64 {
+    use rustix::process::{Resource::Nofile, getrlimit, setrlimit};
+    let mut limit = getrlimit(Nofile);
+    if limit.current.is_some_and(|current| current < wanted) {
+        limit.current = Some(wanted.min(limit.maximum.unwrap_or(wanted)));
+        setrlimit(Nofile, limit).ok();
+    }
+    getrlimit(Nofile).current.unwrap_or(u64::MAX)
+}
+
 impl Listener {
     pub fn bind(
         Exposure {
@@ -106,9 +120,17 @@ impl Listener {
                 address: socket.local_addr()?,
                 socket,
                 tls,
+                most_connections: USUAL_CONNECTIONS,
             })
         });
         bound.map_err(|error| ServerError::Bind(*address, error))
+    }
+
+    /// As many as the system allows, if that is fewer.
+    pub fn with_connections(mut self, wanted: u32) -> Self {
+        let files = allow_open_files(u64::from(wanted) + SPARE_FILES);
+        self.most_connections = files.saturating_sub(SPARE_FILES).clamp(1, wanted.into()) as u32;
+        self
     }
 
     pub fn url(&self) -> String {
@@ -135,7 +157,7 @@ impl Listener {
                 )
             });
         let socket = tokio::net::TcpListener::from_std(self.socket)?;
-        let places = Arc::new(Semaphore::new(MOST_CONNECTIONS as usize));
+        let places = Arc::new(Semaphore::new(self.most_connections as usize));
         let (stop, stopping) = watch::channel(());
         let mut shutdown = std::pin::pin!(shutdown);
         loop {
@@ -165,9 +187,12 @@ impl Listener {
             });
         }
         drop((socket, stop));
-        tokio::time::timeout(SHUTDOWN_DEADLINE, places.acquire_many(MOST_CONNECTIONS))
-            .await
-            .ok();
+        tokio::time::timeout(
+            SHUTDOWN_DEADLINE,
+            places.acquire_many(self.most_connections),
+        )
+        .await
+        .ok();
         Ok(())
     }
 }

@@ -29,10 +29,16 @@ pub(super) enum Command {
 pub(super) fn run(context: &Context, command: Command) -> Exit {
     match command {
         Command::Export { file } => {
-            let records = batch::export(&context.home()?, &file)?;
-            context.out.emit(&json!({ "exported": records }), || {
+            let (records, left_over) = batch::export(&context.home()?, &file)?;
+            let summary = json!({ "exported": records, "left_over": left_over });
+            context.out.emit(&summary, || {
                 format!("Records in {}: {records}. They stay in the outbox until their receipts come back.", file.display())
             });
+            if left_over > 0 {
+                context.out.say(&format!(
+                    "{left_over} more did not fit. Export again once these are acknowledged."
+                ));
+            }
             Ok(0)
         }
         Command::Import { file, receipts } => import(context, &file, &receipts),

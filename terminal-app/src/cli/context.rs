@@ -1,6 +1,9 @@
 //! What every command works with.
 
-use super::{options::Global, output::Output};
+use super::{
+    options::Global,
+    output::{Output, Progress},
+};
 use fenpos_reader::{Peer, Personal, Port};
 use fenpos_station::{
     failure::{Failure, Result},
@@ -53,7 +56,9 @@ impl Context {
     }
 
     pub(super) fn home(&self) -> Result<Home> {
-        Home::open(&self.home)
+        let mut home = Home::open(&self.home)?;
+        home.show_migration = || Box::new(Progress::following("migrating the issuer's books"));
+        Ok(home)
     }
 
     pub(super) fn open_lane(&self) -> Result<OpenLane> {

@@ -2,6 +2,7 @@
 
 use super::{
     context::{Context, Exit},
+    issuer_upkeep,
     journal::{Signature, Verdict},
     output::Progress,
     serve::{self, Listening},
@@ -9,7 +10,7 @@ use super::{
 use chrono::NaiveDate;
 use clap::{Args, Subcommand};
 use fenpos_input::{Column, InputError, LIST_LIMIT, parse_date, read_table, read_text};
-use fenpos_issuer::{Instruction, Table};
+use fenpos_issuer::{CutOff, Instruction, Table, Zone};
 use fenpos_issuer_host::Credential;
 use fenpos_messages::{Clock, Lock, TransactionId};
 use fenpos_pboc::{Amount, Counter, Serial, TerminalId, When};
@@ -28,6 +29,8 @@ use std::{
 
 const SERIAL: Column = &["serial", "card", "card_number", "卡号"];
 const CARDS_AT_ONCE: usize = 10_000;
+/// Each terminal keeps one open.
+const MOST_CONNECTIONS: u32 = 20_000;
 
 #[derive(Args)]
 pub(super) struct Arguments {
@@ -141,12 +144,37 @@ enum Command {
     History { serial: Serial },
     /// Show a day's totals by merchant and terminal
     Settlement {
-        /// [default: today]
+        /// [default: the current business day]
         #[arg(value_parser = parse_date)]
         day: Option<NaiveDate>,
     },
+    /// List what is settled on a day because its own day was closed
+    Late {
+        /// [default: the current business day]
+        #[arg(value_parser = parse_date)]
+        day: Option<NaiveDate>,
+    },
+    /// Show or set when business days begin
+    Calendar {
+        /// A name like Asia/Shanghai, an offset like +08:00, or `terminal` for each terminal's own clock
+        #[arg(long, allow_hyphen_values = true)]
+        zone: Option<Zone>,
+        /// When one day ends and the next begins. After 12:00, the evening belongs to the next date
+        #[arg(long, value_name = "HH:MM")]
+        cut_off: Option<CutOff>,
+    },
+    /// Close a day and all before it, for good, so that their statements never change
+    CloseDay {
+        /// [default: the last business day that has ended]
+        #[arg(value_parser = parse_date)]
+        day: Option<NaiveDate>,
+    },
+    /// List who closed which days
+    Closings,
     /// Show the trial balance
     Ledger,
+    #[command(flatten)]
+    Upkeep(issuer_upkeep::Command),
 }
 
 impl Cards {
@@ -169,59 +197,68 @@ impl Cards {
 pub(super) fn run(context: &Context, Arguments { csv, command }: Arguments) -> Exit {
     let home = context.home()?;
     let instruct = |instruction: Instruction| home.issuer_access()?.instruct(&instruction);
-    let table = match command {
+    let show = |table: Result<Table>| context.out.table(&table?, csv).map(|()| 0);
+    let or_today = |day: Option<NaiveDate>| day.map_or_else(|| business_day(&home), Ok);
+    let instruction = match command {
         Command::Serve(listening) => return host(context, &home, listening),
+        Command::Upkeep(command) => return issuer_upkeep::run(context, &home, command, csv),
         Command::Enrol {
             terminal,
             merchant,
             credential,
-        } => grant(&credential, Some(terminal), |token_hash| {
-            instruct(Instruction::Enrol {
-                terminal,
-                merchant,
-                token_hash,
-            })
-        }),
-        Command::AddOperator { name, credential } => grant(&credential, None, |token_hash| {
-            instruct(Instruction::AddOperator { name, token_hash })
-        }),
-        Command::Revoke { terminal } => instruct(Instruction::Revoke { terminal }),
-        Command::Terminals => instruct(Instruction::Terminals),
-        Command::RevokeOperator { name } => instruct(Instruction::RevokeOperator { name }),
-        Command::OpenAccount { holder } => instruct(Instruction::OpenAccount { holder }),
+        } => {
+            return show(grant(&credential, Some(terminal), |token_hash| {
+                instruct(Instruction::Enrol {
+                    terminal,
+                    merchant,
+                    token_hash,
+                })
+            }));
+        }
+        Command::AddOperator { name, credential } => {
+            return show(grant(&credential, None, |token_hash| {
+                instruct(Instruction::AddOperator { name, token_hash })
+            }));
+        }
+        Command::Deny { cards, reason } => {
+            let deny = |cards| Instruction::Deny {
+                cards,
+                reason: reason.clone(),
+            };
+            return show(change_deny_list(&home, &cards.read()?, deny));
+        }
+        Command::Allow(cards) => {
+            let allow = |cards| Instruction::Allow { cards };
+            return show(change_deny_list(&home, &cards.read()?, allow));
+        }
+        Command::Revoke { terminal } => Instruction::Revoke { terminal },
+        Command::Terminals => Instruction::Terminals,
+        Command::RevokeOperator { name } => Instruction::RevokeOperator { name },
+        Command::OpenAccount { holder } => Instruction::OpenAccount { holder },
         Command::Fund {
             holder,
             amount,
             reference,
-        } => instruct(Instruction::Fund {
+        } => Instruction::Fund {
             holder,
             amount_fen: amount,
             reference,
-        }),
-        Command::Deny { cards, reason } => {
-            change_deny_list(&home, &cards.read()?, |cards| Instruction::Deny {
-                cards,
-                reason: reason.clone(),
-            })
-        }
-        Command::Allow(cards) => {
-            change_deny_list(&home, &cards.read()?, |cards| Instruction::Allow { cards })
-        }
-        Command::Denied => instruct(Instruction::Denied),
-        Command::Parked => instruct(Instruction::Parked),
-        Command::Doubts => instruct(Instruction::Doubts),
-        Command::Refunds => instruct(Instruction::Refunds),
-        Command::Gaps => instruct(Instruction::Gaps),
+        },
+        Command::Denied => Instruction::Denied,
+        Command::Parked => Instruction::Parked,
+        Command::Doubts => Instruction::Doubts,
+        Command::Refunds => Instruction::Refunds,
+        Command::Gaps => Instruction::Gaps,
         Command::Decide {
             id,
             verdict,
             signature: Signature { by, reason },
-        } => instruct(Instruction::Decide {
+        } => Instruction::Decide {
             id,
             paid: verdict.paid,
             by,
             reason,
-        }),
+        },
         Command::Hold {
             serial,
             amount,
@@ -229,27 +266,50 @@ pub(super) fn run(context: &Context, Arguments { csv, command }: Arguments) -> E
             counter,
             when,
             signature: Signature { by, reason },
-        } => {
-            let lock = Lock {
+        } => Instruction::Hold {
+            card: serial,
+            lock: Lock {
                 counter: Counter(counter),
                 terminal,
                 when,
-            };
-            instruct(Instruction::Hold {
-                card: serial,
-                lock,
-                amount_fen: amount,
-                by,
-                reason,
-            })
-        }
-        Command::History { serial } => instruct(Instruction::History { card: serial }),
-        Command::Settlement { day } => instruct(Instruction::Settlement {
-            day: day.unwrap_or_else(|| SystemClock.now().date_naive()),
-        }),
-        Command::Ledger => instruct(Instruction::Ledger),
+            },
+            amount_fen: amount,
+            by,
+            reason,
+        },
+        Command::History { serial } => Instruction::History { card: serial },
+        Command::Settlement { day } => Instruction::Settlement {
+            day: or_today(day)?,
+        },
+        Command::Late { day } => Instruction::Late {
+            day: or_today(day)?,
+        },
+        Command::Calendar { zone, cut_off } => Instruction::Calendar { zone, cut_off },
+        Command::CloseDay { day } => Instruction::CloseDay { day },
+        Command::Closings => Instruction::Closings,
+        Command::Ledger => Instruction::Ledger,
     };
-    context.out.table(&table?, csv).map(|()| 0)
+    let access = home.issuer_access()?;
+    let pages = fenpos_issuer::pages(|page| access.instruct_paged(&instruction, page));
+    context.out.pages(pages, csv).map(|()| 0)
+}
+
+fn business_day(home: &Home) -> Result<NaiveDate> {
+    let (zone, cut_off) = (None, None);
+    let calendar = match home
+        .issuer_access()?
+        .instruct(&Instruction::Calendar { zone, cut_off })
+    {
+        // A host of the first release has no calendar.
+        Err(failure) if failure.reason == "issuer_refused" => Table::default(),
+        other => other?,
+    };
+    let stated = |row: &Vec<_>| calendar.cell(row, "today").as_str()?.parse().ok();
+    Ok(calendar
+        .rows
+        .first()
+        .and_then(stated)
+        .unwrap_or(SystemClock.now().date_naive()))
 }
 
 /// The file is written first, so that no credential is ever live and lost.
@@ -302,6 +362,7 @@ fn change_deny_list(
 fn host(context: &Context, home: &Home, listening: Listening) -> Exit {
     let books = home.books()?;
     let listener = listening.bind(([127, 0, 0, 1], 8471).into())?;
+    let listener = listener.with_connections(MOST_CONNECTIONS);
     let url = listener.url();
     let routes = fenpos_issuer_host::routes(Arc::clone(&books));
     let announce = || {

@@ -22,15 +22,15 @@ pub(super) enum Command {
     },
     /// Measure each figure beside its floor, in the same run
     Bench {
-        /// Any of wire, memory, durable, scale and clearing [default: all]
+        /// Any of wire, memory, durable, scale, clearing and fleet [default: all]
         parts: Vec<Part>,
-        /// The transactions and denied cards of `scale`, and the records of `clearing`
+        /// The transactions and denied cards of `scale`, and the records of `clearing`. `fleet` has a terminal for each 1000, up to 1000
         #[arg(long, value_name = "N", default_value_t = 1_000_000, value_parser = clap::value_parser!(u32).range(1000..=10_000_000))]
         size: u32,
         /// A folder on the disk to measure. A million records need about 4 GB [default: the temporary folder]
         #[arg(long)]
         folder: Option<PathBuf>,
-        /// Clear on PostgreSQL: two empty databases, for the books and for the bare inserts
+        /// Run `clearing` and `fleet` on PostgreSQL: two empty databases, for the full books and for all else
         #[arg(long, num_args = 2, value_name = "URL")]
         postgres: Vec<String>,
     },

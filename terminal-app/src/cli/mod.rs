@@ -8,6 +8,7 @@ mod context;
 mod demo;
 mod doctor;
 mod issuer;
+mod issuer_upkeep;
 mod journal;
 mod keys;
 mod logging;

@@ -74,6 +74,16 @@ impl Progress {
         }
     }
 
+    /// For work that tells its own total, and is shown only once it does.
+    pub(super) fn following(what: &'static str) -> impl FnMut(u64, u64) {
+        let mut shown = None;
+        move |done, total| {
+            shown
+                .get_or_insert_with(|| Self::new(what, total))
+                .set(done)
+        }
+    }
+
     pub(super) fn set(&mut self, done: u64) {
         self.bar.set_position(done);
         let total = self.bar.length().unwrap_or(0).max(1);
@@ -211,27 +221,46 @@ impl Output {
     }
 
     pub(super) fn table(self, table: &Table, as_csv: bool) -> Result<()> {
+        self.pages([Ok(table.clone())], as_csv)
+    }
+
+    /// Prints one table, holding only a page of it at a time.
+    pub(super) fn pages(
+        self,
+        pages: impl IntoIterator<Item = Result<Table>>,
+        as_csv: bool,
+    ) -> Result<()> {
+        let mut failure = None;
+        let pages = pages.into_iter().take_while(|_| FAILURE.get().is_none());
+        let pages = pages.map_while(|page| page.map_err(|error| failure = Some(error)).ok());
+        // Every page has the header, and only the first prints it.
+        let header_rows = |number: usize| usize::from(number > 0);
         if self.json {
-            let object = |row: &Vec<Value>| {
-                table
-                    .columns
-                    .iter()
-                    .cloned()
-                    .zip(row.iter().cloned())
-                    .collect::<Map<_, _>>()
-            };
-            table
-                .rows
-                .iter()
-                .for_each(|row| self.emit(&object(row), String::new));
+            for page in pages {
+                for row in page.rows {
+                    let object: Map<_, _> = page.columns.iter().cloned().zip(row).collect();
+                    self.emit(&object, String::new);
+                }
+            }
         } else if as_csv {
-            csv(cells(table))?;
-        } else if table.rows.is_empty() {
-            print("There are none.");
+            let rows = |(number, page): (usize, Table)| {
+                Vec::from_iter(cells(&page).skip(header_rows(number)))
+            };
+            csv(pages.enumerate().flat_map(rows))?;
         } else {
-            aligned(table).iter().for_each(|line| print(line));
+            let mut is_empty = true;
+            for (number, page) in pages.filter(|page| !page.rows.is_empty()).enumerate() {
+                is_empty = false;
+                aligned(&page)
+                    .iter()
+                    .skip(header_rows(number))
+                    .for_each(|line| print(line));
+            }
+            if is_empty && failure.is_none() {
+                print("There are none.");
+            }
         }
-        Ok(())
+        failure.map_or(Ok(()), Err)
     }
 
     pub(super) fn error(self, failure: &Failure) {

@@ -55,7 +55,8 @@ pub(crate) fn admit(
         None => {}
     }
     let has_used_the_counter = |other: &Filed| other.takes_slot && other.is_verified;
-    if sheet.in_slot(Slot::of(record)).any(has_used_the_counter) {
+    let slot = Slot::of(record);
+    if sheet.in_slot(slot).any(has_used_the_counter) || sheet.is_taken_in_archive(slot) {
         return refuse(
             Reason::IssuerRefused,
             "the card's counter has been used before, so it may be a clone",

@@ -155,6 +155,9 @@ pub(crate) fn book(sheet: &mut Worksheet, filed: &mut Filed, backing: Backing) {
             filed.standing = Standing::Parked(ParkReason::Clone);
         }
         Some(_) => filed.standing = Standing::Parked(ParkReason::CounterTaken),
+        None if sheet.is_taken_in_archive(filed.slot()) => {
+            filed.standing = Standing::Parked(ParkReason::Archived);
+        }
         None => take_slot(sheet, filed, backing),
     }
 }
@@ -202,10 +205,8 @@ fn book_unlocked_sale(sheet: &mut Worksheet, unlock: &Filed, backing: Backing) {
     let (card, Some(lock)) = (unlock.record.card, unlock.record.lock) else {
         return;
     };
-    if sheet
-        .in_slot(Slot::of_lock(card, lock.counter))
-        .any(|sale| sale.takes_slot)
-    {
+    let slot = Slot::of_lock(card, lock.counter);
+    if sheet.in_slot(slot).any(|sale| sale.takes_slot) || sheet.is_taken_in_archive(slot) {
         return;
     }
     let is_what_was_taken = |sale: &&Filed| {

@@ -16,9 +16,10 @@ pub(crate) fn decide(
     filed: &mut Filed,
     paid: bool,
 ) -> Result<(), BooksError> {
-    let slot_is_anothers = sheet
-        .slot_holder(filed)
-        .is_some_and(|holder| !holder.is_same_fuel_sale(filed));
+    let slot_is_anothers = match sheet.slot_holder(filed) {
+        Some(holder) => !holder.is_same_fuel_sale(filed),
+        None => sheet.is_taken_in_archive(filed.slot()),
+    };
     match filed.standing {
         _ if filed.suspense == Suspense::Refund => sheet.postings.end_refund(filed, paid),
         Standing::Booked(backing, _) if paid => filed.standing = Standing::Booked(backing, None),

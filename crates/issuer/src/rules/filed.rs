@@ -2,6 +2,7 @@
 
 use fenpos_messages::{Backing, Disposition, Receipt, Record, SpentOrder, Status};
 use fenpos_pboc::{Account, Amount, Counter, Serial, named_enum};
+use std::ops::RangeInclusive;
 
 named_enum! {
     /// Each account of a card counts its online and its offline transactions apart.
@@ -38,6 +39,29 @@ named_enum! {
         NotAuthorised = "not_authorised",
         CounterTaken = "counter_taken",
         Clone = "clone",
+        /// Its counter was taken in a year that is archived, perhaps by this very record.
+        Archived = "archived",
+    }
+}
+
+/// One of a card's six counters.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct CardCounter(pub(crate) Account, pub(crate) CounterKind);
+
+impl CardCounter {
+    /// In the order of their numbers, which are stored.
+    pub(crate) const ALL: [Self; 6] = [
+        Self(Account::Purse, CounterKind::Offline),
+        Self(Account::Purse, CounterKind::Online),
+        Self(Account::Deposit, CounterKind::Offline),
+        Self(Account::Deposit, CounterKind::Online),
+        Self(Account::Fuel, CounterKind::Offline),
+        Self(Account::Fuel, CounterKind::Online),
+    ];
+    const VALUES: i64 = 1 << 16;
+
+    pub(crate) fn number(self) -> usize {
+        Self::ALL.iter().take_while(|other| **other != self).count()
     }
 }
 
@@ -45,32 +69,52 @@ named_enum! {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Slot {
     pub(crate) card: Serial,
-    pub(crate) account: Account,
-    pub(crate) kind: CounterKind,
-    pub(crate) counter: Counter,
+    pub(crate) counter: CardCounter,
+    pub(crate) value: Counter,
 }
 
 impl Slot {
     pub(crate) fn of(record: &Record) -> Self {
+        let kind = if record.kind.is_online() {
+            CounterKind::Online
+        } else {
+            CounterKind::Offline
+        };
         Self {
             card: record.card,
-            account: record.account,
-            kind: if record.kind.is_online() {
-                CounterKind::Online
-            } else {
-                CounterKind::Offline
-            },
-            counter: record.counter,
+            counter: CardCounter(record.account, kind),
+            value: record.counter,
         }
     }
 
-    pub(crate) fn of_lock(card: Serial, counter: Counter) -> Self {
+    pub(crate) fn of_lock(card: Serial, value: Counter) -> Self {
         Self {
             card,
-            account: Account::Fuel,
-            kind: CounterKind::Offline,
-            counter,
+            counter: CardCounter(Account::Fuel, CounterKind::Offline),
+            value,
         }
+    }
+
+    /// Its place among all the slots of its card.
+    pub(crate) fn number(self) -> i64 {
+        self.counter.number() as i64 * CardCounter::VALUES + i64::from(self.value.0)
+    }
+
+    pub(crate) fn numbered(card: Serial, number: i64) -> Option<Self> {
+        Some(Self {
+            card,
+            counter: *CardCounter::ALL.get(usize::try_from(number / CardCounter::VALUES).ok()?)?,
+            value: Counter(u16::try_from(number % CardCounter::VALUES).ok()?),
+        })
+    }
+
+    /// Every slot of the same counter.
+    pub(crate) fn whole_counter(self) -> RangeInclusive<Self> {
+        let at = |value: u16| Self {
+            value: Counter(value),
+            ..self
+        };
+        at(0)..=at(u16::MAX)
     }
 
     /// The record's own slot and, for an online unlock, its lock's.
@@ -136,6 +180,9 @@ pub(crate) enum Suspense {
     Refund,
 }
 
+/// A row's place in the log of records. A later row has a higher one.
+pub(crate) type RowNumber = i64;
+
 #[derive(Clone, Debug)]
 pub(crate) struct Filed {
     pub(crate) record: Record,
@@ -148,6 +195,8 @@ pub(crate) struct Filed {
     pub(crate) ledger_entries: i64,
     /// When the issuer first heard of it, in Unix seconds.
     pub(crate) received: i64,
+    /// The row that it was read from. `None` if it is new to the books.
+    pub(crate) row: Option<RowNumber>,
 }
 
 impl Filed {
@@ -160,11 +209,30 @@ impl Filed {
             is_verified: false,
             ledger_entries: 0,
             received,
+            row: None,
         }
     }
 
     pub(crate) fn slot(&self) -> Slot {
         Slot::of(&self.record)
+    }
+
+    /// Text that sorts records as every list shows them: by their time, and then their counter.
+    pub(crate) fn position(&self) -> String {
+        let Record {
+            time,
+            counter,
+            card,
+            id,
+            ..
+        } = &self.record;
+        // Shifted, so that a time before 1970 has no sign.
+        let (seconds, nanoseconds) = (time.timestamp() + (1 << 44), time.timestamp_subsec_nanos());
+        format!(
+            "{seconds:015}{nanoseconds:010}{:05}{card}{:06}{id}",
+            counter.0,
+            self.slot().number()
+        )
     }
 
     pub(crate) fn is_waiting(&self) -> bool {

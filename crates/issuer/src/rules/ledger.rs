@@ -1,8 +1,11 @@
 //! The double-entry ledger. An entry has one debit and one credit, so the books cannot be out of
 //! balance even for a moment.
 
-use super::filed::{Filed, Slot, Suspense};
-use chrono::NaiveDate;
+use super::{
+    calendar::SettlementDay,
+    filed::{Filed, Slot, Suspense},
+};
+use chrono::{DateTime, FixedOffset, NaiveDate};
 use fenpos_messages::{Kind, Record, TransactionId};
 use fenpos_pboc::{Amount, TerminalId, named_enum};
 use std::collections::BTreeMap;
@@ -35,6 +38,14 @@ named_enum! {
         RefundDue = "refund_due",
         RefundPaid = "refund_paid",
         RefundWaived = "refund_waived",
+        Funding = "funding",
+    }
+}
+
+impl Purpose {
+    /// The others move money within the issuer, and no terminal answers for them.
+    pub(crate) fn is_on_statements(self) -> bool {
+        !matches!(self, Self::Hold | Self::Release | Self::Funding)
     }
 }
 
@@ -48,9 +59,81 @@ pub(crate) struct Entry {
     pub(crate) debit: LedgerAccount,
     pub(crate) credit: LedgerAccount,
     pub(crate) amount: Amount,
-    pub(crate) day: NaiveDate,
+    pub(crate) time: DateTime<FixedOffset>,
     /// The one that made the sale, which for fuel is the one that locked the card.
     pub(crate) terminal: TerminalId,
+}
+
+/// An entry as the books hold it, with its accounts by name and its day fixed.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Line {
+    /// A payment into an account has no card, terminal or merchant, and its reference for an id.
+    pub(crate) card: String,
+    pub(crate) slot: i64,
+    pub(crate) id: String,
+    pub(crate) step: i64,
+    pub(crate) debit: String,
+    pub(crate) credit: String,
+    pub(crate) fen: i64,
+    pub(crate) purpose: Purpose,
+    pub(crate) day: NaiveDate,
+    pub(crate) late_from: Option<NaiveDate>,
+    pub(crate) terminal: String,
+    pub(crate) merchant: String,
+}
+
+impl LedgerAccount {
+    fn name(&self, merchant: &str) -> String {
+        match self {
+            Self::Float => "float".into(),
+            Self::Suspense => "suspense".into(),
+            Self::Overdraft => "overdraft".into(),
+            Self::Holder(holder) => format!("holder:{holder}"),
+            Self::Cash(terminal) => format!("cash:{terminal}"),
+            Self::Merchant => format!("merchant:{merchant}"),
+        }
+    }
+}
+
+impl Entry {
+    pub(crate) fn line(&self, merchant: &str, settled: SettlementDay) -> Line {
+        Line {
+            card: self.slot.card.to_string(),
+            slot: self.slot.number(),
+            id: self.id.to_string(),
+            step: self.step,
+            debit: self.debit.name(merchant),
+            credit: self.credit.name(merchant),
+            fen: self.amount.fen().into(),
+            purpose: self.purpose,
+            day: settled.day,
+            late_from: settled
+                .late_from
+                .filter(|_| self.purpose.is_on_statements()),
+            terminal: self.terminal.to_string(),
+            merchant: merchant.into(),
+        }
+    }
+}
+
+impl Line {
+    /// A payment into a holder's account.
+    pub(crate) fn funding(reference: &str, holder: &str, amount: Amount, day: NaiveDate) -> Self {
+        Self {
+            card: String::new(),
+            slot: 0,
+            id: reference.into(),
+            step: 0,
+            debit: "bank".into(),
+            credit: LedgerAccount::Holder(holder.into()).name(""),
+            fen: amount.fen().into(),
+            purpose: Purpose::Funding,
+            day,
+            late_from: None,
+            terminal: String::new(),
+            merchant: String::new(),
+        }
+    }
 }
 
 /// The entries that have yet to be stored.
@@ -94,7 +177,7 @@ impl Postings {
             debit,
             credit,
             amount,
-            day: record.time.date_naive(),
+            time: record.time,
             terminal: record.lock.map_or(record.terminal, |lock| lock.terminal),
         });
         filed.ledger_entries += 1;

@@ -1,6 +1,9 @@
 //! The issuer's rules, as functions over a card's records. Nothing here reads or writes a database.
 
+pub(crate) mod audit;
 pub(crate) mod authorisation;
+pub(crate) mod calendar;
+pub(crate) mod card_summary;
 pub(crate) mod clearing;
 pub(crate) mod decisions;
 pub(crate) mod filed;

@@ -2,18 +2,13 @@
 //! and written together.
 
 use super::{
+    card_summary::Cards,
     filed::{Filed, Slot},
     ledger::Postings,
 };
 use fenpos_messages::{GreyRecord, Lock, Record, TransactionId};
 use fenpos_pboc::{Amount, Serial};
-use std::collections::BTreeMap;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Change {
-    Inserted,
-    Updated,
-}
+use std::collections::{BTreeMap, BTreeSet};
 
 pub(crate) struct Worksheet {
     /// In Unix seconds.
@@ -21,26 +16,41 @@ pub(crate) struct Worksheet {
     pub(crate) postings: Postings,
     /// Cards that have signed two transactions under one counter, and are to be denied.
     pub(crate) clones: Vec<Serial>,
-    slots: BTreeMap<Slot, Vec<(Filed, Option<Change>)>>,
+    /// As they were before this work. Those that are new to the books are not here.
+    pub(crate) cards: Cards,
+    records: Vec<Filed>,
+    /// These two hold places in `records`.
+    slots: BTreeMap<Slot, Vec<usize>>,
+    changed: BTreeSet<usize>,
 }
 
 impl Worksheet {
-    pub(crate) fn new(stored: Vec<Filed>, now: i64) -> Self {
-        let mut slots: BTreeMap<Slot, Vec<_>> = BTreeMap::new();
-        for filed in stored {
-            slots.entry(filed.slot()).or_default().push((filed, None));
+    pub(crate) fn new(cards: Cards, records: Vec<Filed>, now: i64) -> Self {
+        let mut slots: BTreeMap<Slot, Vec<usize>> = BTreeMap::new();
+        for (place, filed) in records.iter().enumerate() {
+            slots.entry(filed.slot()).or_default().push(place);
         }
         Self {
             now,
             postings: Postings::default(),
             clones: Vec::new(),
+            cards,
+            records,
             slots,
+            changed: BTreeSet::new(),
         }
     }
 
     pub(crate) fn in_slot(&self, slot: Slot) -> impl Iterator<Item = &Filed> + Clone {
-        let rows = self.slots.get(&slot).into_iter().flatten();
-        rows.map(|(filed, _)| filed)
+        let places = self.slots.get(&slot).into_iter().flatten();
+        places.filter_map(|place| self.records.get(*place))
+    }
+
+    /// Whether the record that took this slot has left the books with its year.
+    pub(crate) fn is_taken_in_archive(&self, slot: Slot) -> bool {
+        let card = self.cards.get(&slot.card);
+        card.is_some_and(|card| card.is_taken(slot))
+            && !self.in_slot(slot).any(|filed| filed.takes_slot)
     }
 
     /// What is filed under this record's id.
@@ -62,23 +72,26 @@ impl Worksheet {
     }
 
     pub(crate) fn put(&mut self, filed: Filed) {
-        let rows = self.slots.entry(filed.slot()).or_default();
-        match rows
-            .iter_mut()
-            .find(|(old, _)| old.record.id == filed.record.id)
-        {
-            Some((old, change)) => {
+        let places = self.slots.entry(filed.slot()).or_default();
+        for place in places.iter() {
+            if let Some(old) = self.records.get_mut(*place)
+                && old.record.id == filed.record.id
+            {
                 *old = filed;
-                change.get_or_insert(Change::Updated);
+                self.changed.insert(*place);
+                return;
             }
-            None => rows.push((filed, Some(Change::Inserted))),
         }
+        places.push(self.records.len());
+        self.changed.insert(self.records.len());
+        self.records.push(filed);
     }
 
-    pub(crate) fn changed(&self, how: Change) -> Vec<&Filed> {
-        let rows = self.slots.values().flatten();
-        rows.filter(|(_, change)| *change == Some(how))
-            .map(|(filed, _)| filed)
+    /// New ones are in the order of their arrival.
+    pub(crate) fn changed(&self) -> Vec<&Filed> {
+        self.changed
+            .iter()
+            .filter_map(|place| self.records.get(*place))
             .collect()
     }
 

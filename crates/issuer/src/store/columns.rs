@@ -1,54 +1,22 @@
-//! Records and ledger entries as the columns that store them.
+//! Records and cards as the columns that store them.
 
-use super::sql::Value;
+use super::sql::{Row, Value};
 use crate::{
-    error::StoreError,
+    error::{StoreError, Stored},
     rules::{
-        filed::{CounterKind, Filed, List, Slot, Standing, Suspense},
-        ledger::{Entry, LedgerAccount},
+        card_summary::{CardSummary, CounterSummary, Link, Values},
+        filed::{CardCounter, Filed, List, RowNumber, Slot, Standing, Suspense},
     },
 };
 use fenpos_messages::{Backing, Disposition};
-use fenpos_pboc::{Account, Counter, Serial};
-
-/// What `read_record` reads.
-pub(super) const RECORD_COLUMNS: &str =
-    "state, flags, list, reason, backing, steps, received, body";
+use fenpos_pboc::Serial;
 
 /// The bits of `flags`.
 const TAKES_SLOT: i64 = 1;
 const VERIFIED: i64 = 2;
 const FUNDS_HELD: i64 = 4;
-
-/// How many values a counter has.
-pub(super) const COUNTER_VALUES: i64 = 1 << 16;
-
-/// A card's six counters, in the order in which their slots are numbered.
-const COUNTERS: [(Account, CounterKind); 6] = [
-    (Account::Purse, CounterKind::Offline),
-    (Account::Purse, CounterKind::Online),
-    (Account::Deposit, CounterKind::Offline),
-    (Account::Deposit, CounterKind::Online),
-    (Account::Fuel, CounterKind::Offline),
-    (Account::Fuel, CounterKind::Online),
-];
-
-pub(super) fn slot_number(slot: Slot) -> i64 {
-    let before = COUNTERS
-        .iter()
-        .take_while(|counter| **counter != (slot.account, slot.kind));
-    before.count() as i64 * COUNTER_VALUES + i64::from(slot.counter.0)
-}
-
-pub(super) fn numbered_slot(card: Serial, number: i64) -> Option<Slot> {
-    let &(account, kind) = COUNTERS.get(usize::try_from(number / COUNTER_VALUES).ok()?)?;
-    Some(Slot {
-        card,
-        account,
-        kind,
-        counter: Counter(u16::try_from(number % COUNTER_VALUES).ok()?),
-    })
-}
+const REFUND_HELD: i64 = 8;
+pub(super) const OPENS_SLOT: i64 = 16;
 
 fn standing(
     state: Disposition,
@@ -67,14 +35,54 @@ fn standing(
     })
 }
 
-pub(super) fn read_record(row: &[Value]) -> Option<Filed> {
-    let [state, flags, list, reason, backing, steps, received, body] = row else {
+/// Reads a whole row of `record_log`.
+pub(super) fn read_record(row: &[Value]) -> Option<(Filed, Link)> {
+    let [
+        number,
+        previous,
+        card,
+        slot,
+        id,
+        state,
+        flags,
+        reason,
+        backing,
+        steps,
+        received,
+        order_terminal,
+        body,
+    ] = row
+    else {
         return None;
     };
     let flags = flags.integer()?;
+    let mut filed = read_filed(flags, [state, reason, backing, steps, received, body])?;
+    filed.row = Some(number.integer()?);
+    let link = Link {
+        previous: previous.integer(),
+        opens_slot: flags & OPENS_SLOT != 0,
+    };
+    let record = &filed.record;
+    let agrees_with_its_body = card.parse() == Some(record.card)
+        && slot.integer() == Some(filed.slot().number())
+        && id.parse() == Some(record.id)
+        && order_terminal.parse() == record.order.as_ref().map(|_| record.terminal);
+    agrees_with_its_body.then_some((filed, link))
+}
+
+pub(super) fn read_format_1_record(row: &[Value]) -> Option<Filed> {
+    let [received, state, flags, list, reason, backing, steps, body] = row else {
+        return None;
+    };
+    let flags = flags.integer()? + i64::from(list.parse() == Some(List::Refunds)) * REFUND_HELD;
+    read_filed(flags, [state, reason, backing, steps, received, body])
+}
+
+fn read_filed(flags: i64, columns: [&Value; 6]) -> Option<Filed> {
+    let [state, reason, backing, steps, received, body] = columns;
     let suspense = if flags & FUNDS_HELD != 0 {
         Suspense::LoadFunds
-    } else if list.parse() == Some(List::Refunds) {
+    } else if flags & REFUND_HELD != 0 {
         Suspense::Refund
     } else {
         Suspense::Nothing
@@ -87,54 +95,108 @@ pub(super) fn read_record(row: &[Value]) -> Option<Filed> {
         is_verified: flags & VERIFIED != 0,
         ledger_entries: steps.integer()?,
         received: received.integer()?,
+        row: None,
     })
 }
 
-pub(super) fn record_row(filed: &Filed) -> Result<Vec<Value>, StoreError> {
+fn to_json(value: &impl serde::Serialize) -> Stored<Value> {
+    let text = serde_json::to_string(value).map_err(|error| StoreError(error.to_string()))?;
+    Ok(Value::Text(text))
+}
+
+pub(super) fn record_row(filed: &Filed, number: RowNumber, link: Link) -> Stored<Row> {
+    let record = &filed.record;
     let flags = i64::from(filed.takes_slot) * TAKES_SLOT
         + i64::from(filed.is_verified) * VERIFIED
-        + i64::from(filed.suspense == Suspense::LoadFunds) * FUNDS_HELD;
-    let body =
-        serde_json::to_string(&filed.record).map_err(|error| StoreError(error.to_string()))?;
+        + i64::from(filed.suspense == Suspense::LoadFunds) * FUNDS_HELD
+        + i64::from(filed.suspense == Suspense::Refund) * REFUND_HELD
+        + i64::from(link.opens_slot) * OPENS_SLOT;
     Ok(vec![
-        Value::text(filed.record.card),
-        Value::Integer(slot_number(filed.slot())),
-        Value::text(filed.record.id),
+        Value::Integer(number),
+        link.previous.map_or(Value::Null, Value::Integer),
+        Value::text(record.card),
+        Value::Integer(filed.slot().number()),
+        Value::text(record.id),
         Value::text(filed.standing.disposition()),
         Value::Integer(flags),
-        Value::optional(filed.list()),
         Value::optional(filed.standing.reason()),
         Value::optional(filed.standing.backing()),
         Value::Integer(filed.ledger_entries),
         Value::Integer(filed.received),
-        Value::Text(body),
+        Value::optional(record.order.as_ref().map(|_| record.terminal)),
+        to_json(record)?,
     ])
 }
 
-pub(super) fn holder_account(holder: &str) -> Value {
-    Value::Text(format!("holder:{holder}"))
+/// Its row of `listed_records`, if it is on a list.
+pub(super) fn listed_row(filed: &Filed, number: RowNumber) -> Option<Row> {
+    let list = filed.list()?;
+    Some(vec![
+        Value::text(filed.record.card),
+        Value::Integer(number),
+        Value::text(list),
+        Value::Text(filed.position()),
+        Value::text(filed.record.id),
+    ])
 }
 
-pub(super) fn entry_row(entry: &Entry, merchant: &str) -> Vec<Value> {
-    let name = |account: &LedgerAccount| match account {
-        LedgerAccount::Float => Value::text("float"),
-        LedgerAccount::Suspense => Value::text("suspense"),
-        LedgerAccount::Overdraft => Value::text("overdraft"),
-        LedgerAccount::Holder(holder) => holder_account(holder),
-        LedgerAccount::Cash(terminal) => Value::Text(format!("cash:{terminal}")),
-        LedgerAccount::Merchant => Value::Text(format!("merchant:{merchant}")),
+/// The first and last value of each run.
+type Runs = Vec<(u32, u32)>;
+/// One item of the JSON list in `cards.counters`: the counter's number, its newest row, the values
+/// that are taken, and those that were reported and are not.
+type StoredCounter = (usize, RowNumber, Runs, Runs);
+
+pub(super) fn counters_column(summary: &CardSummary) -> Stored<Value> {
+    let runs = |values: &Values| {
+        values
+            .iter()
+            .map(|run| (*run.start(), *run.end()))
+            .collect()
     };
-    vec![
-        Value::text(entry.slot.card),
-        Value::Integer(slot_number(entry.slot)),
-        Value::text(entry.id),
-        Value::Integer(entry.step),
-        name(&entry.debit),
-        name(&entry.credit),
-        Value::Integer(entry.amount.fen().into()),
-        Value::text(entry.purpose),
-        Value::text(entry.day),
-        Value::text(entry.terminal),
-        Value::text(merchant),
-    ]
+    let stored = |(counter, used): (&CardCounter, &CounterSummary)| -> StoredCounter {
+        (
+            counter.number(),
+            used.newest_row,
+            runs(&used.taken),
+            runs(&used.untaken),
+        )
+    };
+    to_json(&summary.counters.iter().map(stored).collect::<Vec<_>>())
+}
+
+pub(super) fn read_counters(column: &Value) -> Option<CardSummary> {
+    let values = |runs: Runs| -> Option<Values> {
+        let run =
+            |(first, last)| (first <= last && last <= u16::MAX.into()).then_some(first..=last);
+        runs.into_iter().map(run).collect()
+    };
+    let stored: Vec<StoredCounter> = serde_json::from_str(column.str()?).ok()?;
+    let counter = |(number, newest_row, taken, untaken): StoredCounter| {
+        let summary = CounterSummary {
+            newest_row,
+            taken: values(taken)?,
+            untaken: values(untaken)?,
+        };
+        Some((*CardCounter::ALL.get(number)?, summary))
+    };
+    Some(CardSummary {
+        counters: stored.into_iter().map(counter).collect::<Option<_>>()?,
+    })
+}
+
+pub(super) fn card_row(card: Serial, summary: &CardSummary) -> Stored<Row> {
+    Ok(vec![
+        Value::text(card),
+        counters_column(summary)?,
+        Value::Integer(summary.has_gaps().into()),
+    ])
+}
+
+/// From a row that starts with `card` and `counters`.
+pub(super) fn read_card(row: &[Value]) -> Option<(Serial, CardSummary)> {
+    Some((row.first()?.parse()?, read_counters(row.get(1)?)?))
+}
+
+pub(super) fn read_slot(card: &Value, number: &Value) -> Option<Slot> {
+    Slot::numbered(card.parse()?, number.integer()?)
 }

@@ -1,78 +1,153 @@
 //! A database's connections, and its transactions.
 
-use super::{queries::Queries, schema, sql::Sql, sqlite, tables::Tables};
-use crate::error::StoreError;
+use super::{
+    head::Head,
+    migration,
+    schema::{self, CURRENT_VERSION},
+    sql::{Access, Queries, Sql},
+    sqlite::Sqlite,
+    tables::Tables,
+    years,
+};
+use crate::{
+    error::{StoreError, Stored},
+    progress::Progress,
+};
 use std::{
     path::Path,
     sync::{
-        Mutex, MutexGuard, PoisonError,
-        atomic::{AtomicUsize, Ordering},
+        Condvar, Mutex, PoisonError,
+        atomic::{AtomicI64, Ordering::Relaxed},
     },
 };
 
-type Connect = Box<dyn Fn() -> Result<Box<dyn Sql>, StoreError> + Send + Sync>;
-/// Empty until it is first used, and after its connection has failed.
-type Place = Option<Box<dyn Sql>>;
+type Connection = Box<dyn Sql + Send>;
+type Connect = Box<dyn Fn() -> Stored<Connection> + Send + Sync>;
+
+/// A place is empty until it is first used, and after its connection has failed.
+struct Pool {
+    free: Mutex<Vec<Option<Connection>>>,
+    freed: Condvar,
+}
+
+/// Goes back to its pool when it is dropped.
+struct Place<'a> {
+    pool: &'a Pool,
+    connection: Option<Connection>,
+}
+
+impl Pool {
+    fn new(places: usize) -> Self {
+        Self {
+            free: Mutex::new((0..places).map(|_| None).collect()),
+            freed: Condvar::new(),
+        }
+    }
+
+    fn take(&self) -> Place<'_> {
+        let free = self.free.lock().unwrap_or_else(PoisonError::into_inner);
+        let free = self.freed.wait_while(free, |free| free.is_empty());
+        Place {
+            pool: self,
+            connection: free.unwrap_or_else(PoisonError::into_inner).pop().flatten(),
+        }
+    }
+}
+
+impl Drop for Place<'_> {
+    fn drop(&mut self) {
+        let mut free = self
+            .pool
+            .free
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner);
+        free.push(self.connection.take());
+        self.pool.freed.notify_one();
+    }
+}
 
 pub struct Store {
     connect: Connect,
-    pool: Vec<Mutex<Place>>,
-    turn: AtomicUsize,
+    writers: Pool,
+    /// Their own, so that a long report holds up no load. Books in memory have none.
+    readers: Option<Pool>,
+    /// How many transactions can write at once.
+    pub(crate) most_writers: usize,
+    /// The newest year that this process knows to have begun.
+    year: AtomicI64,
 }
 
 impl Store {
-    /// Opens the file, or makes it.
-    pub fn sqlite(path: &Path) -> Result<Self, StoreError> {
-        let file = path.to_owned();
-        let opened = Self::with(1, Box::new(move || sqlite::open(Some(&file))));
-        opened.map_err(|error| StoreError(format!("{}: {}", path.display(), error.0)))
+    /// The version of the format that an opened store has.
+    pub const FORMAT: i64 = CURRENT_VERSION;
+
+    /// A PostgreSQL URL, or else the path of an SQLite file under `folder`, which is made if it is
+    /// not there. An older format is migrated first, which `progress` follows.
+    pub fn open(location: &str, folder: &Path, progress: Progress<'_>) -> Stored<Self> {
+        if location.starts_with("postgres://") || location.starts_with("postgresql://") {
+            return Self::postgres(location, folder)?.migrated(progress);
+        }
+        let path = folder.join(location);
+        let name = path.display().to_string();
+        let connect: Connect = Box::new(move || Ok(Box::new(Sqlite::open(Some(&path))?)));
+        let opened = Self::new(connect, 1, Some(3)).migrated(progress);
+        opened.map_err(|error| StoreError(format!("{name}: {}", error.0)))
     }
 
-    pub fn in_memory() -> Result<Self, StoreError> {
-        Self::with(1, Box::new(|| sqlite::open(None)))
+    pub fn in_memory() -> Stored<Self> {
+        let connect: Connect = Box::new(|| Ok(Box::new(Sqlite::open(None)?)));
+        Self::new(connect, 1, None).migrated(&mut |_, _| ())
     }
 
     #[cfg(feature = "postgres")]
-    pub fn postgres(url: &str) -> Result<Self, StoreError> {
-        use super::postgres::{CONNECTIONS, configure, open};
-        let config = configure(url)?;
-        Self::with(CONNECTIONS, Box::new(move || open(&config)))
+    fn postgres(url: &str, folder: &Path) -> Stored<Self> {
+        use super::postgres::{Address, Postgres};
+        let address = Address::parse(url, folder)?;
+        let connect: Connect = Box::new(move || Ok(Box::new(Postgres::open(&address)?)));
+        Ok(Self::new(connect, 8, Some(4)))
     }
 
     #[cfg(not(feature = "postgres"))]
-    pub fn postgres(_url: &str) -> Result<Self, StoreError> {
+    fn postgres(_url: &str, _folder: &Path) -> Stored<Self> {
         Err(StoreError(
             "it is PostgreSQL, which this build leaves out; turn on fenpos's feature `postgres`"
                 .into(),
         ))
     }
 
-    /// A PostgreSQL URL, or else the path of an SQLite file under `folder`.
-    pub fn open(location: &str, folder: &Path) -> Result<Self, StoreError> {
-        if location.starts_with("postgres://") || location.starts_with("postgresql://") {
-            Self::postgres(location)
-        } else {
-            Self::sqlite(&folder.join(location))
+    fn new(connect: Connect, writers: usize, readers: Option<usize>) -> Self {
+        Self {
+            connect,
+            writers: Pool::new(writers),
+            readers: readers.map(Pool::new),
+            most_writers: writers,
+            year: AtomicI64::new(0),
         }
     }
 
-    fn with(connections: usize, connect: Connect) -> Result<Self, StoreError> {
-        let store = Self {
-            connect,
-            pool: (0..connections).map(|_| Mutex::new(None)).collect(),
-            turn: AtomicUsize::new(0),
-        };
-        if !store.run(false, schema::is_current)? {
-            store.run(true, schema::migrate)?;
+    fn migrated(self, progress: Progress<'_>) -> Stored<Self> {
+        if self.run(Access::Read, schema::version)? < CURRENT_VERSION {
+            self.run(Access::WriteAlone, |sql| migration::migrate(sql, progress))?;
         }
-        Ok(store)
+        Ok(self)
+    }
+
+    /// Must come before a transaction that adds to the logs.
+    pub(crate) fn begin_year(&self, year: i64) -> Stored<()> {
+        if self.year.load(Relaxed) < year {
+            if self.run(Access::Read, years::newest)? < Some(year) {
+                self.run_here(Access::WriteAlone, |sql| years::begin(sql, year))?;
+            }
+            self.year.store(year, Relaxed);
+        }
+        Ok(())
     }
 
     pub(crate) fn read<T, E: From<StoreError>>(
         &self,
         work: impl FnOnce(&mut dyn Tables) -> Result<T, E>,
     ) -> Result<T, E> {
-        self.run(false, |sql| work(&mut Queries(sql)))
+        self.run_here(Access::Read, |sql| work(&mut Queries(sql)))
     }
 
     /// Commits all of `work`, or none.
@@ -80,48 +155,56 @@ impl Store {
         &self,
         work: impl FnOnce(&mut dyn Tables) -> Result<T, E>,
     ) -> Result<T, E> {
-        self.run(true, |sql| work(&mut Queries(sql)))
+        self.run_here(Access::Write, |sql| work(&mut Queries(sql)))
     }
 
-    fn run<T, E: From<StoreError>>(
+    /// The same, once every other writer on every host has finished.
+    pub(crate) fn transact_alone<T, E: From<StoreError>>(
         &self,
-        writes: bool,
+        work: impl FnOnce(&mut dyn Tables) -> Result<T, E>,
+    ) -> Result<T, E> {
+        self.run_here(Access::WriteAlone, |sql| work(&mut Queries(sql)))
+    }
+
+    /// Refuses books that have moved away, or have yet to arrive.
+    pub(super) fn run_here<T, E: From<StoreError>>(
+        &self,
+        access: Access,
         work: impl FnOnce(&mut dyn Sql) -> Result<T, E>,
     ) -> Result<T, E> {
-        let mut place = self.free_place()?;
-        let mut sql = self.begin(place.take(), writes)?;
+        self.run(access, |sql| {
+            Head::read(sql)?.require_here()?;
+            work(sql)
+        })
+    }
+
+    pub(super) fn run<T, E: From<StoreError>>(
+        &self,
+        access: Access,
+        work: impl FnOnce(&mut dyn Sql) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let readers = self.readers.as_ref().filter(|_| access == Access::Read);
+        let mut place = readers.unwrap_or(&self.writers).take();
+        let mut sql = self.begin(place.connection.take(), access)?;
         let result = work(&mut *sql).and_then(|value| {
             sql.batch("COMMIT")?;
             Ok(value)
         });
         if result.is_ok() || sql.batch("ROLLBACK").is_ok() {
-            *place = Some(sql);
+            place.connection = Some(sql);
         }
         result
     }
 
-    /// One that nobody is using, or else the next in turn.
-    fn free_place(&self) -> Result<MutexGuard<'_, Place>, StoreError> {
-        if let Some(free) = self.pool.iter().find_map(|place| place.try_lock().ok()) {
-            return Ok(free);
-        }
-        let turn = self.turn.fetch_add(1, Ordering::Relaxed) % self.pool.len();
-        let place = self
-            .pool
-            .get(turn)
-            .ok_or_else(|| StoreError("it has no connections".into()))?;
-        Ok(place.lock().unwrap_or_else(PoisonError::into_inner))
-    }
-
-    /// A connection from before the database restarted fails here, and is made anew.
-    fn begin(&self, kept: Place, writes: bool) -> Result<Box<dyn Sql>, StoreError> {
+    /// A connection from before a restart or a failover fails here, and is made anew.
+    fn begin(&self, kept: Option<Connection>, access: Access) -> Stored<Connection> {
         if let Some(mut sql) = kept
-            && sql.begin(writes).is_ok()
+            && sql.begin(access).is_ok()
         {
             return Ok(sql);
         }
         let mut sql = (self.connect)()?;
-        sql.begin(writes)?;
+        sql.begin(access)?;
         Ok(sql)
     }
 }

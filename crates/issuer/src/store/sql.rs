@@ -1,12 +1,14 @@
-//! One set of SQL over two databases. Only batches and locks differ between them.
+//! One set of SQL over two databases. Only batches, cursors and locks differ between them.
 
-use crate::error::StoreError;
+use crate::error::{StoreError, Stored};
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Value {
     Null,
     Integer(i64),
     Text(String),
+    /// For `= ANY($1)`. Its items are all integers, or all text.
+    List(Vec<Value>),
 }
 
 impl Value {
@@ -18,16 +20,24 @@ impl Value {
         value.map_or(Self::Null, Self::text)
     }
 
+    pub(super) fn count(count: impl TryInto<i64>) -> Self {
+        Self::Integer(count.try_into().unwrap_or(i64::MAX))
+    }
+
+    pub(super) fn integers(integers: impl IntoIterator<Item = i64>) -> Self {
+        Self::List(integers.into_iter().map(Self::Integer).collect())
+    }
+
+    pub(super) fn texts(texts: impl IntoIterator<Item = impl ToString>) -> Self {
+        Self::List(texts.into_iter().map(Self::text).collect())
+    }
+
     pub(super) fn integer(&self) -> Option<i64> {
         if let Self::Integer(integer) = self {
             Some(*integer)
         } else {
             None
         }
-    }
-
-    pub(super) fn count(count: impl TryInto<i64>) -> Self {
-        Self::Integer(count.try_into().unwrap_or(i64::MAX))
     }
 
     pub(super) fn parse<T: std::str::FromStr>(&self) -> Option<T> {
@@ -43,64 +53,77 @@ impl Value {
     }
 }
 
-pub(super) type Rows = Vec<Vec<Value>>;
+pub(super) type Row = Vec<Value>;
+
+/// How many rows a scan holds in memory.
+pub(super) const SCANNED_AT_ONCE: usize = 2000;
+
+/// What a transaction may do, and beside which others.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Access {
+    /// It sees the books as of one moment, and holds nobody up.
+    Read,
+    /// It runs beside other writers, and locks the cards that it works on.
+    Write,
+    /// No other writer runs until it ends.
+    WriteAlone,
+    /// For long work that no writer has to know of. Even one that must be alone does not wait for it.
+    Upkeep,
+}
+
+/// Takes each part of a scan, with the connection so that it can write meanwhile.
+pub(super) type Scanner<'a> = &'a mut dyn FnMut(&mut dyn Sql, Vec<Row>) -> Stored<()>;
 
 /// A connection. Statements number their parameters `$1`, `$2`…
-pub(super) trait Sql: Send {
-    fn batch(&mut self, statements: &str) -> Result<(), StoreError>;
-    fn begin(&mut self, writes: bool) -> Result<(), StoreError>;
-    fn query(&mut self, statement: &str, parameters: &[Value]) -> Result<Rows, StoreError>;
-    /// Inserts rows. Unless they are known to be new, each replaces the row that has its key.
-    fn write(&mut self, shape: &Shape, rows: &Rows, all_new: bool) -> Result<(), StoreError>;
-    /// These columns of the records with these cards and slots.
-    fn records_in(&mut self, columns: &str, slots: &[(String, i64)]) -> Result<Rows, StoreError>;
+pub(super) trait Sql {
+    fn batch(&mut self, statements: &str) -> Stored<()>;
+    fn begin(&mut self, access: Access) -> Stored<()>;
+    fn query(&mut self, statement: &str, parameters: &[Value]) -> Stored<Vec<Row>>;
+    /// Runs a query whose answer may not fit in memory.
+    fn scan(&mut self, statement: &str, each: Scanner<'_>) -> Stored<()>;
+    /// Adds new rows, each with all the table's columns.
+    fn append(&mut self, table: &str, rows: &[Row]) -> Stored<()>;
+    /// Adds rows that hold no null, in their order. `on_conflict` says what a known key does.
+    fn upsert(&mut self, table: &str, rows: &[Row], on_conflict: &str) -> Stored<()>;
     /// Keeps other hosts off these keys until the transaction ends.
-    fn lock(&mut self, keys: &[i64]) -> Result<(), StoreError>;
-    fn dialect(&self) -> &'static Dialect;
+    fn lock(&mut self, keys: &[i64]) -> Stored<()>;
+    fn engine(&self) -> Engine;
 
-    fn first(
-        &mut self,
-        statement: &str,
-        parameters: &[Value],
-    ) -> Result<Option<Value>, StoreError> {
-        Ok(self
-            .query(statement, parameters)?
-            .into_iter()
-            .next()
-            .and_then(|row| row.into_iter().next()))
+    fn execute(&mut self, statement: &str, parameters: &[Value]) -> Stored<()> {
+        self.query(statement, parameters).map(drop)
+    }
+
+    /// The first column of the first row.
+    fn first(&mut self, statement: &str, parameters: &[Value]) -> Stored<Option<Value>> {
+        let mut rows = self.query(statement, parameters)?.into_iter();
+        Ok(rows.next().and_then(|row| row.into_iter().next()))
+    }
+
+    fn has_row(&mut self, statement: &str, parameters: &[Value]) -> Stored<bool> {
+        Ok(self.first(statement, parameters)?.is_some())
+    }
+
+    fn integer(&mut self, statement: &str, parameters: &[Value]) -> Stored<Option<i64>> {
+        let found = self.first(statement, parameters)?;
+        Ok(found.and_then(|value| value.integer()))
     }
 }
 
-pub(super) struct Dialect {
-    pub(super) name_type: &'static str,
-    pub(super) keyed: &'static str,
-    /// Lists the tables.
-    pub(super) tables: &'static str,
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Engine {
+    Sqlite,
+    #[cfg_attr(not(feature = "postgres"), expect(dead_code))]
+    Postgres,
 }
 
-/// A table that is written in batches. Its key is its first `key` columns.
-pub(super) struct Shape {
-    pub(super) table: &'static str,
-    pub(super) key: usize,
-    /// Each column's name, and whether it is an integer.
-    pub(super) columns: &'static [(&'static str, bool)],
+/// The typed tables of one transaction, over its connection.
+pub(super) struct Queries<'a>(pub(super) &'a mut dyn Sql);
+
+pub(super) fn damaged() -> StoreError {
+    StoreError("a stored row is damaged; `fenpos issuer audit` says which".into())
 }
 
-impl Shape {
-    pub(super) fn on_conflict(&self, all_new: bool) -> String {
-        if all_new {
-            return String::new();
-        }
-        let names = self.columns.iter().map(|(name, _)| *name);
-        let key: Vec<&str> = names.clone().take(self.key).collect();
-        let rest: Vec<String> = names
-            .skip(self.key)
-            .map(|name| format!("{name} = excluded.{name}"))
-            .collect();
-        format!(
-            "ON CONFLICT ({}) DO UPDATE SET {}",
-            key.join(", "),
-            rest.join(", ")
-        )
-    }
+pub(super) fn decode<T>(rows: Vec<Row>, read: impl Fn(&[Value]) -> Option<T>) -> Stored<Vec<T>> {
+    let decoded: Option<Vec<T>> = rows.iter().map(|row| read(row)).collect();
+    decoded.ok_or_else(damaged)
 }

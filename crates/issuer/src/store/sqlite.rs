@@ -2,24 +2,30 @@
 
 use super::{
     schema,
-    sql::{Dialect, Rows, Shape, Sql, Value},
+    sql::{Access, Engine, Row, SCANNED_AT_ONCE, Scanner, Sql, Value},
 };
-use crate::error::StoreError;
+use crate::error::{StoreError, Stored};
 use rusqlite::{
-    CachedStatement, Connection,
+    Connection, params_from_iter,
     types::{Assign, ValueRef},
 };
-use std::{path::Path, time::Duration};
+use std::{borrow::Borrow, path::Path, time::Duration};
 
-const DIALECT: Dialect = Dialect {
-    name_type: "TEXT",
-    keyed: "WITHOUT ROWID",
-    tables: "SELECT name FROM sqlite_schema WHERE type = 'table'",
-};
+/// It owns its connection, except while a scan lends it out.
+pub(super) struct Sqlite<C = Connection>(C);
 
 impl From<rusqlite::Error> for StoreError {
     fn from(error: rusqlite::Error) -> Self {
         Self(error.to_string())
+    }
+}
+
+fn as_json(value: &Value) -> serde_json::Value {
+    match value {
+        Value::Null => serde_json::Value::Null,
+        Value::Integer(integer) => (*integer).into(),
+        Value::Text(text) => text.as_str().into(),
+        Value::List(items) => items.iter().map(as_json).collect(),
     }
 }
 
@@ -29,90 +35,105 @@ impl rusqlite::ToSql for Value {
             Self::Null => parameter.assign_null(),
             Self::Integer(integer) => integer.to_sql(parameter),
             Self::Text(text) => text.to_sql(parameter),
+            Self::List(_) => as_json(self).to_string().to_sql(parameter),
         }
     }
 }
 
-pub(super) fn open(path: Option<&Path>) -> Result<Box<dyn Sql>, StoreError> {
-    if let Some(path) = path.filter(|path| !path.exists()) {
-        // Another process may make it first, and any other failure shows again just below.
-        fenpos_input::create_private(path, &[]).ok();
-    }
-    let mut connection = path.map_or_else(Connection::open_in_memory, Connection::open)?;
-    connection.busy_timeout(Duration::from_secs(30))?;
-    connection.set_prepared_statement_cache_capacity(64);
-    schema::version(&mut connection)?;
-    connection.execute_batch(
-        "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;",
-    )?;
-    Ok(Box::new(connection))
-}
-
-fn collect(
-    statement: &mut CachedStatement<'_>,
-    parameters: impl rusqlite::Params,
-    found: &mut Rows,
-) -> Result<(), StoreError> {
-    let width = statement.column_count();
-    let mut rows = statement.query(parameters)?;
-    while let Some(row) = rows.next()? {
-        let value = |column: usize| match row.get_ref(column)? {
-            ValueRef::Integer(integer) => Ok(Value::Integer(integer)),
-            ValueRef::Null => Ok(Value::Null),
-            _ => row.get(column).map(Value::Text),
-        };
-        found.push((0..width).map(value).collect::<Result<_, _>>()?);
-    }
-    Ok(())
-}
-
-impl Sql for Connection {
-    fn batch(&mut self, statements: &str) -> Result<(), StoreError> {
-        Ok(self.execute_batch(statements)?)
-    }
-
-    fn begin(&mut self, writes: bool) -> Result<(), StoreError> {
-        self.batch(if writes { "BEGIN IMMEDIATE" } else { "BEGIN" })
-    }
-
-    fn query(&mut self, statement: &str, parameters: &[Value]) -> Result<Rows, StoreError> {
-        let mut found = Rows::new();
-        collect(
-            &mut self.prepare_cached(&statement.replace('$', "?"))?,
-            rusqlite::params_from_iter(parameters),
-            &mut found,
+impl Sqlite {
+    /// Without a path, it is in memory.
+    pub(super) fn open(path: Option<&Path>) -> Stored<Self> {
+        if let Some(path) = path.filter(|path| !path.exists()) {
+            // Another process may make it first, and any other failure shows again just below.
+            fenpos_input::create_private(path, &[]).ok();
+        }
+        let connection = path.map_or_else(Connection::open_in_memory, Connection::open)?;
+        connection.busy_timeout(Duration::from_secs(30))?;
+        connection.set_prepared_statement_cache_capacity(64);
+        let mut sqlite = Self(connection);
+        schema::version(&mut sqlite)?;
+        // A batch rewrites cards all over their table. The cache keeps those pages at hand, and a
+        // long log lets one checkpoint copy each of them once for several batches.
+        sqlite.batch(
+            "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;
+            PRAGMA cache_size = -24000; PRAGMA wal_autocheckpoint = 8000;
+            PRAGMA journal_size_limit = 67108864",
         )?;
-        Ok(found)
+        Ok(sqlite)
     }
 
-    fn write(&mut self, shape: &Shape, rows: &Rows, all_new: bool) -> Result<(), StoreError> {
-        let places = vec!["?"; shape.columns.len()].join(", ");
-        let mut statement = self.prepare_cached(&format!(
-            "INSERT INTO {} VALUES ({places}) {}",
-            shape.table,
-            shape.on_conflict(all_new)
-        ))?;
-        Ok(rows
-            .iter()
-            .try_for_each(|row| statement.execute(rusqlite::params_from_iter(row)).map(drop))?)
+    /// With no write-ahead log, so that the one file is whole as soon as it has committed.
+    pub(super) fn open_for_backup(path: &Path) -> Stored<Self> {
+        Ok(Self(Connection::open(path)?))
+    }
+}
+
+fn read_row(row: &rusqlite::Row<'_>) -> rusqlite::Result<Row> {
+    let value = |column: usize| match row.get_ref(column)? {
+        ValueRef::Integer(integer) => Ok(Value::Integer(integer)),
+        ValueRef::Null => Ok(Value::Null),
+        _ => row.get(column).map(Value::Text),
+    };
+    (0..row.as_ref().column_count()).map(value).collect()
+}
+
+impl<C: Borrow<Connection>> Sql for Sqlite<C> {
+    fn batch(&mut self, statements: &str) -> Stored<()> {
+        Ok(self.0.borrow().execute_batch(statements)?)
     }
 
-    fn records_in(&mut self, columns: &str, slots: &[(String, i64)]) -> Result<Rows, StoreError> {
-        let mut statement = self.prepare_cached(&format!(
-            "SELECT {columns} FROM records WHERE card = ? AND slot = ?"
-        ))?;
-        let mut found = Rows::new();
-        slots
-            .iter()
-            .try_for_each(|(card, slot)| collect(&mut statement, (card, slot), &mut found))?;
-        Ok(found)
+    fn begin(&mut self, access: Access) -> Stored<()> {
+        self.batch(match access {
+            Access::Read => "BEGIN",
+            Access::Write | Access::WriteAlone | Access::Upkeep => "BEGIN IMMEDIATE",
+        })
     }
 
-    fn lock(&mut self, _: &[i64]) -> Result<(), StoreError> {
+    fn query(&mut self, statement: &str, parameters: &[Value]) -> Stored<Vec<Row>> {
+        let statement = statement
+            .replace("= ANY($1)", "IN (SELECT value FROM json_each($1))")
+            .replace('$', "?");
+        let mut statement = self.0.borrow().prepare_cached(&statement)?;
+        let rows = statement.query_map(params_from_iter(parameters), read_row)?;
+        Ok(rows.collect::<Result<_, _>>()?)
+    }
+
+    fn scan(&mut self, statement: &str, each: Scanner<'_>) -> Stored<()> {
+        let connection: &Connection = self.0.borrow();
+        let mut statement = connection.prepare(statement)?;
+        let mut rows = statement.query_map([], read_row)?.fuse();
+        loop {
+            let part = rows.by_ref().take(SCANNED_AT_ONCE);
+            let part: Vec<Row> = part.collect::<Result<_, _>>()?;
+            if part.is_empty() {
+                return Ok(());
+            }
+            each(&mut Sqlite(connection), part)?;
+        }
+    }
+
+    fn append(&mut self, table: &str, rows: &[Row]) -> Stored<()> {
+        self.upsert(table, rows, "")
+    }
+
+    fn upsert(&mut self, table: &str, rows: &[Row], on_conflict: &str) -> Stored<()> {
+        let Some(first) = rows.first() else {
+            return Ok(());
+        };
+        let places = vec!["?"; first.len()].join(", ");
+        let statement = format!("INSERT INTO {table} VALUES ({places}) {on_conflict}");
+        let mut statement = self.0.borrow().prepare_cached(&statement)?;
+        for row in rows {
+            statement.execute(params_from_iter(row))?;
+        }
         Ok(())
     }
 
-    fn dialect(&self) -> &'static Dialect {
-        &DIALECT
+    fn lock(&mut self, _: &[i64]) -> Stored<()> {
+        Ok(())
+    }
+
+    fn engine(&self) -> Engine {
+        Engine::Sqlite
     }
 }

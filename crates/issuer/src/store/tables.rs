@@ -1,71 +1,106 @@
 //! All that the books ask of a database, inside one of its transactions.
+//!
+//! A list gives at most `most` items, in the order of the key that `after` is one of.
 
 use crate::{
     caller::Caller,
-    error::StoreError,
+    error::Stored,
     rules::{
-        filed::{CounterKind, Filed, List, Slot},
-        ledger::Entry,
-        worksheet::Change,
+        audit::{CardFile, Difference},
+        calendar::Calendar,
+        card_summary::{CardSummary, Cards},
+        filed::{Filed, List, RowNumber, Slot},
+        ledger::Line,
     },
 };
 use chrono::NaiveDate;
 use fenpos_messages::{Decision, TransactionId};
-use fenpos_pboc::{Account, Amount, Serial, TerminalId};
+use fenpos_pboc::{Serial, TerminalId};
+use std::collections::{BTreeMap, BTreeSet};
 
-pub(crate) type Stored<T> = Result<T, StoreError>;
+pub(crate) trait Tables:
+    RecordTables + LedgerTables + ListTables + PartyTables + CalendarTables + AuditTables
+{
+}
 
-pub(crate) trait Tables {
-    /// The records in these slots. Other hosts are kept off their cards until this transaction ends.
-    fn lock_slots(&mut self, slots: &[Slot]) -> Stored<Vec<Filed>>;
-    fn write_records(&mut self, records: &[&Filed], how: Change) -> Stored<()>;
-    /// The first record that has taken a later value of this slot's counter.
-    fn next_taken(&mut self, after: Slot) -> Stored<Option<Filed>>;
-    /// In the order of the counter.
-    fn records_of_counter(
-        &mut self,
-        card: Serial,
-        account: Account,
-        kind: CounterKind,
-    ) -> Stored<Vec<Filed>>;
-    fn records_of_card(&mut self, card: Serial) -> Stored<Vec<Filed>>;
-    /// A terminal's records that name an order, and where the next page starts if there may be one.
-    fn records_with_orders(
+impl<T> Tables for T where
+    T: RecordTables + LedgerTables + ListTables + PartyTables + CalendarTables + AuditTables
+{
+}
+
+pub(crate) trait RecordTables {
+    /// The cards of these slots, less those that are new to the books.
+    fn cards(&mut self, slots: &[Slot]) -> Stored<Cards>;
+    /// The same, and other hosts are kept off these cards until this transaction ends.
+    fn lock_cards(&mut self, slots: &[Slot]) -> Stored<Cards>;
+    fn card(&mut self, card: Serial) -> Stored<Cards>;
+    /// Each record of these slots as it stands now, in the order of slot and id.
+    fn records_in(&mut self, cards: &Cards, slots: &[Slot]) -> Stored<Vec<Filed>>;
+    /// Adds a row for each, and brings its card and its list up to date.
+    fn append_records(&mut self, cards: Cards, records: &[&Filed]) -> Stored<()>;
+    /// Makes a transaction that changed nothing wait for a synchronous standby all the same. What it
+    /// read may be a commit that the standby has yet to receive.
+    fn await_standby(&mut self) -> Stored<()>;
+    /// A terminal's rows that name an order, outdated ones too, by arrival and number.
+    fn rows_with_orders(
         &mut self,
         terminal: TerminalId,
-        received_since: i64,
-        after: Option<&str>,
+        after: (i64, RowNumber),
         most: usize,
-    ) -> Stored<(Vec<Filed>, Option<String>)>;
-    fn listed(&mut self, list: List, most: usize) -> Stored<Vec<Filed>>;
-    fn find_listed(&mut self, id: TransactionId) -> Stored<Option<Filed>>;
-    fn list_length(&mut self, list: List) -> Stored<i64>;
-    /// Counter values that no record has taken, between a card's first record and its last booked one.
-    fn gaps(&mut self, most: usize) -> Stored<Vec<Gap>>;
+    ) -> Stored<Vec<Filed>>;
+    fn cards_with_gaps(&mut self, from: Serial, most: usize) -> Stored<Vec<(Serial, CardSummary)>>;
+}
 
-    /// Keeps it once, however often it comes.
-    fn keep_unreadable(&mut self, unreadable: &Unreadable, text: &str, now: i64) -> Stored<()>;
-    /// Those that no operator has dismissed.
-    fn unreadable(&mut self, most: usize) -> Stored<Vec<Unreadable>>;
-    fn is_unreadable(&mut self, id: TransactionId) -> Stored<bool>;
-
-    fn append_entries(&mut self, entries: &[Entry]) -> Stored<()>;
-    /// Enters a payment into a holder's account, unless its reference is already used.
-    fn append_funding(&mut self, funding: &Funding<'_>) -> Stored<FundingOutcome>;
-    fn day_totals(&mut self, day: NaiveDate) -> Stored<Vec<DayTotal>>;
-    fn trial_balance(&mut self) -> Stored<Vec<AccountTotal>>;
-
+pub(crate) trait LedgerTables {
+    /// Of those that were ever enrolled.
+    fn merchants(
+        &mut self,
+        terminals: &BTreeSet<TerminalId>,
+    ) -> Stored<BTreeMap<TerminalId, String>>;
+    /// Adds them to the log, to the balances and to the day totals.
+    fn append_lines(&mut self, lines: &[Line]) -> Stored<()>;
+    fn use_reference(&mut self, funding: &Line) -> Stored<FundingOutcome>;
+    /// By merchant, terminal and purpose.
+    fn day_totals(
+        &mut self,
+        day: NaiveDate,
+        after: &[String; 3],
+        most: usize,
+    ) -> Stored<Vec<DayTotal>>;
+    /// By card, slot, id and step.
+    fn late_lines(
+        &mut self,
+        day: NaiveDate,
+        after: &(String, i64, String, i64),
+        most: usize,
+    ) -> Stored<Vec<Line>>;
+    fn trial_balance(&mut self, after: &str, most: usize) -> Stored<Vec<AccountTotal>>;
     /// Returns the account's balance in fen.
     fn open_account(&mut self, holder: &str) -> Stored<i64>;
     /// Returns the new balance. `None` if there is no such account, or it holds too little.
     fn change_balance(&mut self, holder: &str, fen: i64) -> Stored<Option<i64>>;
+}
+
+pub(crate) trait ListTables {
+    /// By `Filed::position`.
+    fn listed(&mut self, list: List, after: &str, most: usize) -> Stored<Vec<Filed>>;
+    fn find_listed(&mut self, id: TransactionId) -> Stored<Option<Filed>>;
+    fn list_length(&mut self, list: List) -> Stored<i64>;
+
+    /// Keeps it once, however often it comes.
+    fn keep_unreadable(&mut self, unreadable: &Unreadable, text: &str) -> Stored<()>;
+    /// Those that no operator has dismissed, by arrival and digest.
+    fn unreadable(&mut self, after: &(i64, String), most: usize) -> Stored<Vec<Unreadable>>;
+    fn is_unreadable(&mut self, id: TransactionId) -> Stored<bool>;
 
     fn record_decision(&mut self, decision: &KeptDecision<'_>) -> Stored<()>;
     /// Whether the newest decision on it was "paid".
     fn last_decision(&mut self, id: TransactionId) -> Stored<Option<bool>>;
     /// Oldest first.
     fn decisions_on_card(&mut self, card: Serial) -> Stored<Vec<(TransactionId, Decision)>>;
+}
 
+pub(crate) trait PartyTables {
     fn is_denied(&mut self, card: Serial) -> Stored<bool>;
     /// Returns how many cards that changed.
     fn change_deny_list(&mut self, cards: &[Serial], denied: bool, reason: &str) -> Stored<i64>;
@@ -73,14 +108,14 @@ pub(crate) trait Tables {
     /// Oldest first.
     fn deny_list_changes(&mut self, after: u64, most: usize) -> Stored<Vec<DenyEntry>>;
     /// Newest first.
-    fn denied(&mut self, most: usize) -> Stored<Vec<DenyEntry>>;
+    fn denied(&mut self, before: u64, most: usize) -> Stored<Vec<DenyEntry>>;
 
     fn caller(&mut self, token_hash: &str) -> Stored<Option<Caller>>;
     /// `false` if it has another live credential.
     fn enrol(&mut self, terminal: TerminalId, merchant: &str, token_hash: &str) -> Stored<bool>;
     /// `false` if it was never enrolled.
     fn revoke(&mut self, terminal: TerminalId) -> Stored<bool>;
-    fn terminals(&mut self) -> Stored<Vec<Enrolment>>;
+    fn terminals(&mut self, after: &str, most: usize) -> Stored<Vec<Enrolment>>;
     /// Notes that the terminal has nothing older than `now` still to send.
     fn note_drained(&mut self, terminal: TerminalId, now: i64) -> Stored<()>;
     /// The earliest such moment of any live terminal. `None` unless `member` is one of them.
@@ -91,9 +126,20 @@ pub(crate) trait Tables {
     fn revoke_operator(&mut self, name: &str) -> Stored<bool>;
 }
 
-pub(crate) struct Gap {
-    pub(crate) first: Slot,
-    pub(crate) last: Slot,
+pub(crate) trait CalendarTables {
+    fn calendar(&mut self) -> Stored<Calendar>;
+    /// Stores its zone and its cut-off.
+    fn set_business_day(&mut self, calendar: &Calendar) -> Stored<()>;
+    fn close_through(&mut self, closing: &Closing) -> Stored<()>;
+    fn closings(&mut self, after: Option<NaiveDate>, most: usize) -> Stored<Vec<Closing>>;
+}
+
+pub(crate) trait AuditTables {
+    fn count_cards(&mut self) -> Stored<u64>;
+    /// Gives all that is stored of every card, some cards at a time.
+    fn each_card(&mut self, each: &mut dyn FnMut(Vec<CardFile>) -> Stored<()>) -> Stored<()>;
+    /// Gives each balance or total that is not the sum of its entries.
+    fn each_wrong_sum(&mut self, each: &mut dyn FnMut(Difference)) -> Stored<()>;
 }
 
 /// An upload that has no place among a card's records.
@@ -102,17 +148,11 @@ pub(crate) struct Unreadable {
     pub(crate) digest: String,
     pub(crate) sender: String,
     pub(crate) reason: String,
-}
-
-pub(crate) struct Funding<'a> {
-    pub(crate) reference: &'a str,
-    pub(crate) holder: &'a str,
-    pub(crate) amount: Amount,
-    pub(crate) day: NaiveDate,
+    pub(crate) received: i64,
 }
 
 pub(crate) enum FundingOutcome {
-    Entered,
+    New,
     Repeated,
     ReferenceTaken,
 }
@@ -123,6 +163,16 @@ pub(crate) struct DayTotal {
     pub(crate) purpose: String,
     pub(crate) count: i64,
     pub(crate) fen: i64,
+    /// The part of those that belongs to an earlier day, which was closed.
+    pub(crate) late_count: i64,
+    pub(crate) late_fen: i64,
+}
+
+/// An operator's closing of a day, and of every day before it.
+pub(crate) struct Closing {
+    pub(crate) day: NaiveDate,
+    pub(crate) by: String,
+    pub(crate) time: i64,
 }
 
 pub(crate) struct AccountTotal {

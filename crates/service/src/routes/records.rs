@@ -4,7 +4,9 @@ use super::handling::{Rejection, Reply, blocking};
 use crate::{shared::Shared, uploader};
 use axum::{
     Json,
-    extract::{Path, Query, State, rejection::QueryRejection},
+    extract::{Path, Query, RawQuery, State, rejection::QueryRejection},
+    http::header::LINK,
+    response::{IntoResponse, Response},
 };
 use chrono::{DateTime, FixedOffset, NaiveTime};
 use fenpos_journal::{Search, Shift, Total};
@@ -45,34 +47,41 @@ pub(super) struct SearchQuery {
     status: Option<Status>,
     /// 100 by default, and at most 1000.
     limit: Option<u32>,
+    /// From the `Link` header of the page before.
+    before: Option<i64>,
 }
 
-/// Search the journal, newest first.
+/// Search the journal, newest first. If there are more, the `Link` header has the next page.
 #[utoipa::path(get, path = "/v1/transactions", params(SearchQuery), security(("token" = [])),
     responses((status = 200, body = Vec<Transaction>), (status = "4XX", body = Problem)))]
 pub(super) async fn search(
     State(shared): State<Arc<Shared>>,
+    RawQuery(as_given): RawQuery,
     query: Result<Query<SearchQuery>, QueryRejection>,
-) -> Reply<Vec<Transaction>> {
+) -> Result<Response, Rejection> {
     let Query(query) = query.map_err(Failure::usage)?;
     let most = query.limit.unwrap_or(100).min(MOST_RESULTS);
+    let before = query.before.unwrap_or(i64::MAX);
     let search = Search {
         text: query.search,
         status: query.status,
     };
     // A search may read the whole journal, so it has a connection of its own and holds up no sale.
-    blocking(&shared, move |shared| {
-        Ok(Json(
-            shared
-                .home
-                .journal()?
-                .newest(&search, most)?
-                .iter()
-                .map(Transaction::from)
-                .collect(),
-        ))
+    let (found, next) = blocking(&shared, move |shared| {
+        Ok(shared.home.journal()?.older_than(before, &search, most)?)
     })
-    .await
+    .await?;
+    let link = next.map(|next| {
+        let kept = as_given.iter().flat_map(|query| query.split('&'));
+        let kept = kept.filter(|pair| !pair.is_empty() && !pair.starts_with("before="));
+        let kept: String = kept.map(|pair| format!("&{pair}")).collect();
+        [(
+            LINK,
+            format!("</v1/transactions?before={next}{kept}>; rel=\"next\""),
+        )]
+    });
+    let found: Vec<Transaction> = found.iter().map(Transaction::from).collect();
+    Ok((link, Json(found)).into_response())
 }
 
 /// A transaction as it stands now.
