@@ -153,7 +153,11 @@ async fn upload(
     }
     let mut turn = None;
     if upload.records.len() > URGENT_RECORDS {
-        turn = Arc::clone(&host.batches).acquire_owned().await.ok();
+        let parts = host.books.parts_for(upload.records.len()) as u32;
+        turn = Arc::clone(&host.batches)
+            .acquire_many_owned(parts)
+            .await
+            .ok();
     }
     let receipts = host
         .run(move |books| {
@@ -360,7 +364,7 @@ struct Description;
 
 pub fn routes(books: Arc<Books>) -> Router {
     let host = Host {
-        batches: Arc::new(Semaphore::new(books.most_batches_at_once())),
+        batches: Arc::new(Semaphore::new(books.most_parts_at_once())),
         books,
         counts: Arc::default(),
     };

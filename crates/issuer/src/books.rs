@@ -80,7 +80,7 @@ pub(crate) fn make_answer_durable(
     sheet: &Worksheet,
     tables: &mut dyn Tables,
 ) -> Result<(), BooksError> {
-    if sheet.changed().is_empty() {
+    if !sheet.has_changes() {
         tables.await_standby()?;
     }
     Ok(())
@@ -143,12 +143,6 @@ impl Books {
             write_changes(tables, sheet, now)?;
             Ok(result)
         })
-    }
-
-    /// How many batches are worth clearing at once: enough to verify one while another is written,
-    /// and few enough to leave loads a connection.
-    pub fn most_batches_at_once(&self) -> usize {
-        (self.store.most_writers * 3 / 4).max(2)
     }
 
     /// Whose credential has this hash.

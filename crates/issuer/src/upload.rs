@@ -4,28 +4,104 @@ use crate::{
     books::{Books, make_answer_durable},
     caller::Caller,
     error::BooksError,
-    parallel::on_every_core,
+    parallel::{CORES, on_every_core, side_by_side},
     rules::{clearing::clear, filed::Slot, validity::fault_in, worksheet::Worksheet},
-    store::tables::Unreadable,
+    store::tables::{Unreadable, lock_of},
 };
 use fenpos_messages::{Disposition, Receipt, Record, TransactionId, Verification, sha256_hex};
+use fenpos_pboc::TerminalId;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
 const LONGEST_REASON: usize = 300;
+/// Fewer records than this do not repay a database transaction of their own.
+const SMALLEST_PART: usize = 200;
 
-/// Gives each record's receipt, or none if it contradicts an earlier edition of itself.
-fn clear_batch(sheet: &mut Worksheet, batch: &[(&Record, Verification)]) -> Vec<Option<Receipt>> {
-    let taken: Vec<Option<&Record>> = batch
-        .iter()
-        .map(|(record, checked)| clear(sheet, record, *checked).ok().map(|()| *record))
-        .collect();
+/// A record whose MACs have been checked, and its place in its batch.
+#[derive(Clone, Copy)]
+struct Checked<'a> {
+    place: usize,
+    record: &'a Record,
+    macs: Verification,
+}
+
+/// With no receipt if it contradicts an earlier edition of itself.
+type Cleared<'a> = (Checked<'a>, Option<Receipt>);
+
+fn clear_all<'a>(sheet: &mut Worksheet, batch: &[Checked<'a>]) -> Vec<Cleared<'a>> {
+    let is_taken = |checked: &Checked<'_>| clear(sheet, checked.record, checked.macs).is_ok();
+    let taken: Vec<bool> = batch.iter().map(is_taken).collect();
     // Receipts are made last, because a later record of the batch can settle an earlier one.
-    let receipt = |record: &Record| Some(sheet.find(record)?.receipt(record.edition));
-    taken.into_iter().map(|record| receipt(record?)).collect()
+    let with_receipt = |(checked, is_taken): (&Checked<'a>, bool)| {
+        let filed = sheet.find(checked.record).filter(|_| is_taken);
+        (
+            *checked,
+            filed.map(|filed| filed.receipt(checked.record.edition)),
+        )
+    };
+    batch.iter().zip(taken).map(with_receipt).collect()
 }
 
 impl Books {
+    /// How many parts of batches are worth clearing at once: enough to verify one while another is
+    /// written, and few enough to leave loads a connection.
+    pub fn most_parts_at_once(&self) -> usize {
+        (self.store.most_writers * 3 / 4).max(2)
+    }
+
+    /// Where the database has several writers, a large batch is cleared in parts, one for each core.
+    pub fn parts_for(&self, records: usize) -> usize {
+        let most = CORES.min(self.store.most_writers / 2);
+        (records / SMALLEST_PART).min(most).max(1)
+    }
+
+    /// Cards share nothing but totals, so parts with different cards can be committed apart.
+    fn clear_batch<'a>(
+        &self,
+        batch: &[Checked<'a>],
+        drained: Option<TerminalId>,
+    ) -> Result<Vec<Cleared<'a>>, BooksError> {
+        let count = self.parts_for(batch.len());
+        if count == 1 {
+            return self.clear_part(batch, drained);
+        }
+        let part = |number: usize| {
+            let is_its =
+                |checked: &&Checked<'_>| lock_of(checked.record.card) as usize % count == number;
+            Vec::from_iter(batch.iter().filter(is_its).copied())
+        };
+        let mut cleared = Vec::with_capacity(batch.len());
+        for part in side_by_side(&Vec::from_iter(0..count), |number| {
+            self.clear_part(&part(*number), None)
+        }) {
+            cleared.extend(part?);
+        }
+        cleared.sort_by_key(|(checked, _)| checked.place);
+        if drained.is_some() {
+            self.clear_part(&[], drained)?;
+        }
+        Ok(cleared)
+    }
+
+    /// `drained` names a terminal that has nothing older than these still to send.
+    fn clear_part<'a>(
+        &self,
+        part: &[Checked<'a>],
+        drained: Option<TerminalId>,
+    ) -> Result<Vec<Cleared<'a>>, BooksError> {
+        let slots = part.iter().flat_map(|checked| Slot::all_of(checked.record));
+        self.work_on(slots, |sheet, tables| {
+            if let Some(terminal) = drained {
+                tables.note_drained(terminal, sheet.now)?;
+            }
+            let cleared = clear_all(sheet, part);
+            if !part.is_empty() {
+                make_answer_durable(sheet, tables)?;
+            }
+            Ok(cleared)
+        })
+    }
+
     /// Takes records as they came over the wire. One that cannot be read is kept as it is.
     pub fn upload_raw(
         &self,
@@ -64,24 +140,20 @@ impl Books {
             match (verified, fault_in(record)) {
                 (Err(BooksError::Forbidden(fault)), _) => unfit.push((record, fault)),
                 (_, Some(fault)) => unfit.push((record, fault.into())),
-                (checked, None) => batch.push((record, checked?)),
+                (macs, None) => batch.push(Checked {
+                    place: batch.len(),
+                    record,
+                    macs: macs?,
+                }),
             }
         }
 
-        let slots = batch.iter().flat_map(|(record, _)| Slot::all_of(record));
-        let cleared = self.work_on(slots, |sheet, tables| {
-            if let (Caller::Terminal(terminal), true) = (caller, drained) {
-                tables.note_drained(*terminal, sheet.now)?;
-            }
-            let receipts = clear_batch(sheet, &batch);
-            if !batch.is_empty() {
-                make_answer_durable(sheet, tables)?;
-            }
-            Ok(receipts)
-        })?;
-
+        let drained_terminal = match caller {
+            Caller::Terminal(terminal) if drained => Some(*terminal),
+            _ => None,
+        };
         let mut receipts = Vec::with_capacity(records.len());
-        for ((record, _), receipt) in batch.into_iter().zip(cleared) {
+        for (Checked { record, .. }, receipt) in self.clear_batch(&batch, drained_terminal)? {
             let Some(mut receipt) = receipt else {
                 unfit.push((record, "it contradicts an earlier edition of itself".into()));
                 continue;

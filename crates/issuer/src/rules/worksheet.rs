@@ -87,6 +87,10 @@ impl Worksheet {
         self.records.push(filed);
     }
 
+    pub(crate) fn has_changes(&self) -> bool {
+        !self.changed.is_empty()
+    }
+
     /// New ones are in the order of their arrival.
     pub(crate) fn changed(&self) -> Vec<&Filed> {
         self.changed

@@ -6,7 +6,7 @@
 use super::{
     columns::{OPENS_SLOT, card_row, listed_row, read_card, read_record, read_slot, record_row},
     sql::{Engine, Queries, Row, Sql, Value, decode},
-    tables::RecordTables,
+    tables::{RecordTables, lock_of},
     years,
 };
 use crate::{
@@ -20,9 +20,6 @@ use fenpos_messages::TransactionId;
 use fenpos_pboc::{Serial, TerminalId};
 use std::collections::{BTreeMap, BTreeSet};
 
-/// Cards share this many locks, so that a large batch cannot fill PostgreSQL's lock table. Hosts of
-/// different versions must agree on it.
-const CARD_LOCKS: u64 = 1021;
 /// Rows read by one query, so that a batch of long histories stays in bounded memory.
 const MOST_LINKS_AT_ONCE: usize = 20_000;
 
@@ -152,9 +149,8 @@ pub(super) fn append(sql: &mut dyn Sql, mut cards: Cards, records: &[&Filed]) ->
 
 impl RecordTables for Queries<'_> {
     fn lock_cards(&mut self, slots: &[Slot]) -> Stored<Cards> {
-        let lock_of = |slot: &Slot| (u64::from_be_bytes(slot.card.factor().0) % CARD_LOCKS) as i64;
         // In order, so that two hosts cannot deadlock.
-        let locks: BTreeSet<i64> = slots.iter().map(lock_of).collect();
+        let locks: BTreeSet<i64> = slots.iter().map(|slot| lock_of(slot.card)).collect();
         self.0.lock(&Vec::from_iter(locks))?;
         self.cards(slots)
     }

@@ -18,6 +18,12 @@ use fenpos_messages::{Decision, TransactionId};
 use fenpos_pboc::{Serial, TerminalId};
 use std::collections::{BTreeMap, BTreeSet};
 
+/// Cards share 1021 locks, so that a large batch cannot fill PostgreSQL's lock table. Hosts of
+/// different versions must agree on this.
+pub(crate) fn lock_of(card: Serial) -> i64 {
+    (u64::from_be_bytes(card.factor().0) % 1021) as i64
+}
+
 pub(crate) trait Tables:
     RecordTables + LedgerTables + ListTables + PartyTables + CalendarTables + AuditTables
 {
