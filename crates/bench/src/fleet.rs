@@ -5,7 +5,7 @@ use crate::{
     figure::Figure,
     lane::keys,
     server::Server,
-    timing::failed,
+    timing::{failed, percentile},
     trade::{Trade, terminal},
 };
 use fenpos_issuer::{Caller, Instruction};
@@ -125,14 +125,6 @@ impl Fleet<'_> {
             uploaded.map(|_| (time, waits))
         })
     }
-}
-
-fn percentile(times: &mut [Duration], percent: usize) -> Duration {
-    times.sort_unstable();
-    times
-        .get(times.len() * percent / 100)
-        .copied()
-        .unwrap_or_default()
 }
 
 pub(crate) fn measure(

@@ -17,17 +17,25 @@ pub(crate) fn race(
     mut work: impl FnMut() -> Result<()>,
     mut floor: impl FnMut() -> Result<()>,
 ) -> Result<(Duration, Duration)> {
-    let time = |work: &mut dyn FnMut() -> Result<()>| {
-        let start = Instant::now();
-        (0..each)
-            .try_for_each(|_| work())
-            .map(|()| start.elapsed() / each)
-    };
     let (mut works, mut floors): (Vec<_>, Vec<_>) = (0..rounds)
-        .map(|_| Ok((time(&mut work)?, time(&mut floor)?)))
+        .map(|_| Ok((time_each(each, &mut work)?, time_each(each, &mut floor)?)))
         .collect::<Result<_>>()?;
-    let median = |times: &mut Vec<Duration>| *times.select_nth_unstable(rounds as usize / 2).1;
-    Ok((median(&mut works), median(&mut floors)))
+    Ok((percentile(&mut works, 50), percentile(&mut floors, 50)))
+}
+
+/// The mean of so many runs.
+pub(crate) fn time_each(runs: u32, work: &mut dyn FnMut() -> Result<()>) -> Result<Duration> {
+    let start = Instant::now();
+    (0..runs).try_for_each(|_| work())?;
+    Ok(start.elapsed() / runs)
+}
+
+pub(crate) fn percentile(times: &mut [Duration], percent: usize) -> Duration {
+    times.sort_unstable();
+    times
+        .get(times.len() * percent / 100)
+        .copied()
+        .unwrap_or_default()
 }
 
 /// Not a number where there is no /proc.
