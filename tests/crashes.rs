@@ -1,6 +1,6 @@
 //! The real program, killed or starved of disk, over a real SQLite file.
 
-use crate::support::{PROGRAM, Run, Shop, Tampered, tool};
+use crate::support::{PROGRAM, Run, Shop, Tampered, killed_at, tool};
 use fenpos_reader::Shared;
 use serde_json::json;
 use std::process::{Child, Command, Stdio};
@@ -79,17 +79,8 @@ fn a_kill_at_each_exchange_is_recovered() {
 fn a_kill_at_each_disk_sync_is_recovered() {
     for sale in SALES {
         let killed = (1..).take_while(|sync| {
-            let (shop, mut strace) = (Shop::loaded(), Command::new("strace"));
-            shop.prepare(&mut strace);
-            strace.args([
-                "-o",
-                "/dev/null",
-                "-e",
-                &format!("inject=fsync:signal=KILL:when={sync}"),
-                PROGRAM,
-            ]);
-            let was_killed =
-                Run::of(strace.args(sale.0.split(' ')).args(["--order", "A"])).code != 0;
+            let shop = Shop::loaded();
+            let was_killed = killed_at(&shop, "fsync", *sync, &format!("{} --order A", sale.0));
             assert_recovers(&shop, sale, &format!("{}, sync {sync}", sale.0));
             was_killed
         });

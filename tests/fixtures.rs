@@ -10,10 +10,9 @@
 
 use crate::{
     service::Station,
-    support::{PROGRAM, Run, Shop, holds, repository},
+    support::{Shop, holds, killed_at, repository},
 };
 use serde_json::json;
-use std::process::Command;
 
 fn copy_of(version: &str) -> Shop {
     let shop = Shop::empty();
@@ -105,13 +104,11 @@ fn a_journal_of_format_2_keeps_its_pruned_orders_its_last_card_and_its_events() 
 fn a_migration_that_crashes_at_any_write_is_taken_up_again() {
     for call in ["pwrite64", "fsync"] {
         let killed = (1..).take_while(|nth| {
-            let (shop, mut strace) = (copy_of("1"), Command::new("strace"));
-            shop.prepare(&mut strace);
-            let kill = format!("inject={call}:signal=KILL:when={nth}");
-            let run = Run::of(strace.args(["-o", "/dev/null", "-e", &kill, PROGRAM, "journal"]));
+            let shop = copy_of("1");
+            let was_killed = killed_at(&shop, call, *nth, "journal");
             assert_journal_is_whole(&shop, 6);
             shop.ok("purchase 1 --order NEW");
-            run.code != 0
+            was_killed
         });
         assert!(killed.count() >= 2, "{call}");
     }

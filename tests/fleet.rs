@@ -1,6 +1,6 @@
-//! Fifty terminals and two hosts on one PostgreSQL, while a host is killed and the database crashes.
+//! Fifty terminals and two hosts on PostgreSQL, while hosts and databases die.
 
-use crate::support::{Cluster, HOLDER, PIN, Server, Shop, eventually, port_to};
+use crate::support::{Cluster, HOLDER, Http, PIN, Server, Shop, eventually, port_to};
 use chrono::{DateTime, FixedOffset, Local};
 use fenpos_card_sim::Dialect;
 use fenpos_cos::Simulator;
@@ -13,17 +13,18 @@ use fenpos_pboc::{Account, Amount, TerminalId, scheme::Scheme};
 use fenpos_psam_sim::Psam;
 use fenpos_reader::{Peer, Shared, SimReader};
 use fenpos_terminal::{Operation, Policy, Request, Terminal, Transaction, Unattended, settle};
-use serde_json::json;
+use serde_json::{Value, json};
 use std::{
     sync::{
         Arc, Barrier,
-        atomic::{AtomicU32, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU32, Ordering::Relaxed},
     },
     time::Duration,
 };
 
 const TERMINALS: u8 = 50;
 const SALES_EACH: u32 = 120;
+const PRICE: u32 = 7;
 
 struct WallClock;
 
@@ -123,6 +124,31 @@ impl Till {
             .status()
     }
 
+    fn load(&mut self, fen: u32, holder: Option<&str>) -> Status {
+        self.run(Operation::Load {
+            amount: Amount::from_fen(fen),
+            account: Account::Purse,
+            holder: holder.map(Into::into),
+        })
+    }
+
+    fn sell(&mut self, sales: u32) {
+        for _ in 0..sales {
+            let purchase = Operation::Purchase {
+                amount: Amount::from_fen(PRICE),
+                account: Account::Purse,
+            };
+            assert_eq!(self.run(purchase), Status::Approved);
+        }
+    }
+
+    /// Sends its outbox, which a record leaves for good once its receipt has come.
+    fn try_to_settle(&self) -> Option<()> {
+        let settled = settle(&*self.journal, &*self.client, &WallClock).unwrap();
+        assert_eq!(settled.rejected, []);
+        (settled.pending == 0).then_some(())
+    }
+
     /// Sends every record three times, in any order, whether or not the upload gets through.
     fn upload_carelessly(&self, seed: u8, uploads: &AtomicU32) {
         let mut records: Vec<Record> = self
@@ -144,11 +170,10 @@ impl Till {
     }
 }
 
-#[test]
-#[ignore = "needs postgresql"]
-fn every_record_is_booked_exactly_once_and_the_ledger_balances() {
-    let (cluster, mut bank) = (Cluster::start(), Shop::empty());
-    bank.variables.push(("FENPOS_DATABASE", cluster.url()));
+/// The bank's home, its two hosts, and their terminals. A holder `H` has 200.00.
+fn open_fleet(database: String) -> (Shop, [Server; 2], Vec<Till>) {
+    let mut bank = Shop::empty();
+    bank.variables.push(("FENPOS_DATABASE", database));
     for line in [
         "keys generate keys.toml",
         "issuer open-account H",
@@ -156,12 +181,40 @@ fn every_record_is_booked_exactly_once_and_the_ledger_balances() {
     ] {
         bank.ok(line);
     }
-    let [first, second] =
-        [(); 2].map(|()| Server::start(&bank, "issuer serve --listen 127.0.0.1:0"));
-    let urls = [first.address.clone(), second.address.clone()];
-    let tills: Vec<Till> = (1..=TERMINALS)
+    let hosts = [(); 2].map(|()| Server::start(&bank, "issuer serve --listen 127.0.0.1:0"));
+    let urls = hosts.each_ref().map(|host| host.address.clone());
+    let tills = (1..=TERMINALS)
         .map(|number| Till::enrol(&bank, number, urls.clone()))
         .collect();
+    (bank, hosts, tills)
+}
+
+/// `sales` has what each terminal sold, and `loaded` is in fen.
+fn assert_books_are_right(bank: &Shop, sales: &[u32], loaded: u32) {
+    let ledger = bank.ok("issuer ledger").lines();
+    for (sold, number) in sales.iter().zip(1..) {
+        let is_its = |row: &&Value| row["account"] == format!("merchant:m{number}");
+        assert_eq!(
+            ledger.iter().find(is_its).unwrap()["credit_fen"],
+            sold * PRICE
+        );
+    }
+    let spent = sales.iter().sum::<u32>() * PRICE;
+    assert_eq!(bank.ledger("float"), i64::from(loaded) - i64::from(spent));
+    assert_eq!(bank.ledger("suspense"), 0);
+    for list in ["parked", "doubts", "gaps"] {
+        assert_eq!(bank.ok(&format!("issuer {list}")).out, "", "{list}");
+    }
+    bank.run("issuer audit").is(0, json!({ "differences": 0 }));
+}
+
+#[test]
+#[ignore = "needs postgresql and pgbouncer"]
+fn every_record_is_booked_exactly_once_behind_a_pooler_while_a_host_and_the_database_crash() {
+    let cluster = Cluster::start();
+    let pooler = cluster.pooler();
+    let (bank, [first, _second], tills) = open_fleet(pooler.url.clone());
+    let first_address = first.address.replace("http://", "");
 
     let (together, uploads, loads) = (
         &Barrier::new(TERMINALS.into()),
@@ -172,27 +225,14 @@ fn every_record_is_booked_exactly_once_and_the_ledger_balances() {
         for (mut till, seed) in tills.into_iter().zip(0..) {
             scope.spawn(move || {
                 together.wait();
-                let load = Operation::Load {
-                    amount: Amount::from_fen(1000),
-                    account: Account::Purse,
-                    holder: Some("H".into()),
-                };
-                loads.fetch_add((till.run(load) == Status::Approved).into(), Relaxed);
-                let purchase = Operation::Purchase {
-                    amount: Amount::from_fen(7),
-                    account: Account::Purse,
-                };
-                let paid = (0..SALES_EACH)
-                    .filter(|_| till.run(purchase.clone()) == Status::Approved)
-                    .count();
+                loads.fetch_add(
+                    (till.load(1000, Some("H")) == Status::Approved).into(),
+                    Relaxed,
+                );
+                till.sell(SALES_EACH);
                 together.wait();
-                assert_eq!(paid, SALES_EACH as usize);
                 till.upload_carelessly(seed, uploads);
-                let settled = eventually("settlement", || {
-                    Some(settle(&*till.journal, &*till.client, &WallClock).unwrap())
-                        .filter(|done| done.pending == 0)
-                });
-                assert_eq!(settled.rejected, []);
+                eventually("settlement", || till.try_to_settle());
             });
         }
         let reach =
@@ -201,38 +241,74 @@ fn every_record_is_booked_exactly_once_and_the_ledger_balances() {
         drop(first);
         reach(120);
         cluster.control("restart");
-        let _again = Server::start(
-            &bank,
-            &format!("issuer serve --listen {}", urls[0].replace("http://", "")),
-        );
+        eventually("the pooler", || {
+            (bank.run("issuer closings").code == 0).then_some(())
+        });
+        let _again = Server::start(&bank, &format!("issuer serve --listen {first_address}"));
         reach(700);
     });
+    assert_eq!((loads.load(Relaxed), bank.ledger("holder")), (20, 0));
+    assert_books_are_right(&bank, &[SALES_EACH; TERMINALS as usize], 20_000);
+}
 
-    let (loaded, spent) = (
-        i64::from(loads.load(Relaxed)) * 1000,
-        i64::from(SALES_EACH * 7),
-    );
-    assert_eq!(
-        [loaded, bank.ledger("holder"), bank.ledger("suspense")],
-        [20_000, 0, 0]
-    );
-    assert_eq!(bank.ledger("float"), loaded - spent * i64::from(TERMINALS));
-    let purchases: Vec<_> = bank
-        .ok("issuer ledger")
-        .lines()
-        .into_iter()
-        .filter(|row| row["account"].as_str().unwrap().starts_with("merchant"))
-        .collect();
-    assert!(
-        purchases.len() == usize::from(TERMINALS)
-            && purchases
-                .iter()
-                .all(|row| row["credit_fen"] == json!(spent)),
-        "{purchases:?}"
-    );
-    assert!(
-        ["parked", "doubts", "gaps"]
-            .iter()
-            .all(|list| bank.ok(&format!("issuer {list}")).out.is_empty())
-    );
+#[test]
+#[ignore = "needs postgresql"]
+fn a_standby_takes_over_from_a_primary_that_dies_in_mid_batch() {
+    const SALES_A_BATCH: u32 = 10;
+    let primary = Cluster::start();
+    let standby = primary.synchronous_standby();
+    // The standby is named first, so that the hosts must pass it over.
+    let (bank, mut hosts, tills) = open_fleet(format!(
+        "postgres://fenpos@127.0.0.1:{},127.0.0.1:{}/postgres?target_session_attrs=read-write",
+        standby.port, primary.port
+    ));
+
+    let (settled, is_over) = (&AtomicU32::new(0), &AtomicBool::new(false));
+    let trade = |mut till: Till, seed: u8| {
+        let (mut sales, mut loaded) = (0, 0);
+        while !is_over.load(Relaxed) && sales < 1000 {
+            till.sell(SALES_A_BATCH);
+            sales += SALES_A_BATCH;
+            if till.load(50, None) == Status::Approved {
+                loaded += 50;
+            }
+            match till.try_to_settle() {
+                Some(()) => drop(settled.fetch_add(1, Relaxed)),
+                None => std::thread::sleep(Duration::from_millis(500)),
+            }
+        }
+        eventually("settlement", || till.try_to_settle());
+        // Some send it all again, to show a double booking. The rest never do, to show a loss.
+        if seed.is_multiple_of(10) {
+            till.upload_carelessly(seed, &AtomicU32::new(0));
+        }
+        (sales, loaded)
+    };
+    let (sales, loaded): (Vec<u32>, Vec<u32>) = std::thread::scope(|scope| {
+        let start = |(till, seed)| scope.spawn(move || trade(till, seed));
+        let trading: Vec<_> = tills.into_iter().zip(0..).map(start).collect();
+        let await_batches = |more: u32| {
+            let count = settled.load(Relaxed) + more;
+            eventually("batches", || (settled.load(Relaxed) >= count).then_some(()));
+        };
+        await_batches(100);
+        // With the standby cut off first, the primary dies with commits that it alone has.
+        standby.control("stop");
+        let held_up = "SELECT count(*) >= 4 FROM pg_stat_activity WHERE wait_event = 'SyncRep'";
+        eventually("commits in flight", || {
+            (primary.sql(held_up) == "t").then_some(())
+        });
+        primary.control("stop");
+        standby.control("start");
+        standby.control("promote");
+        await_batches(100);
+        is_over.store(true, Relaxed);
+        trading.into_iter().map(|till| till.join().unwrap()).unzip()
+    });
+
+    assert_books_are_right(&bank, &sales, loaded.iter().sum());
+    for host in &mut hosts {
+        assert!(host.child.try_wait().unwrap().is_none());
+        Http::new(&host.address, "none").get("/health");
+    }
 }

@@ -10,24 +10,20 @@ pub(crate) struct Bank {
     pub(crate) home: Shop,
     /// Where an operator works.
     pub(crate) desk: Shop,
-    _cluster: Option<Cluster>,
 }
 
 impl Bank {
-    fn open(is_remote: bool, cluster: Option<Cluster>) -> Self {
+    fn open(is_remote: bool, database: Option<&str>) -> Self {
         let mut home = Shop::empty();
         home.ok("keys generate keys.toml");
-        let database = cluster.as_ref().map_or_else(
-            || home.path("issuer.db").display().to_string(),
-            Cluster::url,
-        );
+        let own_file = || home.path("issuer.db").display().to_string();
+        let database = database.map_or_else(own_file, str::to_owned);
         home.variables.push(("FENPOS_DATABASE", database));
         let host = is_remote.then(|| Server::start(&home, "issuer serve --listen 127.0.0.1:0"));
         let mut bank = Self {
             host,
             home,
             desk: Shop::empty(),
-            _cluster: cluster,
         };
         bank.desk = bank.connected(|_| "add-operator Operator".into());
         bank
@@ -299,6 +295,9 @@ fn tell_every_story(bank: &Bank) {
     a_terminal_with_no_network_settles_by_file(bank);
     a_torn_lock_or_unlock_beside_a_decided_sale_leaves_the_doubts(bank);
     a_restored_terminal_learns_its_own_orders_and_no_others(bank);
+    bank.desk
+        .run("issuer audit")
+        .is(0, json!({ "differences": 0 }));
 }
 
 #[test]
@@ -314,7 +313,18 @@ fn hosted_on_sqlite() {
 #[test]
 #[ignore = "needs postgresql"]
 fn hosted_on_postgresql() {
-    tell_every_story(&Bank::open(true, Some(Cluster::start())));
+    let cluster = Cluster::start();
+    tell_every_story(&Bank::open(true, Some(&cluster.url())));
+}
+
+#[test]
+#[ignore = "needs postgresql and pgbouncer"]
+fn hosted_on_postgresql_behind_a_pooler() {
+    let cluster = Cluster::start();
+    let pooler = cluster.pooler();
+    let bank = Bank::open(true, Some(&pooler.url));
+    tell_every_story(&bank);
+    bank.home.ok("issuer backup copy.db");
 }
 
 #[test]

@@ -12,6 +12,7 @@
 
 mod support;
 
+mod books;
 mod crashes;
 mod docs;
 mod events;

@@ -625,3 +625,41 @@ fn uploads_the_deny_list_metrics_logs_and_backups_run_beside_the_sales() {
     shop.ok(&format!("backup {}", restored.path("journal.db").display()));
     assert_eq!(restored.ok("journal").lines(), shop.ok("journal").lines());
 }
+
+#[test]
+fn a_search_of_the_journal_links_to_its_older_pages() {
+    let shop = Shop::loaded();
+    for order in ["A1", "B1", "A2", "A3", "B2", "A4"] {
+        shop.ok(&format!("purchase 1 --order lunch-{order}"));
+    }
+    let Station {
+        http,
+        server: _server,
+        shop: _shop,
+    } = Station::serve(shop);
+    let (mut pages, mut next) = (
+        Vec::new(),
+        Some("/v1/transactions?search=lunch-A&limit=2".to_owned()),
+    );
+    while let Some(path) = next {
+        let request = http.agent.get(format!("{}{path}", http.url));
+        let reply = request
+            .header("Authorization", format!("Bearer {}", http.token))
+            .call()
+            .unwrap();
+        let link = reply
+            .headers()
+            .get("Link")
+            .map(|link| link.to_str().unwrap());
+        next = link.map(|link| link.split(['<', '>']).nth(1).unwrap().to_owned());
+        let found = http.get(&path);
+        pages.push(Vec::from_iter(
+            found
+                .as_array()
+                .unwrap()
+                .iter()
+                .map(|sale| sale["order"].clone()),
+        ));
+    }
+    assert_eq!(pages, [["lunch-A4", "lunch-A3"], ["lunch-A2", "lunch-A1"]]);
+}

@@ -287,3 +287,28 @@ fn completions_and_manual_pages_cover_the_commands() {
             && shop.read("pages/fenpos-issuer-serve.1").contains("tls")
     );
 }
+
+/// Their times are not judged here. Each fails by itself if a record is not booked.
+fn assert_the_issuers_benchmarks_run(options: &str) {
+    let shop = Shop::empty();
+    let figures = shop
+        .ok(&format!("bench clearing fleet --size 2000 {options}"))
+        .lines();
+    assert_eq!(figures.len(), 14);
+    for figure in figures.iter().filter(|figure| figure["unit"] != "MB") {
+        assert!(figure["ratio"].as_f64().unwrap() > 0.0, "{figure}");
+    }
+}
+
+#[test]
+fn the_issuers_benchmarks_run_on_sqlite() {
+    assert_the_issuers_benchmarks_run("");
+}
+
+#[test]
+#[ignore = "needs postgresql"]
+fn the_issuers_benchmarks_run_on_postgresql() {
+    let cluster = crate::support::Cluster::start();
+    let other = cluster.database("other");
+    assert_the_issuers_benchmarks_run(&format!("--postgres {} {other}", cluster.url()));
+}

@@ -54,6 +54,24 @@ async function type(text) {
   await page.keyboard.press("Enter");
 }
 
+function newHome(context) {
+  const home = mkdtempSync(`${tmpdir()}/fenpos-`);
+  context.after(() => rmSync(home, { recursive: true }));
+  const run = (...words) => spawnSync(program, ["--home", home, ...words]).status;
+  run("init");
+  return { home, run };
+}
+
+/** Stops the demo, and opens the console of this home. */
+async function serveInstead(home) {
+  service.kill();
+  await once(service, "exit");
+  await page.goto("about:blank");
+  service = spawn(program, ["--home", home, "serve", "--listen", "127.0.0.1:0", "--json"], { stdio: ["ignore", "pipe", "ignore"] });
+  station = JSON.parse((await once(createInterface(service.stdout), "line"))[0]);
+  await page.goto(`${station.listening}/#token=${readFileSync(station.token_file, "utf8").trim()}`);
+}
+
 test("a sale is paid by touch, and one that is too dear is declined", async () => {
   for (const key of "12.50") await page.locator("#keypad").getByText(key, { exact: true }).tap();
   await page.locator("#pay").tap();
@@ -141,6 +159,19 @@ test("markup in an order id stays text, and can be searched for", async () => {
   assert.equal(await page.locator("main img").count(), 0);
 });
 
+test("the journal shows older transactions when asked", async (context) => {
+  const { home, run } = newHome(context);
+  for (let number = 1; number <= 105; number++) run("purchase", "0", "--order", `lunch-${number}`);
+  await serveInstead(home);
+  await open("journal");
+  await page.locator("#search-text").focus();
+  await type("lunch-");
+  await page.waitForFunction(() => document.querySelectorAll(".entry").length === 100);
+  await page.locator("#older").tap();
+  await page.locator("#older").waitFor({ state: "hidden" });
+  assert.equal(await page.locator(".entry").count(), 105);
+});
+
 test("without the token the console asks for it, and it fits a phone", async () => {
   await page.evaluate(() => sessionStorage.clear());
   await page.setViewportSize({ width: 390, height: 844 });
@@ -154,22 +185,14 @@ test("without the token the console asks for it, and it fits a phone", async () 
 });
 
 test("a PSAM that forged cards have left one try is a banner, until a known card pays", async (context) => {
-  const home = mkdtempSync(`${tmpdir()}/fenpos-`);
-  context.after(() => rmSync(home, { recursive: true }));
-  const run = (...words) => spawnSync(program, ["--home", home, ...words]).status;
-  run("init");
+  const { home, run } = newHome(context);
   const profile = "issuer = '8475310000000001'\npin = '123456'\nstart = 2020-01-01\nexpiry = 2099-12-31\nchip.forged = true\n";
   writeFileSync(`${home}/forged.toml`, `${profile}application = [{ kind = 'purse' }]`);
   for (const card of [`${home}/first.json`, `${home}/second.json`]) {
     run("sim", "new-card", card, "--profile", `${home}/forged.toml`);
     assert.equal(run("purchase", "0", "--card", `sim:${card}`), 3);
   }
-  service.kill();
-  await once(service, "exit");
-  await page.goto("about:blank");
-  service = spawn(program, ["--home", home, "serve", "--listen", "127.0.0.1:0", "--json"], { stdio: ["ignore", "pipe", "ignore"] });
-  station = JSON.parse((await once(createInterface(service.stdout), "line"))[0]);
-  await page.goto(`${station.listening}/#token=${readFileSync(station.token_file, "utf8").trim()}`);
+  await serveInstead(home);
 
   const banner = page.locator("#banner");
   await banner.getByText("cards that have paid here before").waitFor();

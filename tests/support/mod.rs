@@ -63,6 +63,19 @@ pub(crate) fn tool(command: &mut Command) -> String {
     text
 }
 
+/// Runs a command, and kills it at its `nth` such system call. `false` if it made fewer.
+pub(crate) fn killed_at(shop: &Shop, call: &str, nth: usize, line: &str) -> bool {
+    let (mut strace, kill) = (
+        Command::new("strace"),
+        format!("inject={call}:signal=KILL:when={nth}"),
+    );
+    shop.prepare(&mut strace);
+    strace.args(["-o", "/dev/null", "-e", &kill, PROGRAM]);
+    let run = Run::of(strace.args(line.split(' ')));
+    assert!(run.code <= 0, "{line}: {run:?}");
+    run.code != 0
+}
+
 #[derive(Debug)]
 pub(crate) struct Run {
     pub(crate) code: i32,
