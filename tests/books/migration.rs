@@ -102,6 +102,34 @@ fn each_format_goes_on_as_it_would_have_on_postgresql() {
     }
 }
 
+fn records_go_to_the_year_of_their_arrival(office: Office) {
+    let office = with_books_of(FORMAT_1, office);
+    // Loads came on the last second of 2023, and debits on odd counters on the first of 2024.
+    office.tamper(
+        "UPDATE records SET received = 1704067199 WHERE body LIKE '%\"kind\":\"load\"%';
+        UPDATE records SET received = 1704067200 WHERE body LIKE '%\"kind\":\"purchase\"%' AND slot % 2 = 1",
+    );
+    assert_same_replies(&office, &exchanges("after.jsonl"));
+    if let Some(cluster) = &office.cluster {
+        for (year, kind) in [(2023, "load"), (2024, "purchase")] {
+            let kinds =
+                format!("SELECT DISTINCT CAST(body AS JSON) ->> 'kind' FROM record_log_{year}");
+            assert_eq!(cluster.sql(&kinds), kind);
+        }
+    }
+}
+
+#[test]
+fn books_of_several_years_are_migrated_on_sqlite() {
+    records_go_to_the_year_of_their_arrival(Office::on_sqlite());
+}
+
+#[test]
+#[ignore = "needs postgresql"]
+fn books_of_several_years_are_migrated_on_postgresql() {
+    records_go_to_the_year_of_their_arrival(Office::on_postgresql());
+}
+
 #[test]
 #[ignore = "needs strace"]
 fn a_migration_that_crashes_at_a_write_is_taken_up_again() {

@@ -1,7 +1,7 @@
 //! Backing the books up, moving them to another database, and archiving a year.
 
 use super::office::{NOON, Office, serial};
-use crate::support::{Cluster, killed_at};
+use crate::support::{Cluster, Shop, killed_at};
 use fenpos_messages::{Disposition, Record};
 use serde_json::json;
 
@@ -80,6 +80,52 @@ fn a_backup_on_sqlite() {
 #[ignore = "needs postgresql"]
 fn a_backup_on_postgresql() {
     a_backup_opens_as_the_books_were(Office::on_postgresql());
+}
+
+#[test]
+fn restored_books_get_back_from_the_terminals_what_came_after_the_backup() {
+    let shop = Shop::loaded();
+    for line in [
+        "issuer open-account H",
+        "issuer fund H 50 --reference R",
+        "purchase 1",
+        "settle",
+        "issuer backup copy.db",
+    ] {
+        shop.ok(line);
+    }
+    let load = shop.ok("load 30 --holder H").last();
+    for line in [
+        "purchase 2",
+        "fuel 40",
+        &format!("issuer deny {}", serial(9)),
+        "settle",
+    ] {
+        shop.ok(line);
+    }
+    let card = load["card"].as_str().unwrap();
+    std::fs::rename(shop.path("copy.db"), shop.path("issuer.db")).unwrap();
+    assert_eq!(shop.ledger("merchant"), 100);
+
+    shop.run("resend --since 2999-01-01")
+        .is(0, json!({ "queued": 0 }));
+    shop.run("resend --since 2020-01-01")
+        .is(0, json!({ "queued": 5 }));
+    shop.run("settle")
+        .is(0, json!({ "accepted": 4, "rejected": 1, "pending": 0 }));
+    shop.run("issuer parked")
+        .is(0, json!({ "id": load["id"], "reason": "not_authorised" }));
+    shop.ok(&format!(
+        "issuer decide {} --paid --by Operator --reason restored",
+        load["id"].as_str().unwrap()
+    ));
+    let balances = ["merchant", "holder:H", "suspense"].map(|account| shop.ledger(account));
+    assert_eq!(balances, [4300, 2000, 0]);
+    shop.run("issuer audit").is(0, json!({ "differences": 0 }));
+    // This takes the version number that the lost denial had.
+    shop.ok(&format!("issuer deny {card}"));
+    shop.run("purchase 1")
+        .is(3, json!({ "reason": "card_denied" }));
 }
 
 #[test]

@@ -3,17 +3,18 @@
 use crate::{
     announcements,
     database::SqliteJournal,
-    sql::{execute, storage, transactions},
+    facts,
+    sql::{column, execute, storage, transactions},
     sqlite::keep_spent_order,
 };
-use chrono::{DateTime, FixedOffset};
+use chrono::{DateTime, FixedOffset, NaiveDate};
 use fenpos_pboc::TerminalId;
 use fenpos_terminal::JournalError;
 use rusqlite::{Connection, OpenFlags};
 use std::path::Path;
 
-/// So that a sale never waits long for the pruning.
-const PRUNED_AT_ONCE: u32 = 500;
+/// So that a sale never waits long for this work.
+const CHANGED_AT_ONCE: u32 = 500;
 
 impl SqliteJournal {
     /// Copies the journal as of one moment, while sales go on, to a file that must not exist.
@@ -54,7 +55,7 @@ impl SqliteJournal {
         );
         let delete = format!("DELETE FROM transactions WHERE number IN ({some}) RETURNING body");
         let prune_some = |connection: &Connection| {
-            let limits = (before.timestamp(), PRUNED_AT_ONCE);
+            let limits = (before.timestamp(), CHANGED_AT_ONCE);
             execute(connection, &note_highest, limits)?;
             let deleted = transactions(connection, &delete, limits)?;
             for order in deleted
@@ -75,6 +76,31 @@ impl SqliteJournal {
                 deleted => pruned += deleted,
             }
         }
+    }
+
+    /// For an issuer that has lost what it acknowledged. The deny list is fetched anew as well, since
+    /// the issuer will use its version numbers again.
+    pub fn queue_again(&self, since: Option<NaiveDate>) -> Result<u64, JournalError> {
+        let since = since.map(|day| day.to_string()).unwrap_or_default();
+        let sql = "UPDATE transactions SET acknowledged = 0 WHERE number IN (
+            SELECT number FROM transactions WHERE number > ?1 AND acknowledged > 0 AND body ->> 'time' >= ?2
+            ORDER BY number LIMIT ?3) RETURNING number";
+        let (mut queued, mut after) = (0, 0);
+        loop {
+            let numbers: Vec<i64> = self
+                .commit(|connection| column(connection, sql, (after, &since, CHANGED_AT_ONCE)))?;
+            queued += numbers.len() as u64;
+            let Some(&last) = numbers.iter().max() else {
+                break;
+            };
+            after = last;
+        }
+        self.commit(|connection| {
+            let mut link = facts::issuer_link(connection)?;
+            link.deny_list_version = 0;
+            facts::set_issuer_link(connection, link)
+        })?;
+        Ok(queued)
     }
 
     /// Proves that the journal can be written. It also takes the extra syncs of a new write-ahead

@@ -113,6 +113,12 @@ pub(super) enum Command {
         #[arg(long, requires = "skip")]
         yes: bool,
     },
+    /// Queue transactions for the issuer again, after its books were restored from a backup
+    Resend {
+        /// Only those from this day on. Too early a day does no harm [default: all]
+        #[arg(long, value_name = "DAY", value_parser = fenpos_input::parse_date)]
+        since: Option<chrono::NaiveDate>,
+    },
     /// Delete old transactions that are settled, acknowledged by the issuer and in a closed shift
     Prune {
         /// Keep this many days. The ids of paid orders are kept for good, so none is paid again
@@ -239,6 +245,12 @@ pub(super) fn run(context: &Context, command: Command) -> Exit {
             home.journal()?.update_restoration(None)?;
             out.emit(&json!({ "done": "skip" }), || {
                 "Orders are taken again.".into()
+            });
+        }
+        Command::Resend { since } => {
+            let queued = home.journal()?.queue_again(since)?;
+            out.emit(&json!({ "queued": queued }), || {
+                format!("Transactions queued again: {queued}. The service sends them, or `fenpos settle` does.")
             });
         }
         Command::Prune { keep_days } => {

@@ -2,7 +2,7 @@
 
 use super::{
     clearing::{book, book_regardless, void},
-    filed::{Filed, Standing, Suspense, VoidReason},
+    filed::{Filed, ParkReason, Standing, Suspense, VoidReason},
     worksheet::Worksheet,
 };
 use crate::error::{BooksError, invalid};
@@ -27,6 +27,13 @@ pub(crate) fn decide(
             return invalid("it is booked on the card's own proof, so it cannot be voided");
         }
         _ if paid && slot_is_anothers => book_regardless(sheet, filed, Backing::Operator),
+        // Books that were restored have lost its authorisation, and so the holder's payment.
+        Standing::Parked(ParkReason::NotAuthorised)
+            if paid && filed.record.kind == Kind::Load && filed.record.holder.is_some() =>
+        {
+            sheet.postings.hold(filed);
+            book(sheet, filed, Backing::Operator);
+        }
         _ if paid => book(sheet, filed, Backing::Operator),
         _ => void(sheet, filed, VoidReason::ByOperator),
     }

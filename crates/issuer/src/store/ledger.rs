@@ -1,7 +1,7 @@
 //! The log of entries, and the balances and day totals that follow it.
 
 use super::{
-    sql::{Queries, Row, Sql, Value, damaged, decode},
+    sql::{Queries, Row, Value, damaged, decode},
     tables::{AccountTotal, DayTotal, FundingOutcome, LedgerTables},
     years,
 };
@@ -46,7 +46,7 @@ pub(super) fn read_line(row: &[Value]) -> Option<Line> {
     })
 }
 
-fn line_row(line: &Line, year: i64) -> Row {
+pub(super) fn line_row(line: &Line, year: i64) -> Row {
     vec![
         Value::text(&line.card),
         Value::Integer(line.slot),
@@ -104,19 +104,6 @@ fn day_total_changes(lines: &[Line]) -> Vec<Row> {
     sums.into_iter().map(row).collect()
 }
 
-pub(super) fn append_in_year(sql: &mut dyn Sql, lines: &[Line], year: i64) -> Stored<()> {
-    let rows: Vec<Row> = lines.iter().map(|line| line_row(line, year)).collect();
-    sql.append("entry_log", &rows)?;
-    let add = "ON CONFLICT (account, terminal) DO UPDATE
-        SET debit = balances.debit + excluded.debit, credit = balances.credit + excluded.credit";
-    sql.upsert("balances", &balance_changes(lines), add)?;
-    let add = "ON CONFLICT (day, merchant, terminal, purpose) DO UPDATE
-        SET count = day_totals.count + excluded.count, amount = day_totals.amount + excluded.amount,
-            late_count = day_totals.late_count + excluded.late_count,
-            late_amount = day_totals.late_amount + excluded.late_amount";
-    sql.upsert("day_totals", &day_total_changes(lines), add)
-}
-
 impl LedgerTables for Queries<'_> {
     fn merchants(
         &mut self,
@@ -132,7 +119,16 @@ impl LedgerTables for Queries<'_> {
 
     fn append_lines(&mut self, lines: &[Line]) -> Stored<()> {
         let year = years::newest(self.0)?.ok_or_else(damaged)?;
-        append_in_year(self.0, lines, year)
+        let rows: Vec<Row> = lines.iter().map(|line| line_row(line, year)).collect();
+        self.0.append("entry_log", &rows)?;
+        let add = "ON CONFLICT (account, terminal) DO UPDATE
+        SET debit = balances.debit + excluded.debit, credit = balances.credit + excluded.credit";
+        self.0.upsert("balances", &balance_changes(lines), add)?;
+        let add = "ON CONFLICT (day, merchant, terminal, purpose) DO UPDATE
+        SET count = day_totals.count + excluded.count, amount = day_totals.amount + excluded.amount,
+            late_count = day_totals.late_count + excluded.late_count,
+            late_amount = day_totals.late_amount + excluded.late_amount";
+        self.0.upsert("day_totals", &day_total_changes(lines), add)
     }
 
     fn use_reference(&mut self, funding: &Line) -> Stored<FundingOutcome> {

@@ -4,14 +4,14 @@
 
 use super::{
     columns::read_format_1_record,
-    ledger::{self, read_line},
+    ledger::{line_row, read_line},
     records,
     schema::{self, CURRENT_VERSION},
-    sql::{Engine, Row, Sql, Value, damaged},
+    sql::{Engine, Row, Sql, Value, damaged, decode},
     years,
 };
 use crate::{error::Stored, progress::Progress};
-use chrono::{DateTime, Datelike};
+use chrono::{DateTime, Datelike, TimeZone, Utc};
 
 /// Hosts of format 1 take turns to migrate under this lock.
 const SCHEMA_LOCK: i64 = -1;
@@ -47,56 +47,78 @@ fn to_format_2(sql: &mut dyn Sql, progress: Progress<'_>) -> Stored<()> {
         advance(0);
     }
 
-    let records = "SELECT received, state, flags, list, reason, backing, steps, body FROM records
-        ORDER BY received, card, slot, id";
-    sql.scan(records, &mut |sql, rows| {
-        for of_one_year in rows.chunk_by(|one, next| year_of(one) == year_of(next)) {
-            move_records(sql, of_one_year)?;
-        }
-        advance(rows.len());
-        Ok(())
-    })?;
+    // PostgreSQL keeps every version of a row until the transaction ends, and must step over them all
+    // to find the newest. So a card's row is written about once a year, and a total just once.
+    let mut moved_before = i64::MIN;
+    let earliest = "SELECT min(received) FROM records WHERE received >= $1";
+    while let Some(first) = sql.integer(earliest, &[Value::Integer(moved_before)])? {
+        let year = year_of(first).ok_or_else(damaged)?;
+        moved_before = start_of(year + 1).ok_or_else(damaged)?;
+        years::begin(sql, year.into())?;
+        let of_year = format!(
+            "SELECT received, state, flags, list, reason, backing, steps, body FROM records
+            WHERE received >= {first} AND received < {moved_before} ORDER BY card, slot, id"
+        );
+        sql.scan(&of_year, &mut |sql, rows| {
+            advance(rows.len());
+            move_records(sql, rows)
+        })?;
+    }
 
-    // An entry goes to the year of its record, and a payment into an account to the newest.
     let entries = "SELECT received, card, slot, id, step, debit, credit, amount, purpose, day, terminal, merchant, NULL
-        FROM entries LEFT JOIN records USING (card, slot, id) ORDER BY received, card, slot, id, step";
+        FROM entries LEFT JOIN records USING (card, slot, id)";
     sql.scan(entries, &mut |sql, rows| {
-        for of_one_year in rows.chunk_by(|one, next| year_of(one) == year_of(next)) {
-            move_entries(sql, of_one_year)?;
-        }
         advance(rows.len());
-        Ok(())
+        move_entries(sql, &rows)
     })?;
-    sql.batch(
-        "INSERT INTO fundings SELECT id, credit, amount FROM entries WHERE purpose = 'funding';
-        DROP TABLE records; DROP TABLE entries",
-    )
+    sql.batch(TOTALS_OF_FORMAT_1)?;
+    sql.batch("DROP TABLE records; DROP TABLE entries")
 }
 
-/// From a row that starts with the time of its arrival.
-fn year_of(row: &Row) -> Option<i64> {
-    let received = DateTime::from_timestamp(row.first()?.integer()?, 0)?;
-    Some(received.year().into())
+const TOTALS_OF_FORMAT_1: &str = "
+    INSERT INTO fundings SELECT id, credit, amount FROM entries WHERE purpose = 'funding';
+    INSERT INTO balances SELECT account, terminal, sum(debit), sum(credit) FROM (
+        SELECT debit AS account, terminal, sum(amount) AS debit, 0 AS credit FROM entries GROUP BY 1, 2
+        UNION ALL SELECT credit, terminal, 0, sum(amount) FROM entries GROUP BY 1, 2
+    ) AS sides GROUP BY 1, 2;
+    INSERT INTO day_totals SELECT day, merchant, terminal, purpose, count(*), sum(amount), 0, 0 FROM entries
+        WHERE purpose NOT IN ('hold', 'release', 'funding') GROUP BY 1, 2, 3, 4";
+
+fn year_of(received: i64) -> Option<i32> {
+    Some(DateTime::from_timestamp(received, 0)?.year())
 }
 
-fn move_records(sql: &mut dyn Sql, rows: &[Row]) -> Stored<()> {
-    years::begin(sql, rows.first().and_then(year_of).ok_or_else(damaged)?)?;
-    let read: Option<Vec<_>> = rows.iter().map(|row| read_format_1_record(row)).collect();
-    let read = read.ok_or_else(damaged)?;
+fn start_of(year: i32) -> Option<i64> {
+    let start = Utc.with_ymd_and_hms(year, 1, 1, 0, 0, 0);
+    Some(start.single()?.timestamp())
+}
+
+fn move_records(sql: &mut dyn Sql, rows: Vec<Row>) -> Stored<()> {
+    let read = decode(rows, read_format_1_record)?;
     let cards = records::read_cards(sql, read.iter().map(|filed| filed.record.card))?;
     records::append(sql, cards, &Vec::from_iter(&read))
 }
 
+/// An entry goes to the year of its record, and a payment into an account to the newest.
 fn move_entries(sql: &mut dyn Sql, rows: &[Row]) -> Stored<()> {
-    let lines: Option<Vec<_>> = rows.iter().map(|row| read_line(row.get(1..)?)).collect();
-    let lines = lines.ok_or_else(damaged)?;
-    let year = match rows.first().and_then(year_of).or(years::newest(sql)?) {
-        Some(year) => year,
-        None => {
-            let first = lines.first().ok_or_else(damaged)?.day.year().into();
-            years::begin(sql, first)?;
-            first
-        }
-    };
-    ledger::append_in_year(sql, &lines, year)
+    let mut newest = years::newest(sql)?;
+    let mut moved = Vec::with_capacity(rows.len());
+    for row in rows {
+        let (received, line) = row.split_first().ok_or_else(damaged)?;
+        let line = read_line(line).ok_or_else(damaged)?;
+        let year = match received
+            .integer()
+            .and_then(year_of)
+            .map(i64::from)
+            .or(newest)
+        {
+            Some(year) => year,
+            None => {
+                years::begin(sql, line.day.year().into())?;
+                *newest.insert(line.day.year().into())
+            }
+        };
+        moved.push(line_row(&line, year));
+    }
+    sql.append("entry_log", &moved)
 }
