@@ -49,9 +49,10 @@ impl Books {
         (self.store.most_writers * 3 / 4).max(2)
     }
 
-    /// Where the database has several writers, a large batch is cleared in parts, one for each core.
+    /// Where the database has several writers, a large batch is cleared in parts: one for each core,
+    /// and one more to run while another waits for its commit.
     pub fn parts_for(&self, records: usize) -> usize {
-        let most = CORES.min(self.store.most_writers / 2);
+        let most = (*CORES + 1).min(self.store.most_writers / 2);
         (records / SMALLEST_PART).min(most).max(1)
     }
 
