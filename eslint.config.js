@@ -4,6 +4,6 @@ import globals from "globals";
 export default [
   { ignores: ["target/"] },
   js.configs.recommended,
-  { files: ["crates/service/console/*.js"], languageOptions: { globals: globals.browser } },
+  { files: ["crates/**/*.js"], languageOptions: { globals: globals.browser } },
   { files: ["tests/browser/*.js"], languageOptions: { globals: { ...globals.node, document: "readonly" } } },
 ];

@@ -69,7 +69,7 @@ fn every_reason_is_in_the_manual_and_in_the_consoles_chinese() {
         .map(|reason| format!("| `{reason}` | {} |", reason.advice()))
         .collect();
     assert_eq!(table("docs/usage.md", "## Reasons"), rows);
-    let chinese = read("crates/service/console/chinese.js");
+    let chinese = read("crates/web/assets/chinese.js");
     let reasons = Reason::ALL.iter().map(|reason| format!("reason_{reason}:"));
     for key in reasons.chain(
         Rule::ALL

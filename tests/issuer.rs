@@ -13,7 +13,7 @@ pub(crate) struct Bank {
 }
 
 impl Bank {
-    fn open(is_remote: bool, database: Option<&str>) -> Self {
+    pub(crate) fn open(is_remote: bool, database: Option<&str>) -> Self {
         let mut home = Shop::empty();
         home.ok("keys generate keys.toml");
         let own_file = || home.path("issuer.db").display().to_string();
@@ -47,7 +47,7 @@ impl Bank {
         shop
     }
 
-    fn station(&self, merchant: &str) -> Shop {
+    pub(crate) fn station(&self, merchant: &str) -> Shop {
         self.connected(|shop| format!("enrol {} --merchant {merchant}", shop.terminal()))
     }
 }

@@ -28,5 +28,5 @@ pub use cli::run as run_command_line;
 pub use fenpos_messages::{Kind, Reason, Status};
 pub use fenpos_pboc::{Account, Amount};
 pub use fenpos_station::{
-    Error, FuelSale, LogEntry, Options, Sale, Settlement, Station, Transaction,
+    CardAccount, Error, FuelSale, LogEntry, Options, Sale, Settlement, Station, Transaction,
 };

@@ -36,6 +36,8 @@ fn finds_each_kind_of_damage(office: &Office) {
             "UPDATE day_totals SET day = '2025-03-11'".into(),
             "day_total",
         ),
+        ("refunds", "INSERT INTO refunds VALUES ('A', 'R', 5, 4, NULL)".into(), "refunds"),
+        ("credits", "INSERT INTO credits VALUES ('1', 'R', '1', 'purse', 5, 'granted', 'waiting', NULL, 0, '', NULL)".into(), "credits"),
         (
             "holders",
             "INSERT INTO holders VALUES ('H', 5)".into(),

@@ -1,5 +1,6 @@
 //! The issuer's books over the years: audits, business days, long lists, upkeep and PostgreSQL.
 
+mod accounts;
 mod audit;
 mod days;
 mod lists;

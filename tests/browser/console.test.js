@@ -9,8 +9,8 @@ import { tmpdir } from "node:os";
 import { createInterface } from "node:readline";
 import { after, afterEach, before, beforeEach, test } from "node:test";
 import { chromium } from "playwright-core";
-import { chinese } from "../../crates/service/console/chinese.js";
-import { english } from "../../crates/service/console/english.js";
+import { chinese } from "../../crates/web/assets/chinese.js";
+import { english } from "../../crates/web/assets/english.js";
 
 const program = process.env.FENPOS ?? "target/debug/fenpos";
 let browser, service, station, page, problems;

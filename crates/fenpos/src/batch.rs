@@ -9,8 +9,11 @@ use crate::{
     issuer_access::IssuerAccess,
 };
 use fenpos_input::{InputError, LIST_LIMIT, create_private, read_text};
-use fenpos_messages::{Clock, DenyChanges, Receipt, Record};
-use fenpos_terminal::{IssuerLink, Journal, Settlement, Transaction, apply_receipt, count_pending};
+use fenpos_messages::{Clock, DenyChanges, Receipt, Record, TerminalReport};
+use fenpos_terminal::{
+    IssuerLink, Journal, Settlement, Transaction, apply_receipt, count_pending, has_running_sale,
+    progress_report,
+};
 use serde::{Deserialize, Serialize};
 use serde_json::{json, value::RawValue};
 use std::path::Path;
@@ -30,6 +33,9 @@ struct Heading {
     /// The version of the deny list that the terminal had.
     #[serde(default)]
     deny_list: u64,
+    /// How far its terminals will have got once these records are in.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    report: Option<TerminalReport>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -42,12 +48,18 @@ enum Answer {
     },
 }
 
-fn write(path: &Path, kind: &str, deny_list: u64, lines: &[impl Serialize]) -> Result<()> {
+fn write(
+    path: &Path,
+    kind: &str,
+    (deny_list, report): (u64, Option<TerminalReport>),
+    lines: &[impl Serialize],
+) -> Result<()> {
     let heading = json!(Heading {
         fenpos: kind.into(),
         format: VERSION,
         lines: lines.len(),
-        deny_list
+        deny_list,
+        report,
     });
     let text: String = std::iter::once(heading)
         .chain(lines.iter().map(|line| json!(line)))
@@ -91,6 +103,7 @@ fn read(path: &Path, kind: &str) -> Result<(Heading, Vec<String>)> {
 pub fn export(home: &Home, file: &Path) -> Result<(usize, u64)> {
     must_be_new(file)?;
     let journal = home.journal_at_rest()?;
+    let (progress, is_quiet) = (progress_report(&journal)?, !has_running_sale(&journal)?);
     let mut due = journal.outbox(0, MOST_RECORDS)?;
     let left_over = journal.backlog(u64::MAX)?.saturating_sub(due.len() as u64);
     // What is unsettled is asked about again, since the issuer may have learnt more.
@@ -100,12 +113,12 @@ pub fn export(home: &Home, file: &Path) -> Result<(usize, u64)> {
         }
     }
     let records: Vec<Record> = due.iter().filter_map(Transaction::record).collect();
-    write(
-        file,
-        "records",
-        journal.issuer_link()?.deny_list_version,
-        &records,
-    )?;
+    let report = TerminalReport {
+        backlog: left_over,
+        drained: left_over == 0 && is_quiet,
+        ..progress
+    };
+    write(file, "records", (report.deny_list, Some(report)), &records)?;
     Ok((records.len(), left_over))
 }
 
@@ -138,6 +151,10 @@ pub fn import(
         progress(done, lines.len());
     }
 
+    if let Some(report) = &heading.report {
+        // As when a terminal settles by itself, a report that is missed costs only a wait.
+        access.relay(report).ok();
+    }
     let mut answers: Vec<Answer> = receipts.iter().cloned().map(Answer::Receipt).collect();
     let mut after = Some(heading.deny_list);
     while let Some(version) = after {
@@ -148,7 +165,12 @@ pub fn import(
             time: SystemClock.now(),
         });
     }
-    write(answers_file, "receipts", heading.deny_list, &answers)?;
+    write(
+        answers_file,
+        "receipts",
+        (heading.deny_list, None),
+        &answers,
+    )?;
     Ok(Imported {
         unreadable: lines.len().saturating_sub(receipts.len()),
         receipts,

@@ -1,6 +1,8 @@
 //! Why something could not be done, with all that the service and the command line make of it.
 
 use crate::warnings::JOURNAL_RESTORED;
+use fenpos_issuer::BooksError;
+use fenpos_messages::{IssuerError, Reason};
 use fenpos_terminal::Refusal;
 use std::{fmt, path::Path};
 
@@ -24,6 +26,7 @@ pub enum Class {
     Refused,
     NotFound,
     Conflict,
+    Forbidden,
 }
 
 impl Failure {
@@ -55,6 +58,12 @@ impl Failure {
             class: Class::Conflict,
             ..Self::new(reason, message)
         }
+    }
+
+    /// What the books or a list's rules do not allow. Each line of `detail` stays a line.
+    pub fn refused(reason: Reason, detail: impl fmt::Display) -> Self {
+        let message = format!("{}\n{detail}", reason.advice());
+        Self::new(reason.name(), message)
     }
 
     pub fn file(path: &Path, error: impl fmt::Display) -> Self {
@@ -113,9 +122,23 @@ impl From<fenpos_reader::LinkError> for Failure {
     }
 }
 
-impl From<fenpos_messages::IssuerError> for Failure {
-    fn from(error: fenpos_messages::IssuerError) -> Self {
-        Self::new(Refusal::from(error.clone()).reason.name(), error)
+impl From<IssuerError> for Failure {
+    fn from(error: IssuerError) -> Self {
+        match error {
+            IssuerError::Refused(reason, detail) if reason != Reason::IssuerRefused => {
+                Self::refused(reason, detail)
+            }
+            _ => Self::new(Refusal::from(error.clone()).reason.name(), error),
+        }
+    }
+}
+
+impl From<BooksError> for Failure {
+    fn from(error: BooksError) -> Self {
+        match error {
+            BooksError::Refused(reason, detail) => Self::refused(reason, detail),
+            _ => Self::new("issuer_refused", error),
+        }
     }
 }
 
@@ -135,7 +158,6 @@ reasons! {
     fenpos_cos::StorageError => "simulator_file",
     fenpos_keys::KeyError => "key_unavailable",
     fenpos_issuance::IssuanceError => "issuing_failed",
-    fenpos_issuer::BooksError => "issuer_refused",
     fenpos_issuer::StoreError => "issuer_database",
     rusqlite::Error => "database_failed",
     std::io::Error => "system_failed",

@@ -10,9 +10,10 @@ use fenpos_issuer_host::{Client, Credential};
 use fenpos_keys::{KeyFile, KeyRing, Token, Vault};
 use fenpos_messages::{
     DenyChanges, GreyRecord, Issuer, IssuerError, Lock, OrderPage, OrderQuery, Receipt, Record,
-    Verification,
+    Refundable, SaleQuery, TerminalReport, Verification, WaitingCredit,
 };
 use fenpos_pboc::{Block, Mac, Serial};
+use fenpos_terminal::{Journal, progress_report, refresh_deny_list};
 use serde_json::value::RawValue;
 use std::sync::{Arc, Mutex, PoisonError};
 use zeroize::Zeroizing;
@@ -110,6 +111,19 @@ pub enum IssuerAccess {
 }
 
 impl IssuerAccess {
+    /// A station with its own issuer refuses denied cards at once, and not after its next
+    /// settlement. It also makes itself known, so that their balances stay frozen until that one.
+    pub fn share_deny_list(&self, journal: &dyn Journal) -> Result<()> {
+        if let Self::Embedded(issuer) = self {
+            refresh_deny_list(journal, issuer, &SystemClock)??;
+            issuer.report(&TerminalReport {
+                drained: false,
+                ..progress_report(journal)?
+            })?;
+        }
+        Ok(())
+    }
+
     pub fn issuer(&self) -> &dyn Issuer {
         match self {
             Self::Embedded(embedded) => embedded,
@@ -136,6 +150,15 @@ impl IssuerAccess {
             Self::Embedded(Embedded { books, caller }) => books.audit(caller, progress)?,
             Self::Remote(client) => client.audit()?,
         })
+    }
+
+    /// For a terminal that settles by file.
+    pub fn relay(&self, report: &TerminalReport) -> Result<()> {
+        let reported = match self {
+            Self::Embedded(embedded) => embedded.report(report),
+            Self::Remote(client) => client.relay(report),
+        };
+        Ok(reported?)
     }
 
     pub fn import(&self, records: &[Box<RawValue>]) -> Result<Vec<Receipt>> {
@@ -166,7 +189,7 @@ impl LazyIssuer {
         }
     }
 
-    fn issuer_access(&self) -> Answer<Arc<IssuerAccess>> {
+    pub fn issuer_access(&self) -> Answer<Arc<IssuerAccess>> {
         let mut access = self.access.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some(access) = &*access {
             return Ok(Arc::clone(access));
@@ -206,5 +229,21 @@ impl Issuer for LazyIssuer {
 
     fn spent_orders(&self, query: &OrderQuery) -> Answer<OrderPage> {
         self.issuer_access()?.issuer().spent_orders(query)
+    }
+
+    fn refundable(&self, query: &SaleQuery) -> Answer<Refundable> {
+        self.issuer_access()?.issuer().refundable(query)
+    }
+
+    fn authorise_cash_refund(&self, record: &Record) -> Answer<()> {
+        self.issuer_access()?.issuer().authorise_cash_refund(record)
+    }
+
+    fn waiting_credits(&self, card: Serial) -> Answer<Vec<WaitingCredit>> {
+        self.issuer_access()?.issuer().waiting_credits(card)
+    }
+
+    fn report(&self, report: &TerminalReport) -> Answer<()> {
+        self.issuer_access()?.issuer().report(report)
     }
 }

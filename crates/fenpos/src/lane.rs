@@ -14,6 +14,7 @@ use std::{sync::Arc, time::Duration};
 
 /// What the lanes of one process share.
 pub struct OpenHome {
+    pub folder: Home,
     pub journal: Arc<SqliteJournal>,
     pub issuer: Arc<LazyIssuer>,
     /// What the last process to have the home left in flight.
@@ -29,6 +30,7 @@ impl OpenHome {
         journal.prove_writable()?;
         Ok(Self {
             interrupted: mark_interrupted(&*journal, &SystemClock)?,
+            folder: home.clone(),
             journal,
             issuer: Arc::new(LazyIssuer::new(home)),
             _lock: lock,

@@ -10,7 +10,7 @@ mod sale;
 mod station;
 
 pub use error::Error;
-pub use results::{FuelSale, LogEntry, Settlement, Transaction};
+pub use results::{CardAccount, FuelSale, LogEntry, Settlement, Transaction};
 pub use sale::Sale;
 pub use station::{Options, Station};
 
@@ -26,4 +26,5 @@ pub mod readers;
 pub mod receipt;
 pub mod settings;
 pub mod setup;
+pub mod staff;
 pub mod warnings;

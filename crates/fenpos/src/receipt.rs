@@ -6,6 +6,7 @@ use crate::{
     settings::PrinterFormat,
 };
 use fenpos_input::printable;
+pub use fenpos_input::yuan;
 use fenpos_journal::Shift;
 use fenpos_messages::{Kind, Status};
 use fenpos_pboc::Amount;
@@ -35,6 +36,10 @@ fn kind_name(kind: Kind) -> &'static str {
         Kind::Fuel => "加油 Fuel",
         Kind::Unlock | Kind::OnlineUnlock => "解灰 Unlock",
         Kind::CompoundPurchase => "复合消费 Fare",
+        Kind::Refund => "退款 Refund",
+        Kind::CashRefund => "现金退款 Cash refund",
+        Kind::Collection => "领款 Collection",
+        Kind::Redemption => "退卡 Redemption",
         _ => "消费 Purchase",
     }
 }
@@ -49,16 +54,6 @@ fn status_name(status: Status) -> &'static str {
         Status::Owed => "待扣款 OWED",
         _ => "待确认 IN DOUBT",
     }
-}
-
-/// Fen as yuan, for sums and balances that may be negative or large.
-pub fn yuan(fen: i64) -> String {
-    format!(
-        "{}{}.{:02}",
-        if fen < 0 { "-" } else { "" },
-        fen.unsigned_abs() / 100,
-        fen.unsigned_abs() % 100
-    )
 }
 
 pub fn masked(serial: &str) -> String {
@@ -112,7 +107,14 @@ impl Slip {
     }
 
     pub fn receipt(merchant: &str, sale: &Transaction, is_reprint: bool) -> Self {
-        let mut slip = Self::headed(merchant, kind_name(sale.kind));
+        let mut slip = Self::headed(
+            merchant,
+            kind_name(if sale.cash == Some(true) {
+                Kind::CashRefund
+            } else {
+                sale.kind
+            }),
+        );
         slip.pair("结果 Result", Some(status_name(sale.status)));
         slip.pair("金额 Amount", Some(Amount::from_fen(sale.amount_fen)));
         if let Some(fuel) = &sale.fuel {
@@ -127,6 +129,9 @@ impl Slip {
         slip.pair("余额 Balance", sale.balance_fen.map(Amount::from_fen));
         slip.pair("卡号 Card", sale.card.as_deref().map(masked));
         slip.pair("订单 Order", sale.order.as_ref());
+        slip.pair("原交易 Sale", sale.sale.as_ref());
+        slip.pair("操作员 By", sale.by.as_ref());
+        slip.pair("授权 Approved by", sale.approved_by.as_ref());
         slip.pair("原因 Reason", sale.reason);
         slip.pair("终端 Terminal", sale.terminal_id.as_ref());
         slip.pair(

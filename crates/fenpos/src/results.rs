@@ -4,7 +4,7 @@ use chrono::SecondsFormat;
 use fenpos_input::printable;
 use fenpos_messages::{Kind, Reason, Status};
 use fenpos_pboc::{Account, Amount};
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use std::fmt;
 use utoipa::ToSchema;
 
@@ -54,6 +54,30 @@ pub struct Transaction {
     pub settles: Option<String>,
     /// For a fuel sale that locked its card.
     pub fuel: Option<FuelSale>,
+    /// For a refund, the id of the sale that it gives back.
+    pub sale: Option<String>,
+    /// For a refund, whether it is paid in cash.
+    pub cash: Option<bool>,
+    /// The member of staff who made it.
+    pub by: Option<String>,
+    /// The supervisor who let them.
+    pub approved_by: Option<String>,
+}
+
+/// A card as the issuer's books have it.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[non_exhaustive]
+pub struct CardAccount {
+    /// active, denied, replaced or closed.
+    pub state: String,
+    /// The holder's.
+    pub name: Option<String>,
+    /// The holder's, such as a staff number.
+    pub number: Option<String>,
+    /// The purse's, if the issuer has seen the card.
+    pub balance_fen: Option<i64>,
+    /// The credits that it can collect.
+    pub waiting_fen: i64,
 }
 
 /// What only a fuel sale has.
@@ -107,6 +131,7 @@ fn text(value: Option<impl ToString>) -> Option<String> {
 impl From<&fenpos_terminal::Transaction> for Transaction {
     fn from(model: &fenpos_terminal::Transaction) -> Self {
         let (intent, refusal) = (model.state.intent(), model.refusal());
+        let is_cash = model.terms.kind == Kind::CashRefund;
         let delivery = model
             .state
             .debt()
@@ -115,7 +140,11 @@ impl From<&fenpos_terminal::Transaction> for Transaction {
         Self {
             id: model.id.to_string(),
             order: text(model.order()),
-            kind: model.terms.kind,
+            kind: if is_cash {
+                Kind::Refund
+            } else {
+                model.terms.kind
+            },
             status: model.status(),
             reason: model.reason(),
             card: text(model.card()),
@@ -135,6 +164,10 @@ impl From<&fenpos_terminal::Transaction> for Transaction {
             backing: text(model.backing()),
             refund_due: model.is_refund_due(),
             settles: text(model.settles()),
+            sale: text(model.terms.refunded_sale().map(|sale| sale.id)),
+            cash: model.terms.refund_of.as_ref().map(|_| is_cash),
+            by: model.staff.by.clone(),
+            approved_by: model.staff.approved_by.clone(),
             fuel: model.lock().map(|_| FuelSale {
                 most_fen: model.most_fuel().map(Amount::fen),
                 grade: delivery.grade,
@@ -162,7 +195,10 @@ impl fmt::Display for Transaction {
             .as_ref()
             .map(|order| format!("order {}", printable(order)));
         let refund = self.refund_due.then(|| "REFUND DUE".to_owned());
-        [balance, order, refund]
+        let is_paid_in_cash = self.cash == Some(true) || self.kind == Kind::Redemption;
+        let cash = (is_paid_in_cash && self.status == Status::Approved)
+            .then(|| "PAY IT IN CASH".to_owned());
+        [balance, order, refund, cash]
             .into_iter()
             .flatten()
             .try_for_each(|part| write!(f, ", {part}"))

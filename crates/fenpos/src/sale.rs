@@ -89,6 +89,40 @@ impl Sale {
         Self::of(Operation::Unlock { online: true })
     }
 
+    /// Gives an approved sale back to the card that paid. `sale` is its id or its order id. With no
+    /// amount, it gives all that is left of it.
+    pub fn refund(sale: impl Into<String>, amount: Option<Amount>) -> Self {
+        Self::of(Operation::Refund {
+            sale: sale.into(),
+            amount,
+            in_cash: false,
+        })
+    }
+
+    /// The same in cash, with no card. Pay only if it is approved.
+    pub fn cash_refund(sale: impl Into<String>, amount: Option<Amount>) -> Self {
+        Self::of(Operation::Refund {
+            sale: sale.into(),
+            amount,
+            in_cash: true,
+        })
+    }
+
+    /// Loads the credits that wait for the card.
+    pub fn collection() -> Self {
+        Self::of(Operation::Collection { account: None })
+    }
+
+    /// Takes the whole purse, to be paid out in cash, and closes the card.
+    pub fn redemption() -> Self {
+        Self::of(Operation::Redemption)
+    }
+
+    /// A purse purchase that is declined if the card has paid at this terminal within `once_in`.
+    pub fn fixed_price(amount: Amount, once_in: std::time::Duration) -> Self {
+        Self::of(Operation::FixedPrice { amount, once_in })
+    }
+
     /// The same order id is the same sale.
     pub fn order(self, order: impl Into<String>) -> Self {
         Self {

@@ -1,9 +1,10 @@
 //! `settings.toml`. `docs/settings.md` describes it.
 
 use crate::readers::ReaderName;
+use chrono::NaiveTime;
 use fenpos_input::{InputError, SETTINGS_LIMIT, read_text, typed};
 use fenpos_pboc::{Amount, Bytes, named_enum, scheme::Scheme};
-use fenpos_terminal::{Limits, Policy};
+use fenpos_terminal::{Limits, Policy, TapCollection};
 use serde::{Deserialize, Deserializer};
 use std::{
     collections::BTreeMap,
@@ -11,8 +12,10 @@ use std::{
     path::{Path, PathBuf},
     time::Duration,
 };
+use zeroize::Zeroizing;
 
 const MOST_LANES: usize = 64;
+const COMMON_PIN: &str = "FENPOS_COMMON_PIN";
 
 #[derive(Clone, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -22,6 +25,7 @@ pub struct Settings {
     psam_applications: BTreeMap<String, Bytes>,
     pub wait_seconds: u32,
     retap_seconds: u32,
+    collect_on_tap: bool,
     #[serde(rename = "lane")]
     pub lanes: Vec<Lane>,
     pub issuer: Issuer,
@@ -38,6 +42,80 @@ pub struct Lane {
     pub printer: Option<PathBuf>,
     #[serde(default)]
     pub printer_format: PrinterFormat,
+    /// With this or `hours`, it charges each card that is tapped, with no till.
+    #[serde(default, deserialize_with = "yuan")]
+    price: Option<Amount>,
+    #[serde(default)]
+    hours: Vec<PricedHours>,
+    repeat_seconds: Option<u32>,
+}
+
+#[derive(Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct PricedHours {
+    #[serde(deserialize_with = "time_of_day")]
+    from: NaiveTime,
+    /// If it is not after `from`, it is on the next day.
+    #[serde(deserialize_with = "time_of_day")]
+    until: NaiveTime,
+    #[serde(deserialize_with = "required_yuan")]
+    price: Amount,
+}
+
+impl PricedHours {
+    fn include(&self, time: NaiveTime) -> bool {
+        if self.from < self.until {
+            (self.from..self.until).contains(&time)
+        } else {
+            time >= self.from || time < self.until
+        }
+    }
+}
+
+impl Lane {
+    pub fn has_fixed_price(&self) -> bool {
+        self.price.is_some() || !self.hours.is_empty()
+    }
+
+    /// `None` outside its hours.
+    pub fn price_at(&self, time: NaiveTime) -> Option<Amount> {
+        let hours = self.hours.iter().find(|hours| hours.include(time));
+        hours.map(|hours| hours.price).or(self.price)
+    }
+
+    /// How long after it has paid a fixed price a card is not charged again.
+    pub fn repeat_window(&self) -> Duration {
+        Duration::from_secs(self.repeat_seconds.unwrap_or(60).into())
+    }
+
+    fn check_hours(&self) -> Result<(), InputError> {
+        for (place, hours) in self.hours.iter().enumerate() {
+            let overlaps =
+                |other: &PricedHours| other.include(hours.from) || hours.include(other.from);
+            if self.hours.iter().take(place).any(overlaps) {
+                let (lane, from) = (&self.name, hours.from.format("%H:%M"));
+                return Err(InputError(format!(
+                    "lane {lane}'s hours from {from} overlap others"
+                )));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn time_of_day<'de, D: Deserializer<'de>>(deserializer: D) -> Result<NaiveTime, D::Error> {
+    typed(deserializer, |text| {
+        match fenpos_input::narrow(text).trim() {
+            "24:00" => Ok(NaiveTime::MIN),
+            time => NaiveTime::parse_from_str(time, "%H:%M")
+                .or_else(|_| time.parse())
+                .map_err(|_| InputError::new("a time of day is like \"11:30\"")),
+        }
+    })
+}
+
+fn required_yuan<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Amount, D::Error> {
+    typed(deserializer, str::parse)
 }
 
 named_enum! {
@@ -79,7 +157,7 @@ struct OfflineLimits {
 }
 
 fn yuan<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Amount>, D::Error> {
-    typed(deserializer, str::parse).map(Some)
+    required_yuan(deserializer).map(Some)
 }
 
 #[derive(Clone, Deserialize)]
@@ -101,6 +179,7 @@ impl Default for Settings {
             psam_applications: BTreeMap::new(),
             wait_seconds: 30,
             retap_seconds: 120,
+            collect_on_tap: false,
             lanes: Vec::new(),
             issuer: Issuer::default(),
             limits: OfflineLimits::default(),
@@ -155,6 +234,7 @@ impl Settings {
         for lane in &mut self.lanes {
             (lane.card, lane.psam) = (lane.card.under(home), lane.psam.under(home));
             lane.printer = lane.printer.as_ref().map(|printer| home.join(printer));
+            lane.check_hours()?;
             let is_plain = |c: char| c.is_alphanumeric() || matches!(c, '-' | '_');
             if !(1..=32).contains(&lane.name.chars().count()) || !lane.name.chars().all(is_plain) {
                 return Err(InputError::new(
@@ -214,7 +294,18 @@ impl Settings {
             backlog,
             deny_list_hours,
         } = self.limits;
+        let common_pin = std::env::var(COMMON_PIN)
+            .ok()
+            .filter(|_| self.collect_on_tap)
+            .map(Zeroizing::new);
+        let common_pin = common_pin
+            .map(|pin| {
+                pin.parse()
+                    .map_err(|error: InputError| error.at(COMMON_PIN))
+            })
+            .transpose()?;
         Ok(Policy {
+            collect_on_tap: self.collect_on_tap.then_some(TapCollection { common_pin }),
             wait: Duration::from_secs(self.wait_seconds.into()),
             retap_window: Duration::from_secs(self.retap_seconds.into()),
             limits: Limits {

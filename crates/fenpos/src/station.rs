@@ -8,17 +8,20 @@ use crate::{
     home::Home,
     lane::{LaneChoice, OpenLane},
     readers::{Wiring, await_contact},
-    results::{LogEntry, Settlement, Transaction},
+    results::{CardAccount, LogEntry, Settlement, Transaction},
     sale::Sale,
     setup,
+    staff::Role,
 };
+use fenpos_issuer::{Instruction, NewCredit, Table};
 use fenpos_journal::Search;
 use fenpos_pboc::{Account, Amount, Pin};
-use fenpos_terminal::{Request, Unattended, settle, state::Delivery};
+use fenpos_terminal::{Attendant, Request, Staff, settle, state::Delivery};
 use std::{
     path::{Path, PathBuf},
     time::Duration,
 };
+use zeroize::Zeroizing;
 
 type Result<T> = std::result::Result<T, Error>;
 
@@ -73,14 +76,32 @@ impl Options {
 /// A terminal with its readers, journal and issuer. While it is open, no other can use its home.
 pub struct Station {
     lane: OpenLane,
-    attendant: Unattended,
+    attendant: Program,
+}
+
+/// The program that drives the station, with the PIN and the person that it has named.
+#[derive(Default)]
+struct Program {
+    pin: Option<Pin>,
+    token: Option<Zeroizing<String>>,
+    staff: Staff,
+}
+
+impl Attendant for Program {
+    fn pin(&mut self) -> Option<Pin> {
+        self.pin.clone()
+    }
+
+    fn staff(&self) -> Staff {
+        self.staff.clone()
+    }
 }
 
 impl From<OpenLane> for Station {
     fn from(lane: OpenLane) -> Self {
         Self {
             lane,
-            attendant: Unattended(None),
+            attendant: Program::default(),
         }
     }
 }
@@ -99,13 +120,13 @@ impl Station {
 
     /// The PIN to give whichever card asks for one from now on.
     pub fn set_pin(&mut self, pin: &str) -> Result<()> {
-        self.attendant = Unattended(Some(pin.parse()?));
+        self.attendant.pin = Some(pin.parse()?);
         Ok(())
     }
 
     /// Forgets the PIN, so that the next holder's card is not given it.
     pub fn clear_pin(&mut self) {
-        self.attendant = Unattended(None);
+        self.attendant.pin = None;
     }
 
     /// How long to wait for a card, or for a torn one to come back.
@@ -121,13 +142,94 @@ impl Station {
 
     /// Runs a transaction. Its `status` says what became of the money.
     pub fn run(&mut self, sale: &Sale) -> Result<Transaction> {
-        Ok(Transaction::from(
-            &self
-                .lane
-                .terminal
-                .run(&Request::try_from(sale)?, &mut self.attendant)?
-                .transaction,
-        ))
+        let request = Request::try_from(sale)?;
+        self.attendant.staff = self.permit(Role::needed_for(request.terms().kind))?;
+        let outcome = self.lane.terminal.run(&request, &mut self.attendant)?;
+        Ok(Transaction::from(&outcome.transaction))
+    }
+
+    /// From now on, transactions name the person whose token this is, and only what their role
+    /// allows is done. With `None`, all is allowed again.
+    pub fn sign_in(&mut self, token: Option<&str>) -> Result<()> {
+        token
+            .map(|token| self.lane.home.folder.sign_in(token))
+            .transpose()?;
+        self.attendant.token = token.map(|token| Zeroizing::new(token.to_owned()));
+        Ok(())
+    }
+
+    fn permit(&self, needed: Role) -> Result<Staff> {
+        let signed_in = self
+            .attendant
+            .token
+            .as_ref()
+            .map(|token| self.lane.home.folder.sign_in(token));
+        Ok(signed_in.transpose()?.unwrap_or_default().permit(needed)?)
+    }
+
+    /// With a remote issuer, this needs an operator's credential in the settings.
+    fn instruct(&self, instruction: &Instruction) -> Result<Table> {
+        self.permit(Role::Owner)?;
+        let access = self
+            .lane
+            .home
+            .issuer
+            .issuer_access()
+            .map_err(Failure::from)?;
+        let answer = access.instruct(instruction)?;
+        if matches!(instruction, Instruction::Deny { .. }) {
+            access.share_deny_list(&*self.lane.home.journal)?;
+        }
+        Ok(answer)
+    }
+
+    /// Leaves a credit for a card's purse. The same reference is the same credit.
+    pub fn credit(&self, serial: &str, amount: Amount, reference: &str) -> Result<()> {
+        let credit = NewCredit {
+            card: serial.parse()?,
+            amount_fen: amount,
+            reference: reference.into(),
+            expires: None,
+            account: None,
+            line: None,
+        };
+        self.instruct(&Instruction::Credit {
+            credits: vec![credit],
+            preview: false,
+        })
+        .map(drop)
+    }
+
+    /// A card's account at the issuer.
+    pub fn card_account(&self, serial: &str) -> Result<CardAccount> {
+        let table = self.instruct(&Instruction::Card {
+            card: serial.parse()?,
+        })?;
+        let fields = table
+            .columns
+            .into_iter()
+            .zip(table.rows.into_iter().flatten());
+        Ok(serde_json::from_value(fields.collect())
+            .map_err(|error| Failure::new("issuer_refused", error))?)
+    }
+
+    /// Puts a lost card on the deny list, which freezes its balance.
+    pub fn deny(&self, serial: &str, reason: &str) -> Result<()> {
+        self.instruct(&Instruction::Deny {
+            cards: vec![serial.parse()?],
+            reason: reason.into(),
+        })
+        .map(drop)
+    }
+
+    /// Moves a denied card's money to another card, as credits, once every terminal has settled.
+    pub fn replace(&self, old: &str, new: &str) -> Result<()> {
+        self.instruct(&Instruction::Replace {
+            old: old.parse()?,
+            new: new.parse()?,
+            override_reason: None,
+        })
+        .map(drop)
     }
 
     /// Journals an open fuel sale's running total, which is what a power cut would leave to be charged.
@@ -200,7 +302,7 @@ impl Station {
                     Ok(fenpos_inspect::show_card(
                         port,
                         &schemes,
-                        self.attendant.0.clone(),
+                        self.attendant.pin.clone(),
                     )?)
                 })?;
         Ok(view.log.into_iter().map(LogEntry::of).collect())

@@ -57,6 +57,16 @@ fn is_grouped(whole: &str, separator: char) -> bool {
         && groups.all(|group| group.len() == 3)
 }
 
+/// Fen as yuan, for sums and balances that may be negative or large.
+pub fn yuan(fen: i64) -> String {
+    format!(
+        "{}{}.{:02}",
+        if fen < 0 { "-" } else { "" },
+        fen.unsigned_abs() / 100,
+        fen.unsigned_abs() % 100
+    )
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -8,10 +8,10 @@ mod table;
 mod text;
 mod value;
 
-pub use amount::parse_fen;
+pub use amount::{parse_fen, yuan};
 pub use document::{parse_toml, read_toml, suggestion, typed};
 pub use file::{create_private, replace_private};
-pub use table::{Column, Row, read_table, write_csv};
+pub use table::{Column, Row, read_rows, read_table, write_csv};
 pub use text::{LIST_LIMIT, SETTINGS_LIMIT, decode, narrow, printable, read_log, read_text};
 pub use value::{parse_date, parse_hex, parse_identifier};
 

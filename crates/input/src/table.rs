@@ -58,9 +58,32 @@ fn name(column: Column) -> &'static str {
 pub fn read_table(
     text: &str,
     columns: &[Column],
-    mut each: impl FnMut(&Row<'_>) -> Result<(), InputError>,
+    each: impl FnMut(&Row<'_>) -> Result<(), InputError>,
 ) -> Result<(), InputError> {
-    let layout = find_header(text, columns)?;
+    let may_lack_header = columns.len() == 1;
+    let faults = read(text, &find_header(text, columns, may_lack_header)?, each)?;
+    let named = |(line, fault): (u64, InputError)| fault.at(format_args!("line {line}")).0;
+    match Vec::from_iter(faults.into_iter().map(named)).join("\n") {
+        none if none.is_empty() => Ok(()),
+        faults => Err(InputError(faults)),
+    }
+}
+
+/// The same, and the bad rows are returned with their lines. A list with no header has the columns
+/// in the order given.
+pub fn read_rows(
+    text: &str,
+    columns: &[Column],
+    each: impl FnMut(&Row<'_>) -> Result<(), InputError>,
+) -> Result<Vec<(u64, InputError)>, InputError> {
+    read(text, &find_header(text, columns, true)?, each)
+}
+
+fn read(
+    text: &str,
+    layout: &Layout,
+    mut each: impl FnMut(&Row<'_>) -> Result<(), InputError>,
+) -> Result<Vec<(u64, InputError)>, InputError> {
     let start: usize = text
         .split_inclusive('\n')
         .take(layout.header_line)
@@ -69,7 +92,7 @@ pub fn read_table(
     let body = text.get(start..).unwrap_or_default();
     let mut reader = reader(body, layout.separator);
     let mut record = csv::StringRecord::new();
-    let mut faults: Vec<String> = Vec::new();
+    let mut faults = Vec::new();
     while reader
         .read_record(&mut record)
         .map_err(|error| InputError(error.to_string()))?
@@ -103,22 +126,12 @@ pub fn read_table(
             each(&Row {
                 line,
                 record: &record,
-                layout: &layout,
+                layout,
             })
         };
-        if let Err(error) = outcome {
-            faults.push(error.at(format_args!("line {line}")).0);
-            if faults.len() == 20 {
-                faults.push("and perhaps more".into());
-                break;
-            }
-        }
+        faults.extend(outcome.err().map(|fault| (line, fault)));
     }
-    if faults.is_empty() {
-        Ok(())
-    } else {
-        Err(InputError(faults.join("\n")))
-    }
+    Ok(faults)
 }
 
 fn reader(text: &str, separator: u8) -> csv::Reader<&[u8]> {
@@ -129,7 +142,11 @@ fn reader(text: &str, separator: u8) -> csv::Reader<&[u8]> {
         .from_reader(text.as_bytes())
 }
 
-fn find_header(text: &str, columns: &[Column]) -> Result<Layout, InputError> {
+fn find_header(
+    text: &str,
+    columns: &[Column],
+    may_lack_header: bool,
+) -> Result<Layout, InputError> {
     let key = columns.first().copied().unwrap_or_default();
     let plain = |cell: &str| {
         narrow(cell)
@@ -164,17 +181,23 @@ fn find_header(text: &str, columns: &[Column]) -> Result<Layout, InputError> {
             }
         }
     }
-    // A list of one column needs no header.
-    let first = text
+    // With no header, the first cell of the first line is a number.
+    let first_line = text
         .lines()
         .map(plain)
         .find(|line| !line.is_empty())
         .unwrap_or_default();
-    if columns.len() == 1 && first.chars().filter(char::is_ascii_digit).count() > first.len() / 2 {
+    let separator = SEPARATORS
+        .into_iter()
+        .find(|separator| columns.len() > 1 && first_line.contains(char::from(*separator)));
+    let first = separator
+        .and_then(|separator| first_line.split(char::from(separator)).next())
+        .unwrap_or(&first_line);
+    if may_lack_header && first.chars().filter(char::is_ascii_digit).count() > first.len() / 2 {
         return Ok(Layout {
-            separator: b',',
+            separator: separator.unwrap_or(b','),
             header_line: 0,
-            columns: vec![Some(key)],
+            columns: columns.iter().copied().map(Some).collect(),
         });
     }
     Err(InputError(format!(

@@ -1,6 +1,6 @@
 //! The bodies of the host's requests and replies.
 
-use fenpos_messages::{GreyRecord, Lock, Receipt, Record};
+use fenpos_messages::{GreyRecord, Lock, Receipt, Record, WaitingCredit};
 use fenpos_pboc::{Block, Mac, Serial};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
@@ -62,3 +62,17 @@ pub(crate) struct Challenge {
 pub(crate) struct Cryptogram {
     pub(crate) cryptogram: Block,
 }
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub(crate) struct CardQuery {
+    pub(crate) card: Serial,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub(crate) struct Credits {
+    /// Oldest first. A collection is of the first so many of one account.
+    pub(crate) credits: Vec<WaitingCredit>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub(crate) struct Done {}

@@ -2,8 +2,8 @@
 
 use crate::{
     bodies::{
-        Authorisation, AuthorisationRequest, Challenge, Cryptogram, DenyQuery, GreyAnswer,
-        GreyQuery, MOST_RECORDS, Receipts, Upload,
+        Authorisation, AuthorisationRequest, CardQuery, Challenge, Credits, Cryptogram, DenyQuery,
+        Done, GreyAnswer, GreyQuery, MOST_RECORDS, Receipts, Upload,
     },
     credential::Credential,
 };
@@ -11,7 +11,7 @@ use fenpos_input::{InputError, printable};
 use fenpos_issuer::{Audit, Instruction, Page, Table};
 use fenpos_messages::{
     DenyChanges, GreyRecord, Issuer, IssuerError, Lock, OrderPage, OrderQuery, Problem, Reason,
-    Receipt, Record, Verification,
+    Receipt, Record, Refundable, SaleQuery, TerminalReport, Verification, WaitingCredit,
 };
 use fenpos_pboc::{Block, Mac, Serial, TerminalId};
 use serde::{Serialize, de::DeserializeOwned};
@@ -21,6 +21,7 @@ use ureq::tls::{PemItem, RootCerts, TlsConfig};
 
 /// A card is on the reader while these calls wait.
 const CARD_WAITING: Duration = Duration::from_secs(3);
+const SEARCHING: Duration = Duration::from_secs(20);
 const PATIENT: Duration = Duration::from_secs(120);
 /// An audit reads all the books.
 const AUDITING: Duration = Duration::from_secs(24 * 3600);
@@ -145,7 +146,11 @@ impl Client {
                     Ok(Problem { reason, message }) if status.is_client_error() => {
                         return Err(IssuerError::Refused(
                             reason.parse().unwrap_or(Reason::IssuerRefused),
-                            printable(&message),
+                            message
+                                .lines()
+                                .map(printable)
+                                .collect::<Vec<_>>()
+                                .join("\n"),
                         ));
                     }
                     _ => unreachable(&format_args!("{url} answered {status}")),
@@ -228,6 +233,12 @@ impl Client {
 
     pub fn audit(&self) -> Result<Audit, IssuerError> {
         self.post(self.credential(None)?, "/v1/audit", &(), AUDITING)
+    }
+
+    /// Passes on any terminal's report, as an operator.
+    pub fn relay(&self, report: &TerminalReport) -> Result<(), IssuerError> {
+        self.post::<Done>(self.credential(None)?, "/v1/reports", report, PATIENT)
+            .map(drop)
     }
 
     /// Uploads any terminal's records, as an operator.
@@ -328,5 +339,45 @@ impl Issuer for Client {
     fn spent_orders(&self, query: &OrderQuery) -> Result<OrderPage, IssuerError> {
         let credential = self.credential(Some(query.terminal))?;
         self.post(credential, "/v1/spent-orders", query, PATIENT)
+    }
+
+    fn refundable(&self, query: &SaleQuery) -> Result<Refundable, IssuerError> {
+        self.post(
+            self.credential(Some(query.terminal))?,
+            "/v1/refundables",
+            query,
+            SEARCHING,
+        )
+    }
+
+    fn authorise_cash_refund(&self, record: &Record) -> Result<(), IssuerError> {
+        let credential = self.credential(Some(record.terminal))?;
+        self.post::<Done>(credential, "/v1/cash-refunds", record, CARD_WAITING)
+            .map(drop)
+    }
+
+    fn waiting_credits(&self, card: Serial) -> Result<Vec<WaitingCredit>, IssuerError> {
+        self.ask::<Credits>("/v1/credits", &CardQuery { card }, CARD_WAITING)
+            .map(|answer| answer.credits)
+    }
+
+    fn report(&self, report: &TerminalReport) -> Result<(), IssuerError> {
+        // Each credential reports for its own terminal, even one that has sold nothing yet.
+        let mut result = Ok(());
+        for credential in self
+            .credentials
+            .iter()
+            .filter(|credential| credential.terminal.is_some())
+        {
+            let own = TerminalReport {
+                terminals: Vec::from_iter(credential.terminal),
+                ..report.clone()
+            };
+            result = result.and(
+                self.post::<Done>(credential, "/v1/reports", &own, CARD_WAITING)
+                    .map(drop),
+            );
+        }
+        result
     }
 }

@@ -1,30 +1,33 @@
-//! The books over HTTP. A host keeps nothing itself, so any number can share one PostgreSQL.
+//! The books over HTTP, for terminals. A host keeps nothing itself, so any number can share one PostgreSQL.
 
-use crate::bodies::{
-    Authorisation, AuthorisationRequest, Challenge, Cryptogram, DenyQuery, GreyAnswer, GreyQuery,
-    MOST_RECORDS, Receipts, Upload,
+use crate::{
+    access::{Access, Authenticated},
+    bodies::{
+        Authorisation, AuthorisationRequest, CardQuery, Challenge, Credits, Cryptogram, DenyQuery,
+        Done, GreyAnswer, GreyQuery, MOST_RECORDS, Receipts, Upload,
+    },
+    office::{OfficeDescription, office_routes},
 };
 use axum::{
     Json, Router,
-    extract::{FromRequestParts, Query, Request, State, rejection::QueryRejection},
-    http::{StatusCode, header::CONTENT_TYPE, request::Parts},
+    extract::{FromRef, FromRequestParts, Request, State},
+    http::{StatusCode, request::Parts},
     middleware::{self, Next},
-    response::{IntoResponse, Response},
+    response::{Redirect, Response},
     routing::{get, post},
 };
-use fenpos_issuer::{Audit, Books, BooksError, Caller, Instruction, List, Page, Table};
+use fenpos_issuer::{Books, Caller, List};
 use fenpos_messages::{
-    DenyChanges, OrderPage, OrderQuery, Problem, Record, Verification, sha256_hex,
+    DenyChanges, OrderPage, OrderQuery, Problem, Record, Refundable, SaleQuery, TerminalReport,
+    Verification,
 };
 use fenpos_web::{ApiError, BearerToken, Body, Metrics};
-use futures_util::{StreamExt, stream};
-use serde::Deserialize;
 use std::{
     collections::BTreeMap,
     sync::{Arc, Mutex, PoisonError},
 };
 use tokio::sync::Semaphore;
-use utoipa::{IntoParams, OpenApi};
+use utoipa::OpenApi;
 
 /// An upload of so few records may have a card waiting for it, and so does not queue.
 const URGENT_RECORDS: usize = 2;
@@ -32,37 +35,20 @@ const URGENT_RECORDS: usize = 2;
 #[derive(Clone)]
 struct Host {
     books: Arc<Books>,
+    access: Access,
     /// Batches queue here, so that a load never waits behind more than a few.
     batches: Arc<Semaphore>,
     /// By metric and label.
     counts: Arc<Mutex<BTreeMap<(&'static str, String), u64>>>,
 }
 
-impl Host {
-    /// The database and the token both block.
-    async fn run<T: Send + 'static>(
-        &self,
-        work: impl FnOnce(&Books) -> Result<T, BooksError> + Send + 'static,
-    ) -> Result<T, ApiError> {
-        let books = Arc::clone(&self.books);
-        tokio::task::spawn_blocking(move || work(&books))
-            .await
-            .map_err(ApiError::unavailable)?
-            .map_err(|error| match error {
-                BooksError::Refused(reason, message) => {
-                    ApiError::new(StatusCode::UNPROCESSABLE_ENTITY, reason.name(), message)
-                }
-                BooksError::Forbidden(message) => {
-                    ApiError::new(StatusCode::FORBIDDEN, "forbidden", message)
-                }
-                BooksError::Invalid(message) => ApiError::invalid(message),
-                BooksError::Store(_) | BooksError::Keys(_) => {
-                    tracing::error!(%error, "a request failed");
-                    ApiError::unavailable("the issuer's database or key store is not available")
-                }
-            })
+impl FromRef<Host> for Access {
+    fn from_ref(host: &Host) -> Self {
+        host.access.clone()
     }
+}
 
+impl Host {
     fn count(&self, metric: &'static str, label: &str) {
         *self
             .counts
@@ -70,23 +56,6 @@ impl Host {
             .unwrap_or_else(PoisonError::into_inner)
             .entry((metric, label.to_owned()))
             .or_default() += 1;
-    }
-}
-
-/// Checked before the body is read.
-struct Authenticated(Caller);
-
-impl FromRequestParts<Host> for Authenticated {
-    type Rejection = ApiError;
-
-    async fn from_request_parts(parts: &mut Parts, host: &Host) -> Result<Self, ApiError> {
-        let hash = fenpos_web::bearer(&parts.headers)
-            .map(sha256_hex)
-            .ok_or_else(ApiError::unauthorised)?;
-        host.run(move |books| books.caller(&hash))
-            .await?
-            .map(Self)
-            .ok_or_else(ApiError::unauthorised)
     }
 }
 
@@ -118,7 +87,8 @@ async fn authorise(
     AuthenticatedTerminal(caller): AuthenticatedTerminal,
     Body(request): Body<AuthorisationRequest>,
 ) -> Reply<Authorisation> {
-    host.run(move |books| books.authorise(&caller, &request.record, request.mac1))
+    host.access
+        .run(move |books| books.authorise(&caller, &request.record, request.mac1))
         .await
         .map(|mac2| Json(Authorisation { mac2 }))
 }
@@ -131,7 +101,8 @@ async fn verify(
     AuthenticatedTerminal(caller): AuthenticatedTerminal,
     Body(record): Body<Record>,
 ) -> Reply<Verification> {
-    host.run(move |books| books.verify(&caller, &record))
+    host.access
+        .run(move |books| books.verify(&caller, &record))
         .await
         .map(Json)
 }
@@ -160,6 +131,7 @@ async fn upload(
             .ok();
     }
     let receipts = host
+        .access
         .run(move |books| {
             let _held_even_if_the_terminal_hangs_up = turn;
             books.upload_raw(&caller, &upload.records, upload.drained)
@@ -179,7 +151,8 @@ async fn grey_record(
     _: Authenticated,
     Body(query): Body<GreyQuery>,
 ) -> Reply<GreyAnswer> {
-    host.run(move |books| books.grey_record(query.card, query.lock))
+    host.access
+        .run(move |books| books.grey_record(query.card, query.lock))
         .await
         .map(|record| Json(GreyAnswer { record }))
 }
@@ -192,7 +165,8 @@ async fn deny_list(
     _: Authenticated,
     Body(query): Body<DenyQuery>,
 ) -> Reply<DenyChanges> {
-    host.run(move |books| books.deny_changes(query.after))
+    host.access
+        .run(move |books| books.deny_changes(query.after))
         .await
         .map(Json)
 }
@@ -205,7 +179,8 @@ async fn authenticate(
     _: AuthenticatedTerminal,
     Body(asked): Body<Challenge>,
 ) -> Reply<Cryptogram> {
-    host.run(move |books| books.authenticate(asked.card, asked.challenge))
+    host.access
+        .run(move |books| books.authenticate(asked.card, asked.challenge))
         .await
         .map(|cryptogram| Json(Cryptogram { cryptogram }))
 }
@@ -218,102 +193,73 @@ async fn spent_orders(
     Authenticated(caller): Authenticated,
     Body(query): Body<OrderQuery>,
 ) -> Reply<OrderPage> {
-    host.run(move |books| books.spent_orders(&caller, &query))
+    host.access
+        .run(move |books| books.spent_orders(&caller, &query))
         .await
         .map(Json)
 }
 
-#[derive(Deserialize, IntoParams)]
-#[into_params(parameter_in = Query)]
-struct Paging {
-    /// The `next` of the page before.
-    after: Option<String>,
-    /// At most 10,000. A page may have fewer rows, and still a `next`.
-    limit: Option<usize>,
-}
-
-/// Carry out an operator's instruction. With `limit` or `after` a list comes a page at a time, and
-/// otherwise all of it is streamed.
-#[utoipa::path(post, path = "/v1/instructions", params(Paging), request_body = Instruction, security(("token" = [])),
-    responses((status = 200, body = Table), (status = "4XX", body = Problem)))]
-async fn instruct(
+/// Find a booked sale, and how much of it has not been given back.
+#[utoipa::path(post, path = "/v1/refundables", request_body = SaleQuery, security(("token" = [])),
+    responses((status = 200, body = Refundable), (status = "4XX", body = Problem)))]
+async fn refundable(
     State(host): State<Host>,
     Authenticated(caller): Authenticated,
-    paging: Result<Query<Paging>, QueryRejection>,
-    Body(instruction): Body<Instruction, 512>,
-) -> Result<Response, ApiError> {
-    let Query(Paging { after, limit }) = paging.map_err(ApiError::invalid)?;
-    let is_paged = after.is_some() || limit.is_some();
-    let fetch = move |after: Option<String>| {
-        let (host, caller, instruction) = (host.clone(), caller.clone(), instruction.clone());
-        let limit = limit.unwrap_or(Page::MOST_ROWS);
-        async move {
-            host.run(move |books| {
-                books.instruct_paged(&caller, &instruction, &Page { after, limit })
-            })
-            .await
-        }
-    };
-    let first = fetch(after).await?;
-    if is_paged || first.next.is_none() {
-        return Ok(Json(first).into_response());
-    }
-    Ok(stream_table(first, fetch))
-}
-
-/// One JSON table, sent as its pages are read. A failure breaks the connection, so that the part
-/// that was sent cannot pass for the whole.
-fn stream_table<F>(first: Table, fetch: impl Fn(Option<String>) -> F + Send + 'static) -> Response
-where
-    F: Future<Output = Result<Table, ApiError>> + Send + 'static,
-{
-    let opening = format!(
-        r#"{{"columns":{},"rows":["#,
-        serde_json::json!(first.columns)
-    );
-    let later = stream::try_unfold(first.next.clone(), move |after| {
-        let page = after.map(|after| fetch(Some(after)));
-        async move {
-            let Some(page) = page else { return Ok(None) };
-            let page = page
-                .await
-                .map_err(|_| std::io::Error::other("a page could not be read"))?;
-            let next = page.next.clone();
-            Ok::<_, std::io::Error>(Some((page, next)))
-        }
-    });
-    let mut separator = "";
-    let rows = stream::iter([Ok(first)]).chain(later).map(move |page| {
-        let mut text = String::new();
-        for row in page?.rows {
-            text += std::mem::replace(&mut separator, ",");
-            text += &serde_json::to_string(&row)?;
-        }
-        Ok::<_, std::io::Error>(text)
-    });
-    let parts = stream::iter([Ok(opening)])
-        .chain(rows)
-        .chain(stream::iter([Ok("]}".to_owned())]));
-    (
-        [(CONTENT_TYPE, "application/json")],
-        axum::body::Body::from_stream(parts),
-    )
-        .into_response()
-}
-
-/// Work the books out again from their records, and report each difference. It reads everything.
-#[utoipa::path(post, path = "/v1/audit", security(("token" = [])),
-    responses((status = 200, body = Audit), (status = "4XX", body = Problem)))]
-async fn audit(State(host): State<Host>, Authenticated(caller): Authenticated) -> Reply<Audit> {
-    host.run(move |books| books.audit(&caller, &mut |_, _| ()))
+    Body(query): Body<SaleQuery>,
+) -> Reply<Refundable> {
+    host.access
+        .run(move |books| books.refundable(&caller, &query))
         .await
         .map(Json)
+}
+
+/// Count a cash refund against its sale, until its record says whether it was paid.
+#[utoipa::path(post, path = "/v1/cash-refunds", request_body = Record, security(("token" = [])),
+    responses((status = 200, body = Done), (status = "4XX", body = Problem)))]
+async fn cash_refund(
+    State(host): State<Host>,
+    AuthenticatedTerminal(caller): AuthenticatedTerminal,
+    Body(record): Body<Record>,
+) -> Reply<Done> {
+    host.access
+        .run(move |books| books.authorise_cash_refund(&caller, &record))
+        .await
+        .map(|()| Json(Done {}))
+}
+
+/// List the credits that a card can collect.
+#[utoipa::path(post, path = "/v1/credits", request_body = CardQuery, security(("token" = [])),
+    responses((status = 200, body = Credits), (status = "4XX", body = Problem)))]
+async fn credits(
+    State(host): State<Host>,
+    _: Authenticated,
+    Body(query): Body<CardQuery>,
+) -> Reply<Credits> {
+    host.access
+        .run(move |books| books.waiting_credits(query.card))
+        .await
+        .map(|credits| Json(Credits { credits }))
+}
+
+/// Say how far a terminal has got, with its records and with the deny list.
+#[utoipa::path(post, path = "/v1/reports", request_body = TerminalReport, security(("token" = [])),
+    responses((status = 200, body = Done), (status = "4XX", body = Problem)))]
+async fn report(
+    State(host): State<Host>,
+    Authenticated(caller): Authenticated,
+    Body(report): Body<TerminalReport>,
+) -> Reply<Done> {
+    host.access
+        .run(move |books| books.take_report(&caller, &report))
+        .await
+        .map(|()| Json(Done {}))
 }
 
 /// Whether the database answers.
 #[utoipa::path(get, path = "/health", responses((status = 200), (status = 503, body = Problem)))]
 async fn health(State(host): State<Host>) -> Reply<serde_json::Value> {
-    host.run(|books| books.caller(""))
+    host.access
+        .run(|books| books.caller(""))
         .await
         .map(|_| Json(serde_json::json!({ "status": "ok" })))
 }
@@ -331,7 +277,10 @@ async fn metrics(State(host): State<Host>) -> Result<Metrics, ApiError> {
         "Records that wait for evidence or an operator.",
     );
     for &list in List::ALL {
-        let length = host.run(move |books| books.list_length(list)).await?;
+        let length = host
+            .access
+            .run(move |books| books.list_length(list))
+            .await?;
         metrics.sample("fenpos_issuer_listed", &[("list", list.name())], length);
     }
     let counts = host.counts.lock().unwrap_or_else(PoisonError::into_inner);
@@ -357,7 +306,7 @@ async fn count_request(State(host): State<Host>, request: Request, next: Next) -
 #[derive(OpenApi)]
 #[openapi(
     info(title = "fenpos issuer", description = "Every request can be repeated safely. Amounts are in fen, and hex is upper case."),
-    paths(authorise, verify, upload, grey_record, deny_list, authenticate, spent_orders, instruct, audit, health, metrics),
+    paths(authorise, verify, upload, grey_record, deny_list, authenticate, spent_orders, refundable, cash_refund, credits, report, health, metrics),
     modifiers(&BearerToken)
 )]
 struct Description;
@@ -365,6 +314,7 @@ struct Description;
 pub fn routes(books: Arc<Books>) -> Router {
     let host = Host {
         batches: Arc::new(Semaphore::new(books.most_parts_at_once())),
+        access: Access(Arc::new(Arc::clone(&books))),
         books,
         counts: Arc::default(),
     };
@@ -376,11 +326,19 @@ pub fn routes(books: Arc<Books>) -> Router {
         .route("/v1/deny-list", post(deny_list))
         .route("/v1/cryptograms", post(authenticate))
         .route("/v1/spent-orders", post(spent_orders))
-        .route("/v1/instructions", post(instruct))
-        .route("/v1/audit", post(audit))
+        .route("/v1/refundables", post(refundable))
+        .route("/v1/cash-refunds", post(cash_refund))
+        .route("/v1/credits", post(credits))
+        .route("/v1/reports", post(report))
+        .merge(office_routes(Arc::clone(&host.access.0)))
+        .merge(fenpos_web::shared_page_routes())
+        .route("/", get(async || Redirect::to("/office/")))
         .route("/health", get(health))
         .route("/metrics", get(metrics))
-        .route("/openapi.json", get(async || Json(Description::openapi())))
+        .route(
+            "/openapi.json",
+            get(async || Json(Description::openapi().merge_from(OfficeDescription::openapi()))),
+        )
         .layer(middleware::from_fn_with_state(host.clone(), count_request))
         .with_state(host)
 }

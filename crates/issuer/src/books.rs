@@ -2,14 +2,17 @@
 
 use crate::{
     caller::Caller,
-    error::{BooksError, refuse},
+    consequences,
+    error::{BooksError, invalid, refuse},
     paging::Page,
     rules::{
         authorisation,
         filed::{CardCounter, CounterKind, Filed, Slot},
-        ledger::{Entry, Line},
+        ledger::{Entry, Line, Transfer},
         proofs,
+        refunds::{self, Counted},
         review::{self, Surroundings},
+        validity::fault_in,
         worksheet::Worksheet,
     },
     store::{pool::Store, tables::Tables},
@@ -17,7 +20,7 @@ use crate::{
 use chrono::{DateTime, Datelike, FixedOffset};
 use fenpos_keys::{Role, Vault};
 use fenpos_messages::{
-    Clock, DenyChanges, GreyRecord, Lock, OrderPage, OrderQuery, Reason, Record, Verification,
+    Clock, DenyChanges, GreyRecord, Kind, Lock, OrderPage, OrderQuery, Reason, Record, Verification,
 };
 use fenpos_pboc::{Algorithm, Block, Cipher, Mac, Serial};
 use std::{collections::BTreeSet, sync::Arc};
@@ -25,7 +28,7 @@ use std::{collections::BTreeSet, sync::Arc};
 const DENY_PAGE: usize = 10_000;
 const ORDER_PAGE: usize = 2000;
 /// The merchant of a terminal that was never enrolled, as with the embedded issuer.
-const LOCAL_MERCHANT: &str = "local";
+pub(crate) const LOCAL_MERCHANT: &str = "local";
 
 pub struct Books {
     pub(crate) store: Store,
@@ -40,26 +43,45 @@ fn change_balance(tables: &mut dyn Tables, holder: &str, fen: i64) -> Result<(),
     }
 }
 
-fn post(
+/// Gives each entry its merchant and its day, and adds them all to the ledger.
+pub(crate) fn post(
     tables: &mut dyn Tables,
     entries: &[Entry],
+    transfers: &[Transfer],
     now: DateTime<FixedOffset>,
 ) -> Result<(), BooksError> {
-    if entries.is_empty() {
+    if entries.is_empty() && transfers.is_empty() {
         return Ok(());
     }
     let calendar = tables.calendar()?;
-    let merchants = tables.merchants(&entries.iter().map(|entry| entry.terminal).collect())?;
-    let line = |entry: &Entry| {
-        let merchant = merchants
-            .get(&entry.terminal)
-            .map_or(LOCAL_MERCHANT, String::as_str);
-        entry.line(merchant, calendar.settlement_day(entry.time, now))
+    let terminals = entries.iter().map(|entry| entry.terminal);
+    let terminals = terminals.chain(transfers.iter().filter_map(|transfer| transfer.terminal));
+    let merchants = tables.merchants(&terminals.collect())?;
+    let merchant = |terminal| {
+        merchants
+            .get(&terminal)
+            .map_or(LOCAL_MERCHANT, String::as_str)
     };
-    Ok(tables.append_lines(&entries.iter().map(line).collect::<Vec<Line>>())?)
+    let of_entry = |entry: &Entry| {
+        entry.line(
+            merchant(entry.terminal),
+            calendar.settlement_day(entry.time, now),
+        )
+    };
+    let of_transfer = |transfer: &Transfer| {
+        transfer.line(
+            transfer.terminal.map_or("", merchant),
+            calendar.settlement_day(now, now),
+        )
+    };
+    let lines = entries
+        .iter()
+        .map(of_entry)
+        .chain(transfers.iter().map(of_transfer));
+    Ok(tables.append_lines(&lines.collect::<Vec<Line>>())?)
 }
 
-/// Every writer takes its locks in this order: cards, holders, totals, and the deny list.
+/// Every writer takes its locks in this order: cards, credits, holders, totals, and the deny list.
 fn write_changes(
     tables: &mut dyn Tables,
     mut sheet: Worksheet,
@@ -67,11 +89,14 @@ fn write_changes(
 ) -> Result<(), BooksError> {
     let cards = std::mem::take(&mut sheet.cards);
     tables.append_records(cards, &sheet.changed())?;
+    let further = consequences::follow(tables, &sheet, now)?;
+    sheet.transfers.extend(further);
     for (holder, fen) in sheet.postings.holder_changes() {
         change_balance(tables, holder, fen)?;
     }
-    post(tables, &sheet.postings.0, now)?;
+    post(tables, &sheet.postings.0, &sheet.transfers, now)?;
     tables.change_deny_list(&sheet.clones, true, "clone")?;
+    tables.change_deny_list(&sheet.redeemed, true, "closed")?;
     Ok(())
 }
 
@@ -127,6 +152,28 @@ impl Books {
         self.clock.now().timestamp()
     }
 
+    pub(crate) fn time_of(&self, second: i64) -> Option<DateTime<FixedOffset>> {
+        Some(DateTime::from_timestamp(second, 0)?.with_timezone(self.clock.now().offset()))
+    }
+
+    /// Must come before a transaction that adds to the logs.
+    pub(crate) fn begin_year(&self) -> Result<(), BooksError> {
+        Ok(self.store.begin_year(self.clock.now().year().into())?)
+    }
+
+    /// A preview only reads. The change itself runs with no other writer.
+    pub(crate) fn change_by_list<T>(
+        &self,
+        preview: bool,
+        work: impl FnOnce(&mut dyn Tables) -> Result<T, BooksError>,
+    ) -> Result<T, BooksError> {
+        if preview {
+            return self.store.read(work);
+        }
+        self.begin_year()?;
+        self.store.transact_alone(work)
+    }
+
     /// Locks the cards of these slots, gives `work` their records, and commits what it changed.
     pub(crate) fn work_on<T>(
         &self,
@@ -134,7 +181,7 @@ impl Books {
         work: impl FnOnce(&mut Worksheet, &mut dyn Tables) -> Result<T, BooksError>,
     ) -> Result<T, BooksError> {
         let (slots, now) = (Vec::from_iter(slots), self.clock.now());
-        self.store.begin_year(now.year().into())?;
+        self.begin_year()?;
         self.store.transact(|tables| {
             let cards = tables.lock_cards(&slots)?;
             let records = tables.records_in(&cards, &slots)?;
@@ -159,16 +206,45 @@ impl Books {
     ) -> Result<Mac, BooksError> {
         caller.may_act_for(record.terminal)?;
         let mac2 = authorisation::mac2_for(&*self.vault, record, mac1)?;
+        self.admit(record)?;
+        Ok(mac2)
+    }
+
+    pub fn authorise_cash_refund(
+        &self,
+        caller: &Caller,
+        record: &Record,
+    ) -> Result<(), BooksError> {
+        caller.may_act_for(record.terminal)?;
+        match fault_in(record) {
+            Some(fault) => invalid(fault),
+            None if record.kind != Kind::CashRefund => invalid("it is not a cash refund"),
+            None => self.admit(record),
+        }
+    }
+
+    /// Commits an authorisation, with the funds, the credits or the part of a sale that it takes.
+    fn admit(&self, record: &Record) -> Result<(), BooksError> {
         self.work_on(Slot::all_of(record), |sheet, tables| {
-            authorisation::admit(sheet, record, tables.is_denied(record.card)?)?;
+            let is_new =
+                authorisation::admit(sheet, record, tables.denial(record.card)?.is_some())?;
             make_answer_durable(sheet, tables)?;
+            if let (true, Some(sale), Some(refund)) = (
+                is_new,
+                &record.sale,
+                sheet.find(record).and_then(Counted::of),
+            ) {
+                refunds::admit(sheet, sale, &tables.refunds_of(sale)?, &refund)?;
+            }
+            if is_new && record.kind == Kind::Collection {
+                consequences::claim_credits(tables, record, self.clock.now())?;
+            }
             // An unload has no entry yet, and its account must exist all the same.
             match &record.holder {
                 Some(holder) => change_balance(tables, holder, 0),
                 None => Ok(()),
             }
-        })?;
-        Ok(mac2)
+        })
     }
 
     pub fn verify(&self, caller: &Caller, record: &Record) -> Result<Verification, BooksError> {
@@ -190,7 +266,7 @@ impl Books {
             } else if record.kind.is_grey() {
                 let around = surroundings(tables, sheet, record)?;
                 review::review_lock(sheet, &mut doubt, &around);
-            } else if !is_contradicted {
+            } else if !is_contradicted && record.kind != Kind::CashRefund {
                 let around = surroundings(tables, sheet, record)?;
                 review::review_debit(sheet, &mut doubt, &around);
             }

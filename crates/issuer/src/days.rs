@@ -3,6 +3,7 @@
 use crate::{
     books::Books,
     caller::Caller,
+    credits,
     error::{BooksError, invalid},
     instruction::Table,
     rules::calendar::{CutOff, Zone},
@@ -41,6 +42,7 @@ impl Books {
         caller: &Caller,
         day: Option<NaiveDate>,
     ) -> Result<Table, BooksError> {
+        self.begin_year()?;
         self.store.transact_alone(|tables| {
             let calendar = tables.calendar()?;
             let today = calendar.day_of(self.clock.now());
@@ -54,6 +56,7 @@ impl Books {
                 let (by, time) = (caller.name(), self.now());
                 tables.close_through(&Closing { day, by, time })?;
             }
+            credits::expire(tables, today, self.clock.now())?;
             let closed_through = calendar.closed_through.max(Some(day));
             Ok(Table::one_row([("closed_through", json!(closed_through))]))
         })

@@ -3,7 +3,7 @@
 use crate::{books::Books, caller::Caller};
 use fenpos_messages::{
     DenyChanges, GreyRecord, Issuer, IssuerError, Lock, OrderPage, OrderQuery, Receipt, Record,
-    Verification,
+    Refundable, SaleQuery, TerminalReport, Verification, WaitingCredit,
 };
 use fenpos_pboc::{Block, Mac, Serial};
 use std::sync::Arc;
@@ -40,5 +40,21 @@ impl Issuer for Embedded {
 
     fn spent_orders(&self, query: &OrderQuery) -> Result<OrderPage, IssuerError> {
         Ok(self.books.spent_orders(&self.caller, query)?)
+    }
+
+    fn refundable(&self, query: &SaleQuery) -> Result<Refundable, IssuerError> {
+        Ok(self.books.refundable(&self.caller, query)?)
+    }
+
+    fn authorise_cash_refund(&self, record: &Record) -> Result<(), IssuerError> {
+        Ok(self.books.authorise_cash_refund(&self.caller, record)?)
+    }
+
+    fn waiting_credits(&self, card: Serial) -> Result<Vec<WaitingCredit>, IssuerError> {
+        Ok(self.books.waiting_credits(card)?)
+    }
+
+    fn report(&self, report: &TerminalReport) -> Result<(), IssuerError> {
+        Ok(self.books.take_report(&self.caller, report)?)
     }
 }

@@ -1,9 +1,12 @@
 //! What an operator can ask of the books, and the table that answers. Each can be repeated safely.
 
-use crate::rules::calendar::{CutOff, Zone};
+use crate::{
+    error::{BooksError, invalid},
+    rules::calendar::{CutOff, Zone},
+};
 use chrono::NaiveDate;
 use fenpos_messages::{Lock, TransactionId};
-use fenpos_pboc::{Amount, Serial, TerminalId};
+use fenpos_pboc::{Account, Amount, Serial, TerminalId, named_enum};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -88,6 +91,117 @@ pub enum Instruction {
         day: Option<NaiveDate>,
     },
     Closings,
+    /// Leaves credits for cards, all of them or none. With `preview`, it says what each would do.
+    Credit {
+        credits: Vec<NewCredit>,
+        #[serde(default)]
+        preview: bool,
+    },
+    WithdrawCredit {
+        card: Serial,
+        reference: String,
+    },
+    Credits {
+        card: Serial,
+    },
+    /// Leaves a refund as a credit. By default, of all that is left of the sale.
+    Refund {
+        sale: TransactionId,
+        #[serde(default)]
+        amount_fen: Option<Amount>,
+        reference: String,
+    },
+    /// A card's account.
+    Card {
+        card: Serial,
+    },
+    /// By part of the holder's name, the holder's number, or the last digits of the serial.
+    FindCards {
+        text: String,
+    },
+    NameHolders {
+        holders: Vec<CardHolder>,
+        /// The line of each in its list, by which a bad one is named.
+        #[serde(default)]
+        lines: Vec<u64>,
+        #[serde(default)]
+        preview: bool,
+    },
+    PreviewDenials {
+        cards: Vec<Serial>,
+        #[serde(default)]
+        lines: Vec<u64>,
+    },
+    /// Moves a denied card's money to another card, as credits.
+    Replace {
+        old: Serial,
+        new: Serial,
+        /// Why not to wait for the terminals that may still hold its sales.
+        #[serde(default)]
+        override_reason: Option<String>,
+    },
+    /// How far each terminal has got.
+    Fleet,
+    /// The settlements of a span of days, added up.
+    Sums {
+        from: NaiveDate,
+        to: NaiveDate,
+        by: Grouping,
+    },
+    /// A card's records, newest first, with the balances and proofs that they came with.
+    Evidence {
+        card: Serial,
+    },
+}
+
+named_enum! {
+    pub enum Grouping {
+        Day = "day",
+        Merchant = "merchant",
+        Terminal = "terminal",
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewCredit {
+    pub card: Serial,
+    pub amount_fen: Amount,
+    /// The same reference is the same credit of that card.
+    pub reference: String,
+    /// The last business day on which it can be collected.
+    #[serde(default)]
+    pub expires: Option<NaiveDate>,
+    /// By default, the purse.
+    #[serde(default)]
+    pub account: Option<Account>,
+    /// Its line in its list, by which a bad one is named.
+    #[serde(default)]
+    pub line: Option<u64>,
+}
+
+impl NewCredit {
+    pub(crate) fn account(&self) -> Account {
+        self.account.unwrap_or(Account::Purse)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct CardHolder {
+    pub card: Serial,
+    #[serde(default)]
+    pub name: Option<String>,
+    /// Such as a staff or student number.
+    #[serde(default)]
+    pub number: Option<String>,
+}
+
+pub(crate) fn checked_text(text: &str) -> Result<&str, BooksError> {
+    if text.trim().is_empty() || text.len() > 500 || text.contains(char::is_control) {
+        return invalid("a name or a reason is 1 to 500 bytes, with no control characters");
+    }
+    Ok(text)
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
@@ -108,9 +222,20 @@ impl Table {
         }
     }
 
-    pub(crate) fn one_row<const N: usize>(cells: [(&str, serde_json::Value); N]) -> Self {
+    pub(crate) fn one_row<'a>(
+        cells: impl IntoIterator<Item = (&'a str, serde_json::Value)>,
+    ) -> Self {
         let (columns, row): (Vec<&str>, Vec<_>) = cells.into_iter().unzip();
         Self::new(&columns, vec![row])
+    }
+
+    /// A row that has only these cells.
+    pub(crate) fn sparse_row(&self, cells: &[(&str, serde_json::Value)]) -> Vec<serde_json::Value> {
+        let cell = |column: &String| {
+            let given = cells.iter().find(|(name, _)| name == column);
+            given.map_or(serde_json::Value::Null, |(_, value)| value.clone())
+        };
+        self.columns.iter().map(cell).collect()
     }
 
     /// The cell of a row under a column.

@@ -3,17 +3,24 @@
 //! `rules` decides, and touches nothing. `store` keeps, and decides nothing. `Books` reads what a
 //! rule needs, runs it, and writes what it changed, in one database transaction.
 
+mod accounts;
 mod audit;
 mod books;
 mod caller;
+mod consequences;
+mod credits;
 mod days;
 mod embedded;
 mod error;
 mod instruction;
+mod list_effects;
+mod lists;
 mod operator;
+mod overview;
 mod paging;
 mod parallel;
 mod progress;
+mod refunds;
 mod reports;
 mod rules;
 mod store;
@@ -24,7 +31,8 @@ pub use books::Books;
 pub use caller::Caller;
 pub use embedded::Embedded;
 pub use error::{BooksError, StoreError};
-pub use instruction::{Instruction, Table};
+pub use instruction::{CardHolder, Grouping, Instruction, NewCredit, Table};
+pub use lists::{DENY_LIST, ListKind, ReadList, serial_of};
 pub use paging::{Page, pages, whole};
 pub use progress::Progress;
 pub use rules::{

@@ -1,32 +1,25 @@
 //! Carrying out an operator's instructions.
 
 use crate::{
-    books::Books,
+    books::{Books, LOCAL_MERCHANT},
     caller::Caller,
-    error::{BooksError, invalid},
-    instruction::{Instruction, Table},
+    error::{BooksError, Stored, invalid, refuse},
+    instruction::{Instruction, Table, checked_text},
     paging::{Page, whole},
     reports::records_table,
     rules::{
         decisions,
-        filed::{Filed, List, Slot},
-        ledger::Line,
+        filed::{Filed, List, Slot, Suspense},
+        ledger::{LedgerAccount, Purpose, Transfer},
+        refunds,
     },
-    store::tables::{FundingOutcome, KeptDecision},
+    store::tables::{FundingOutcome, KeptDecision, Tables},
 };
-use chrono::Datelike;
-use fenpos_messages::{Decision, Lock, TransactionId};
+use fenpos_messages::{Decision, Lock, Reason, TransactionId};
 use fenpos_pboc::{Amount, Serial, TerminalId};
 use serde_json::{Value, json};
 
 type Answer = Result<Table, BooksError>;
-
-fn checked_text(text: &str) -> Result<&str, BooksError> {
-    if text.trim().is_empty() || text.len() > 500 || text.contains(char::is_control) {
-        return invalid("a name or a reason is 1 to 500 bytes, with no control characters");
-    }
-    Ok(text)
-}
 
 fn checked_hash(hash: &str) -> Result<String, BooksError> {
     if hash.len() != 64 || !hash.bytes().all(|digit| digit.is_ascii_hexdigit()) {
@@ -118,6 +111,37 @@ impl Books {
             Instruction::Settlement { day } => self.settlement(*day, page),
             Instruction::Late { day } => self.late(*day, page),
             Instruction::Ledger => self.ledger(page),
+            Instruction::Credit { credits, preview } => self.grant(caller, credits, *preview),
+            Instruction::WithdrawCredit { card, reference } => {
+                self.withdraw(*card, checked_text(reference)?)
+            }
+            Instruction::Credits { card } => self.credits(*card, page),
+            Instruction::Refund {
+                sale,
+                amount_fen,
+                reference,
+            } => self.refund_as_credit(caller, *sale, *amount_fen, checked_text(reference)?),
+            Instruction::Card { card } => self.account(*card),
+            Instruction::FindCards { text } => self.find_cards(checked_text(text)?, page),
+            Instruction::NameHolders {
+                holders,
+                lines,
+                preview,
+            } => self.name_holders(holders, lines, *preview),
+            Instruction::PreviewDenials { cards, lines } => self.preview_denials(cards, lines),
+            Instruction::Replace {
+                old,
+                new,
+                override_reason,
+            } => self.replace(
+                caller,
+                *old,
+                *new,
+                override_reason.as_deref().map(checked_text).transpose()?,
+            ),
+            Instruction::Fleet => self.fleet(page),
+            Instruction::Sums { from, to, by } => self.sums(*from, *to, *by, page),
+            Instruction::Evidence { card } => self.evidence(*card, page),
         }
     }
 
@@ -134,7 +158,10 @@ impl Books {
     }
 
     fn revoke(&self, terminal: TerminalId) -> Answer {
-        if !self.store.transact(|tables| tables.revoke(terminal))? {
+        let revoke = |tables: &mut dyn Tables| -> Stored<bool> {
+            Ok(tables.revoke(terminal)? || tables.revoke_unenrolled(terminal, LOCAL_MERCHANT)?)
+        };
+        if !self.store.transact(revoke)? {
             return invalid(format_args!("terminal {terminal} was never enrolled"));
         }
         one_row([("revoked", json!(terminal))])
@@ -166,9 +193,16 @@ impl Books {
 
     fn fund(&self, reference: &str, holder: &str, amount: Amount) -> Answer {
         let now = self.clock.now();
-        self.store.begin_year(now.year().into())?;
+        self.begin_year()?;
         self.store.transact(|tables| {
-            let line = Line::funding(reference, holder, amount, tables.calendar()?.day_of(now));
+            let accounts = (LedgerAccount::Bank, LedgerAccount::Holder(holder.into()));
+            let payment = Transfer::new(
+                Purpose::Funding,
+                reference.into(),
+                accounts,
+                amount.fen().into(),
+            );
+            let line = payment.line("", tables.calendar()?.settlement_day(now, now));
             let is_new = match tables.use_reference(&line)? {
                 FundingOutcome::New => true,
                 FundingOutcome::Repeated => false,
@@ -188,9 +222,21 @@ impl Books {
     }
 
     fn change_deny_list(&self, cards: &[Serial], denied: bool, reason: &str) -> Answer {
-        let changed = self
-            .store
-            .transact(|tables| tables.change_deny_list(cards, denied, reason))?;
+        // Allowing runs alone, so that no card is replaced or closed meanwhile.
+        let changed = if denied {
+            self.store
+                .transact(|tables| tables.change_deny_list(cards, true, reason))?
+        } else {
+            self.store.transact_alone(|tables| {
+                let retired = tables.retired(&cards.iter().copied().collect())?;
+                if !retired.is_empty() {
+                    let serials =
+                        Vec::from_iter(retired.iter().map(|retired| retired.card.to_string()));
+                    return refuse(Reason::CardRetired, serials.join(", "));
+                }
+                Ok(tables.change_deny_list(cards, false, reason)?)
+            })?
+        };
         one_row([("cards", json!(cards.len())), ("changed", json!(changed))])
     }
 
@@ -203,6 +249,18 @@ impl Books {
             let Some(mut filed) = still_listed.cloned() else {
                 return invalid("it has just been settled");
             };
+            if paid
+                && filed.suspense == Suspense::Refund
+                && record.kind.is_sale()
+                && !tables
+                    .refunds_of(&refunds::sale_of(sheet, &filed)?)?
+                    .is_empty()
+            {
+                return refuse(
+                    Reason::RefundTooLarge,
+                    "a refund of it has been made, or is in doubt",
+                );
+            }
             tables.record_decision(&KeptDecision {
                 card: Some(record.card),
                 id,

@@ -2,15 +2,16 @@
 
 use crate::{
     books::Books,
+    consequences::records_of,
     error::BooksError,
     instruction::Table,
     paging::Page,
     rules::{
         card_summary::Gap,
-        filed::{CardCounter, Filed, List, Slot},
+        filed::{CardCounter, Filed, List},
     },
 };
-use chrono::{DateTime, NaiveDate};
+use chrono::NaiveDate;
 use fenpos_messages::Backing;
 use fenpos_pboc::Serial;
 use serde::{Deserialize, Serialize};
@@ -29,15 +30,6 @@ fn table<T>(columns: &[&str], rows: &[T], cells: impl Fn(&T) -> Vec<Value>) -> T
 
 fn followed_by(next: Option<String>, table: Table) -> Report {
     Ok(Table { next, ..table })
-}
-
-/// A row of `table` that has only these cells.
-fn sparse_row(table: &Table, cells: &[(&str, Value)]) -> Vec<Value> {
-    let cell = |column: &String| {
-        let given = cells.iter().find(|(name, _)| name == column);
-        given.map_or(Value::Null, |(_, value)| value.clone())
-    };
-    table.columns.iter().map(cell).collect()
 }
 
 pub(crate) fn records_table(records: &[Filed]) -> Table {
@@ -151,7 +143,7 @@ impl Books {
                 ("state", json!("unreadable")),
                 ("reason", json!(upload.reason)),
             ];
-            parked.rows.push(sparse_row(&parked, &cells));
+            parked.rows.push(parked.sparse_row(&cells));
         }
         let next = rest.next(&unreadable, |last| {
             ParkedKey::Unreadable(last.received, last.digest.clone())
@@ -162,14 +154,7 @@ impl Books {
     pub(crate) fn history(&self, card: Serial, page: &Page) -> Report {
         let after: String = page.key()?;
         self.store.read(|tables| {
-            let cards = tables.card(card)?;
-            let reported = |counter: CardCounter| {
-                cards
-                    .values()
-                    .flat_map(move |summary| summary.reported(card, counter))
-            };
-            let slots: Vec<Slot> = CardCounter::ALL.into_iter().flat_map(reported).collect();
-            let mut records = tables.records_in(&cards, &slots)?;
+            let (mut records, slots) = records_of(tables, card)?;
             let archived_slots = slots.len().saturating_sub(
                 records
                     .chunk_by(|one, next| one.slot() == next.slot())
@@ -198,7 +183,7 @@ impl Books {
                     ("state", json!("archived")),
                     ("reason", json!(reason)),
                 ];
-                history.rows.insert(0, sparse_row(&history, &cells));
+                history.rows.insert(0, history.sparse_row(&cells));
             }
             followed_by(page.next(&records, Filed::position), history)
         })
@@ -325,11 +310,8 @@ impl Books {
         let closings = self
             .store
             .read(|tables| tables.closings(after, page.limit))?;
-        let offset = *self.clock.now().offset();
         let listed = table(&["closed_through", "by", "time"], &closings, |row| {
-            let time =
-                DateTime::from_timestamp(row.time, 0).map(|time| time.with_timezone(&offset));
-            vec![json!(row.day), json!(row.by), json!(time)]
+            vec![json!(row.day), json!(row.by), json!(self.time_of(row.time))]
         });
         followed_by(page.next(&closings, |last| last.day), listed)
     }

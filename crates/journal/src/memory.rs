@@ -25,6 +25,7 @@ struct Tables {
     orders: HashMap<String, Vec<usize>>,
     to_examine: BTreeSet<(Serial, usize)>,
     outbox: BTreeSet<usize>,
+    terminals: BTreeSet<TerminalId>,
     tries: BTreeMap<TerminalId, Mac2Tries>,
     readers: BTreeMap<String, ReaderUse>,
     denied: BTreeSet<Serial>,
@@ -161,6 +162,7 @@ impl Journal for MemoryJournal {
         }
         if transaction.edition > acknowledged {
             tables.outbox.insert(number);
+            tables.terminals.extend(transaction.terminal());
         }
         tables.tries.extend(write.tries);
         tables
@@ -182,6 +184,16 @@ impl Journal for MemoryJournal {
             tables.orders.get(order).into_iter().flatten().copied(),
             |_| true,
         ))
+    }
+
+    fn of_card_since(&self, card: Serial, second: i64) -> Result<Vec<Transaction>, JournalError> {
+        let tables = self.lock();
+        let ids = tables
+            .numbers
+            .range(TransactionId::of_second(second).start()..);
+        Ok(tables.fetch(ids.map(|(_, number)| *number), |transaction| {
+            transaction.card() == Some(card)
+        }))
     }
 
     fn began_in(&self, second: i64) -> Result<Vec<Transaction>, JournalError> {
@@ -269,6 +281,10 @@ impl Journal for MemoryJournal {
             }
         }
         Ok(())
+    }
+
+    fn terminals(&self) -> Result<Vec<TerminalId>, JournalError> {
+        Ok(self.lock().terminals.iter().copied().collect())
     }
 
     fn is_denied(&self, card: Serial) -> Result<bool, JournalError> {

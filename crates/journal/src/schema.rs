@@ -49,6 +49,11 @@ const MIGRATIONS: &[&str] = &["
         transaction_id BLOB NOT NULL,
         json TEXT NOT NULL
     );
+", "
+    -- The terminals whose transactions the issuer has acknowledged. From this format on, a body may
+    -- also be a refund, a collection or a redemption, and may name who made it.
+    CREATE TABLE terminals (id TEXT PRIMARY KEY) WITHOUT ROWID;
+    INSERT OR IGNORE INTO terminals SELECT body ->> 'terminal' FROM transactions WHERE acknowledged > 0;
 "];
 
 /// Refuses, before anything is written, a file that this version must not touch.

@@ -171,6 +171,11 @@ impl Journal for SqliteJournal {
         )
     }
 
+    fn of_card_since(&self, card: Serial, second: i64) -> Result<Vec<Transaction>, JournalError> {
+        let sql = "SELECT body FROM transactions WHERE id >= ? AND card = ? ORDER BY +number";
+        self.list(sql, (TransactionId::of_second(second).start().0, card.0))
+    }
+
     fn began_in(&self, second: i64) -> Result<Vec<Transaction>, JournalError> {
         let (first, last) = TransactionId::of_second(second).into_inner();
         self.list(
@@ -252,12 +257,25 @@ impl Journal for SqliteJournal {
     fn acknowledge(&self, editions: &[(TransactionId, u32)]) -> Result<(), JournalError> {
         let sql = "UPDATE transactions SET acknowledged = ?2
             WHERE id = ?1 AND acknowledged < ?2 AND edition >= ?2";
+        let note_terminal = "INSERT OR IGNORE INTO terminals SELECT body ->> 'terminal' FROM transactions WHERE id = ?";
         self.commit(|connection| {
             for (id, edition) in editions {
                 execute(connection, sql, (id.0, edition))?;
+                execute(connection, note_terminal, [id.0])?;
             }
             Ok(())
         })
+    }
+
+    fn terminals(&self) -> Result<Vec<TerminalId>, JournalError> {
+        let sql = "SELECT id FROM terminals UNION
+            SELECT body ->> 'terminal' FROM transactions INDEXED BY outbox WHERE edition > acknowledged";
+        let ids: Vec<Option<String>> = column(&self.lock(), sql, [])?;
+        Ok(ids
+            .iter()
+            .flatten()
+            .filter_map(|id| id.parse().ok())
+            .collect())
     }
 
     fn is_denied(&self, card: Serial) -> Result<bool, JournalError> {

@@ -3,11 +3,11 @@
 use crate::{
     reason::Reason,
     receipt::{GreyRecord, Receipt, Verification},
-    record::{Lock, Record},
+    record::{Lock, Record, RefundedSale},
     transaction::{Kind, Status, TransactionId},
 };
 use chrono::{DateTime, FixedOffset};
-use fenpos_pboc::{Amount, Block, Mac, Serial, TerminalId};
+use fenpos_pboc::{Account, Amount, Block, Mac, Serial, TerminalId};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -26,6 +26,47 @@ pub trait Issuer: Send + Sync {
     fn authenticate(&self, card: Serial, challenge: Block) -> Result<Block, IssuerError>;
     /// The orders that a terminal has paid, or may have, for one whose journal was restored.
     fn spent_orders(&self, query: &OrderQuery) -> Result<OrderPage, IssuerError>;
+    /// Finds a booked sale, and how much of it has not been given back.
+    fn refundable(&self, query: &SaleQuery) -> Result<Refundable, IssuerError>;
+    /// Counts a cash refund against its sale, until its record says whether it was paid.
+    fn authorise_cash_refund(&self, record: &Record) -> Result<(), IssuerError>;
+    /// Oldest first, which is the order in which they are collected.
+    fn waiting_credits(&self, card: Serial) -> Result<Vec<WaitingCredit>, IssuerError>;
+    fn report(&self, report: &TerminalReport) -> Result<(), IssuerError>;
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct SaleQuery {
+    /// The one that asks. An order id is looked for among its merchant's sales.
+    pub terminal: TerminalId,
+    /// A transaction's id, or an order id.
+    pub sale: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct Refundable {
+    pub sale: RefundedSale,
+    /// Refunds that are in doubt are taken off too.
+    pub left: Amount,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct WaitingCredit {
+    pub account: Account,
+    pub amount: Amount,
+}
+
+/// How far the terminals of one journal have got. A lost card's balance is frozen until every
+/// terminal has been `drained` with that card on its deny list.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct TerminalReport {
+    pub terminals: Vec<TerminalId>,
+    /// The version that they have.
+    pub deny_list: u64,
+    /// How many transactions they have yet to send.
+    pub backlog: u64,
+    /// Since they took that version, they have sent all that they hold.
+    pub drained: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

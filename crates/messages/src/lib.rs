@@ -11,10 +11,13 @@ mod token;
 mod transaction;
 
 pub use clock::Clock;
-pub use issuer::{DenyChanges, Issuer, IssuerError, OrderPage, OrderQuery, SpentOrder};
+pub use issuer::{
+    DenyChanges, Issuer, IssuerError, OrderPage, OrderQuery, Refundable, SaleQuery, SpentOrder,
+    TerminalReport, WaitingCredit,
+};
 pub use problem::Problem;
 pub use reason::Reason;
 pub use receipt::{Disposition, GreyRecord, Receipt, Verification};
-pub use record::{Attestation, Decision, Lock, Record, is_default};
+pub use record::{Attestation, Decision, Lock, Record, RefundedSale, is_default};
 pub use token::{new_token, sha256_hex};
 pub use transaction::{Backing, Kind, Status, TransactionId};

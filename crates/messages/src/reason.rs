@@ -61,4 +61,16 @@ reasons! {
     JournalFailed = "journal_failed", "The journal could not be written. Free its disk, then run `fenpos recover`.";
     NoEvidence = "no_evidence", "The card no longer shows what happened. The issuer or an operator must decide.";
     NoMoneyMoved = "no_money_moved", "No money moved.";
+    SaleNotFound = "sale_not_found", "The issuer has no such sale. Check the order id, or give the receipt's ID; if another terminal made it, settle there first.";
+    SaleNotApproved = "sale_not_approved", "Only an approved purchase or fuel sale can be refunded. If it is in doubt, recover it first.";
+    RefundTooLarge = "refund_too_large", "That is more than is left of the sale. Refund what is left, or nothing.";
+    RefundMustBeWhole = "refund_must_be_whole", "Another card paid the same order, so this payment is refunded whole. Give no amount.";
+    AlreadyRefunded = "already_refunded", "This refund's order id has been used for this sale at another terminal. Look there; another refund needs another order id.";
+    WrongCard = "wrong_card", "This is not the card that paid. Present that one, or refund in cash.";
+    NoCredit = "no_credit", "Nothing waits for this card. If a collection was torn, present the card where it tore.";
+    AlreadyCharged = "already_charged", "This card has just paid here, and was not charged again.";
+    BadList = "bad_list", "The list has bad rows, so none of it was taken. Correct them, and import it again.";
+    BalanceFrozen = "balance_frozen", "A terminal may still hold sales of the lost card. Settle at each one that is named, or override with a reason.";
+    CardNotDenied = "card_not_denied", "Only a denied or closed card can be replaced. Deny it first.";
+    CardRetired = "card_retired", "The card has been replaced or closed, which cannot be undone. Use another card.";
 }

@@ -27,7 +27,7 @@ pub struct Record {
     pub time: DateTime<FixedOffset>,
     pub when: When,
     pub amount: Amount,
-    /// The card's balance and counter before the transaction.
+    /// The card's balance and counter before the transaction. A cash refund has its sale's counter.
     pub balance: Amount,
     pub counter: Counter,
     pub random: Random,
@@ -63,6 +63,72 @@ pub struct Record {
     /// The till's order id, for a terminal that loses its journal to ask for again.
     #[serde(default, skip_serializing_if = "is_default")]
     pub order: Option<String>,
+    /// What a refund gives back.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub sale: Option<Box<RefundedSale>>,
+    /// The member of staff who made it.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub by: Option<String>,
+    /// The supervisor who let them.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub approved_by: Option<String>,
+}
+
+impl Record {
+    /// Of 0, in doubt, and with nothing that a card gives.
+    pub fn blank(
+        id: TransactionId,
+        time: DateTime<FixedOffset>,
+        kind: Kind,
+        (card, account, counter): (Serial, Account, Counter),
+        terminal: TerminalId,
+    ) -> Self {
+        Self {
+            id,
+            edition: 1,
+            kind,
+            account,
+            status: Status::InDoubt,
+            card,
+            terminal,
+            time,
+            when: time.naive_local().into(),
+            amount: Amount::ZERO,
+            balance: Amount::ZERO,
+            counter,
+            random: Random::default(),
+            key_version: 0,
+            algorithm: 0,
+            sequence: None,
+            overdraft: Limit::default(),
+            proof: None,
+            proof_uncertain: false,
+            backing: None,
+            logged: false,
+            attestation: None,
+            lock: None,
+            gmac: None,
+            holder: None,
+            refund_due: false,
+            decision: None,
+            order: None,
+            sale: None,
+            by: None,
+            approved_by: None,
+        }
+    }
+}
+
+/// A sale as the issuer has booked it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct RefundedSale {
+    pub id: TransactionId,
+    pub card: Serial,
+    pub account: Account,
+    pub counter: Counter,
+    /// The one whose merchant was paid.
+    pub terminal: TerminalId,
+    pub amount: Amount,
 }
 
 /// A fresh MAC1, by which a card signs its online counter.

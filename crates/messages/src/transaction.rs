@@ -41,6 +41,14 @@ named_enum! {
         /// Another terminal's fuel sale, completed here from its GMAC.
         Unlock = "unlock",
         OnlineUnlock = "online_unlock",
+        /// A sale given back, whole or in part, as a load.
+        Refund = "refund",
+        /// The same in cash, with no card. A transaction shows it as a `refund` with `cash`.
+        CashRefund = "cash_refund",
+        /// A load of the credits that waited for the card at the issuer.
+        Collection = "collection",
+        /// The whole purse paid out in cash, which closes the card.
+        Redemption = "redemption",
     }
 
     /// Where a transaction stands.
@@ -77,10 +85,21 @@ named_enum! {
 impl Kind {
     /// Whether the issuer makes its MAC2.
     pub fn is_online(self) -> bool {
-        matches!(
-            self,
-            Self::Load | Self::Unload | Self::OverdraftUpdate | Self::OnlineUnlock
-        )
+        self.is_load()
+            || matches!(
+                self,
+                Self::Unload | Self::OverdraftUpdate | Self::OnlineUnlock
+            )
+    }
+
+    /// Whether it puts money on the card.
+    pub fn is_load(self) -> bool {
+        matches!(self, Self::Load | Self::Refund | Self::Collection)
+    }
+
+    /// Whether a merchant is paid for it, and so can refund it.
+    pub fn is_sale(self) -> bool {
+        self.is_grey() || matches!(self, Self::Purchase | Self::CompoundPurchase)
     }
 
     /// Whether it ends with DEBIT FOR UNLOCK.

@@ -1,4 +1,7 @@
 // The service's API, and what the console knows from its stream of events.
+// It adds `lane`, `transaction` and `connection` to the news.
+
+import { Refusal, request, tell } from "./client.js";
 
 /**
  * @typedef {object} Transaction
@@ -14,6 +17,8 @@
  * @property {?number} tries_left
  * @property {string} time
  * @property {boolean} refund_due
+ * @property {?boolean} cash
+ * @property {?string} by
  * @property {?{most_fen: ?number}} fuel
  */
 
@@ -29,12 +34,10 @@
  * @property {?Transaction} last
  * @property {boolean} simulated
  * @property {?string} tray_card
+ * @property {?{amount_fen: ?number}} fixed_price
  */
 
 const RECONNECT_MILLISECONDS = 1000;
-
-/** Fires `lane`, `transaction`, `connection`, `unauthorised` and `language`. */
-export const news = new EventTarget();
 
 export const station = {
   /** @type {Map<string, Lane>} */
@@ -45,35 +48,6 @@ export const station = {
     return this.lanes.get(this.chosen);
   },
 };
-
-/** The service answered, and refused. Any other error leaves the outcome unknown. */
-export class Refusal extends Error {}
-
-/** @param {string} name */
-export const tell = (name) => news.dispatchEvent(new Event(name));
-
-/**
- * @param {string} path
- * @param {object} [body] Makes it a POST.
- * @returns {Promise<Response>}
- */
-export async function request(path, body) {
-  const response = await fetch(path, {
-    method: body ? "POST" : "GET",
-    headers: { Authorization: `Bearer ${sessionStorage.getItem("token")}`, "Content-Type": "application/json" },
-    body: body && JSON.stringify(body),
-  });
-  if (response.status === 401) tell("unauthorised");
-  if (!response.ok) throw new Refusal((await response.json()).message);
-  return response;
-}
-
-/**
- * @param {string} path
- * @param {object} [body]
- * @returns {Promise<any>}
- */
-export const call = async (path, body) => (await request(path, body)).json();
 
 /** @param {string} action */
 export const lanePath = (action) => `/v1/lanes/${encodeURIComponent(station.chosen)}/${action}`;

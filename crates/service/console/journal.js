@@ -1,8 +1,11 @@
 // The journal: its search, and one transaction's diagnosis.
 
-import { call, lanePath, news, request, station } from "./api.js";
+import { lanePath, station } from "./api.js";
+import { call, news, request } from "./client.js";
 import { element, input, make, offer, onClick, onSubmit, select, yuan } from "./dom.js";
 import { advice, send, tone } from "./signal.js";
+import { takeApproval } from "./staff.js";
+import { askForRefund } from "./till.js";
 import { word } from "./words.js";
 
 /** @typedef {import("./api.js").Transaction} Transaction */
@@ -19,6 +22,8 @@ import { word } from "./words.js";
 
 const STATUSES = ["approved", "declined", "voided", "suspect", "in_doubt", "open", "owed"];
 
+const SALES = ["purchase", "compound_purchase", "fuel", "unlock"];
+
 let chosen = "";
 let searches = 0;
 /** How many pages the list has been opened to. */
@@ -28,9 +33,13 @@ let pagesShown = 1;
 export const badge = (status) => make("span", { class: "badge", "data-tone": tone(status) }, word(`status_${status}`));
 
 /** @param {Transaction} transaction */
-function entry({ id, kind, status, amount_fen, time, order, card }) {
-  const particulars = [time.slice(5, 19).replace("T", " "), order, card && `…${card.slice(-4)}`].filter(Boolean).join(" · ");
-  const what = make("span", {}, word(`kind_${kind}`), make("small", {}, particulars));
+const kindOf = ({ kind, cash }) => word(`kind_${cash ? "cash_refund" : kind}`);
+
+/** @param {Transaction} transaction */
+function entry(transaction) {
+  const { id, status, amount_fen, time, order, card, by } = transaction;
+  const particulars = [time.slice(5, 19).replace("T", " "), order, card && `…${card.slice(-4)}`, by].filter(Boolean).join(" · ");
+  const what = make("span", {}, kindOf(transaction), make("small", {}, particulars));
   const row = make("button", { class: "entry", "aria-current": String(id === chosen) }, what, yuan(amount_fen), badge(status));
   return onClick(row, async () => {
     chosen = id;
@@ -47,15 +56,35 @@ function entry({ id, kind, status, amount_fen, time, order, card }) {
 const part = (heading, ...content) => make("div", {}, make("h3", {}, word(heading)), ...content);
 
 /** @param {Transaction} transaction */
-function actions({ id, status }) {
+function actions({ id, kind, status }) {
   const outcome = make("span", { class: "soft", role: "status" });
   const reprint = () => call(`/v1/transactions/${id}/reprint`, { lane: station.chosen }).catch((error) => outcome.replaceChildren(error.message));
+  const openTill = () => document.querySelector("nav button")?.dispatchEvent(new Event("click"));
   const recover = () => {
-    document.querySelector("nav button")?.dispatchEvent(new Event("click"));
+    openTill();
     send(lanePath("recover"), {});
   };
-  const recovery = tone(status) === "doubt" && onClick(make("button", { class: "primary" }, word("recover")), recover);
-  return make("div", { class: "row" }, recovery, onClick(make("button", {}, word("reprint")), reprint), outcome);
+  const refund = () => {
+    openTill();
+    askForRefund(id);
+  };
+  const decide = (/** @type {boolean} */ paid) => {
+    const reason = prompt(word("why"));
+    if (reason) call(`/v1/transactions/${id}/resolve`, { paid, by: "owner", reason }, takeApproval()).catch((error) => outcome.replaceChildren(error.message));
+  };
+  const action = (/** @type {string} */ name, /** @type {string} */ role, /** @type {() => unknown} */ run) =>
+    onClick(make("button", { "data-needs": role, "data-action": name, class: name === "recover" ? "primary" : "" }, word(name)), run);
+  const isUndecided = tone(status) === "doubt" || status === "suspect";
+  return make(
+    "div",
+    { class: "row wraps" },
+    tone(status) === "doubt" && action("recover", "cashier", recover),
+    status === "approved" && SALES.includes(kind) && action("refund", "supervisor", refund),
+    isUndecided && action("decide_paid", "supervisor", () => decide(true)),
+    isUndecided && action("decide_not_paid", "supervisor", () => decide(false)),
+    action("reprint", "cashier", reprint),
+    outcome,
+  );
 }
 
 async function diagnosis() {
@@ -68,7 +97,7 @@ async function diagnosis() {
     make("details", {}, make("summary", {}, `${time.slice(11, 23)} `, badge(status), ` ${stored}`), make("pre", {}, apdus.join("\n") || "–")),
   );
   return [
-    make("h2", {}, `${word(`kind_${transaction.kind}`)} ${yuan(transaction.amount_fen)} `, badge(transaction.status)),
+    make("h2", {}, `${kindOf(transaction)} ${yuan(transaction.amount_fen)} `, badge(transaction.status)),
     make("p", { class: "soft" }, [transaction.id, transaction.order].filter(Boolean).join(" · ")),
     ...(tear ? [part("tear", tear)] : []),
     part("verdict", rule || transaction.status !== "declined" ? word(`rule_${rule}`, why) : advice(transaction)),

@@ -1,6 +1,7 @@
 // The pump: it shows the totals that a pump controller reports, and can stand in for one.
 
-import { call, lanePath, newOrder, news, station } from "./api.js";
+import { lanePath, newOrder, station } from "./api.js";
+import { call, news } from "./client.js";
 import { button, element, input, onClick, onSubmit, yuan } from "./dom.js";
 import { refuse, send } from "./signal.js";
 import { word } from "./words.js";

@@ -1,12 +1,15 @@
 // The large panel that says, unmistakably, where a sale stands; and the sale that it follows.
 
-import { Refusal, call, lanePath, news, station } from "./api.js";
+import { lanePath, station } from "./api.js";
+import { Refusal, call, news } from "./client.js";
 import { button, element, fillKeypad, find, input, onClick, onSubmit, yuan } from "./dom.js";
-import { word } from "./words.js";
+import { play } from "./sound.js";
+import { takeApproval } from "./staff.js";
+import { explain, word } from "./words.js";
 
 /** @typedef {import("./api.js").Transaction} Transaction */
 /** @typedef {{tone: string, title: string, fen?: ?number, detail?: string, canContinue?: boolean}} Signal */
-/** @typedef {{path: string, body: object, trouble?: Error}} Sent */
+/** @typedef {{path: string, body: object, headers?: Record<string, string>, trouble?: Error}} Sent */
 
 const RING = "M24 4a20 20 0 1 0 .01 0z";
 /** @type {Record<string, string>} */
@@ -24,6 +27,11 @@ const ICONS = {
  */
 const sent = new Map();
 
+/** How long a fixed-price lane shows a result, if no other card comes. */
+const RESULT_MILLISECONDS = 4000;
+/** The result that a fixed-price lane last had, and whether it still shows. */
+const announced = { lane: "", result: "", isShown: false, timer: 0 };
+
 /** @param {string} status */
 export function tone(status) {
   return { approved: "good", declined: "bad", suspect: "bad", voided: "rest", open: "ask" }[status] ?? "doubt";
@@ -32,6 +40,8 @@ export function tone(status) {
 /** @param {Transaction} transaction */
 export function advice({ reason, message, tries_left }) {
   const sentence = reason ? word(`reason_${reason}`, message?.replace(/ \(.*\)$/, "")) : "";
+  const left = reason === "refund_too_large" && message?.match(/\(([\d.]+) of/)?.[1];
+  if (left) return `${sentence}\n${word("all_left")}: ¥${left}\n`;
   return tries_left === null ? sentence : `${sentence} ${word("tries_left")}: ${tries_left}`;
 }
 
@@ -42,37 +52,66 @@ export function advice({ reason, message, tries_left }) {
 function ofResult(result) {
   const { status, kind, amount_fen: fen, balance_fen: balance } = result;
   const left = balance === null ? "" : `${word("balance")} ${yuan(balance)}`;
-  if (status === "approved") {
-    return { tone: "good", title: word(kind === "load" ? "loaded" : "paid"), fen, detail: result.refund_due ? word("refund_due") : left };
+  if (status === "approved" && (result.cash || kind === "redemption")) {
+    return { tone: "good", title: word("pay_cash"), fen, detail: result.cash ? "" : word("card_closed") };
   }
+  if (status === "approved") {
+    const title = { load: "loaded", refund: "refunded", collection: "collected" }[kind] ?? "paid";
+    return { tone: "good", title: word(title), fen, detail: result.refund_due ? word("refund_due") : left };
+  }
+  if (result.reason === "already_charged") return { tone: "doubt", title: word("already_paid"), detail: advice(result) };
   if (tone(status) === "doubt") {
     const title = result.reason === "card_removed" || status === "owed" ? "present_same_card" : "status_in_doubt";
     return { tone: "doubt", title: word(title), fen, detail: advice(result), canContinue: true };
   }
-  return { tone: "bad", title: word(status === "voided" ? "not_paid" : `status_${status}`), fen, detail: `${advice(result)} ${left}` };
+  return { tone: "bad", title: word(status === "voided" ? "not_paid" : `status_${status}`), fen: fen || null, detail: `${advice(result)} ${left}` };
 }
 
 /**
  * @param {import("./api.js").Lane} lane
  * @returns {Signal}
  */
-function ofLane({ name, state, fault, last, fuel, amount_fen }) {
+function ofLane({ name, state, fault, last, fuel, amount_fen, fixed_price }) {
   const trouble = sent.get(name)?.trouble;
   if (trouble && !(trouble instanceof Refusal)) return { tone: "doubt", title: word("unknown"), detail: word("unknown_hint"), canContinue: true };
   if (state !== "idle") {
     const detail = trouble?.message ?? word(`${state}_hint`, "");
     return { tone: state === "present_same_card" ? "doubt" : "ask", title: word(state), fen: amount_fen ?? fuel?.amount_fen, detail };
   }
-  if (trouble) return { tone: "bad", title: word("not_started"), detail: trouble.message };
+  if (trouble) return { tone: "bad", title: word("not_started"), detail: explain(trouble) };
   if (fault) return { tone: "bad", title: word("out_of_service"), detail: fault };
+  if (fixed_price) {
+    if (last && announced.isShown) return { ...ofResult(last), canContinue: false };
+    const fen = fixed_price.amount_fen;
+    return fen === null ? { tone: "rest", title: word("lane_closed") } : { tone: "ask", title: word("tap_card"), fen };
+  }
   // A result stays only until the next amount is typed, so that it is never taken for the next customer's.
   if (last && sent.has(name)) return ofResult(last);
   return { tone: "rest", title: word("idle"), detail: word(document.body.dataset.view === "pump" ? "idle_pump_hint" : "idle_hint") };
 }
 
+/**
+ * A fixed-price lane's sales are not started here, so each new result is shown and sounded as it comes.
+ * @param {import("./api.js").Lane} lane
+ */
+function announce({ name, last }) {
+  const result = `${last?.id} ${last?.status}`;
+  if (announced.lane === name && announced.result === result) return;
+  clearTimeout(announced.timer);
+  Object.assign(announced, { lane: name, result, isShown: announced.lane === name });
+  if (!last || !announced.isShown) return;
+  play(ofResult(last).tone);
+  announced.timer = setTimeout(() => {
+    announced.isShown = false;
+    draw();
+  }, RESULT_MILLISECONDS);
+}
+
 function draw() {
   const lane = station.lane;
   if (!lane) return;
+  if (lane.fixed_price) announce(lane);
+  else announced.lane = "";
   const signal = ofLane(lane);
   element("signal").dataset.tone = signal.tone;
   find("signal-icon", SVGPathElement).setAttribute("d", ICONS[signal.tone]);
@@ -94,16 +133,19 @@ function draw() {
  * Sends a request that moves money, and follows it on the panel.
  * @param {string} path
  * @param {object} body
+ * @param {Record<string, string>} [headers] Those that it had before, if it is sent again.
  * @returns {Promise<boolean>} Whether the service took it.
  */
-export async function send(path, body) {
+export async function send(path, body, headers = takeApproval()) {
   /** @type {Sent} */
-  const request = { path, body };
+  const request = { path, body, headers };
   const lane = station.lane;
   if (lane) lane.last = null;
   sent.set(station.chosen, request);
   draw();
-  await call(path, body).catch((error) => (request.trouble = error));
+  const result = await call(path, body, headers).catch((error) => void (request.trouble = error));
+  // An approval is kept only for as long as its own action may have to be continued.
+  if (!request.trouble && tone(result?.status ?? "approved") !== "doubt") request.headers = {};
   draw();
   return !request.trouble;
 }
@@ -131,7 +173,7 @@ export function startSignal() {
   onClick(button("pin-cancel"), cancel);
   onClick(button("again"), () => {
     const last = sent.get(station.chosen);
-    if (last) send(last.path, last.body);
+    if (last) send(last.path, last.body, last.headers);
   });
   document.addEventListener("keydown", (event) => event.key === "Escape" && cancel());
   for (const name of ["lane", "language"]) news.addEventListener(name, draw);

@@ -1,6 +1,7 @@
 // Simulated cards to lay on the reader, and to pull away at a chosen step.
 
-import { call, lanePath, news, station } from "./api.js";
+import { lanePath, station } from "./api.js";
+import { call, news } from "./client.js";
 import { element, make, offer, onClick, select } from "./dom.js";
 import { refuse } from "./signal.js";
 import { word } from "./words.js";

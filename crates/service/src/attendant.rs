@@ -5,7 +5,7 @@ use crate::{
     shared::Shared,
 };
 use fenpos_pboc::Pin;
-use fenpos_terminal::{Attendant, Prompt};
+use fenpos_terminal::{Attendant, Prompt, Staff};
 use std::time::{Duration, Instant};
 
 const PIN_PATIENCE: Duration = Duration::from_secs(60);
@@ -38,6 +38,15 @@ impl<'a> RemoteAttendant<'a> {
 }
 
 impl Attendant for RemoteAttendant<'_> {
+    fn staff(&self) -> Staff {
+        let status = self.lane.status();
+        status
+            .in_hand
+            .as_ref()
+            .map(|in_hand| in_hand.staff.clone())
+            .unwrap_or_default()
+    }
+
     fn pin(&mut self) -> Option<Pin> {
         if let Some(in_hand) = &mut self.lane.status().in_hand {
             self.pin = in_hand.pin.take().or(self.pin.take());

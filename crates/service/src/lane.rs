@@ -12,7 +12,7 @@ use fenpos_station::{
     settings,
     warnings::Warning,
 };
-use fenpos_terminal::{Request, state::Delivery};
+use fenpos_terminal::{Request, Staff, state::Delivery};
 use serde::Serialize;
 use std::{
     sync::{Condvar, Mutex, MutexGuard, PoisonError, mpsc},
@@ -59,6 +59,7 @@ pub(crate) type Answer = Result<Vec<Transaction>>;
 pub(crate) struct InHand {
     pub(crate) task: Task,
     pub(crate) pin: Option<Pin>,
+    pub(crate) staff: Staff,
     pub(crate) cancelled: bool,
     /// An intent has been journalled, so money may have moved.
     pub(crate) committed: bool,
@@ -74,6 +75,8 @@ pub(crate) struct LaneStatus {
     pub(crate) last: Option<Transaction>,
     pub(crate) terminal: Option<TerminalId>,
     pub(crate) psam_tries_left: Option<u8>,
+    /// What a fixed-price lane charges now.
+    pub(crate) price: Option<Amount>,
     pub(crate) fault: Option<String>,
     pub(crate) warning: Option<Warning>,
     pub(crate) printer_fault: Option<String>,
@@ -104,6 +107,14 @@ pub(crate) struct LaneView {
     simulated: bool,
     /// The tray's card that lies on its reader.
     tray_card: Option<String>,
+    /// For a lane that charges each card with no till.
+    fixed_price: Option<FixedPrice>,
+}
+
+#[derive(Clone, Serialize, ToSchema)]
+pub(crate) struct FixedPrice {
+    /// What it charges now. Null outside its hours.
+    amount_fen: Option<Amount>,
 }
 
 pub(crate) struct Lane {
@@ -197,6 +208,9 @@ impl Lane {
             last: status.last.clone(),
             simulated: self.slot.is_some(),
             tray_card,
+            fixed_price: self.settings.has_fixed_price().then_some(FixedPrice {
+                amount_fen: status.price,
+            }),
         }
     }
 
@@ -206,6 +220,7 @@ impl Lane {
         &self,
         task: &Task,
         pin: Option<&Pin>,
+        staff: &Staff,
     ) -> Result<Option<oneshot::Receiver<Answer>>> {
         let (waiter, answer) = oneshot::channel();
         let status = &mut *self.status();
@@ -233,6 +248,7 @@ impl Lane {
                 status.in_hand = Some(InHand {
                     task: task.clone(),
                     pin: pin.cloned(),
+                    staff: staff.clone(),
                     cancelled: false,
                     committed: false,
                     waiters: vec![waiter],

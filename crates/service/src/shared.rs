@@ -17,6 +17,7 @@ use fenpos_station::{
     issuer_access::LazyIssuer,
     receipt::masked,
 };
+use fenpos_terminal::Staff;
 use std::sync::{Arc, Mutex, mpsc};
 use tokio::sync::{oneshot, watch};
 
@@ -41,6 +42,10 @@ impl Shared {
         found.ok_or_else(|| Failure::not_found("there is no such lane; /v1/lanes lists them"))
     }
 
+    pub(crate) fn embeds_issuer(&self) -> bool {
+        self.home.settings.issuer.urls.is_empty()
+    }
+
     pub(crate) fn lane_of(&self, terminal: TerminalId) -> Option<&Arc<Lane>> {
         self.lanes
             .iter()
@@ -59,6 +64,7 @@ impl Shared {
         lane: &Lane,
         task: &Task,
         pin: Option<&Pin>,
+        staff: &Staff,
     ) -> Result<Option<oneshot::Receiver<Answer>>> {
         let _admission = lock(&self.admission);
         if let Some(order) = task.order() {
@@ -68,7 +74,7 @@ impl Shared {
                 .filter(|other| other.name() != lane.name());
             others.try_for_each(|other| other.require_not_in_hand(order))?;
         }
-        lane.submit(task, pin)
+        lane.submit(task, pin, staff)
     }
 
     /// Two lanes with one terminal id would take each other's sales for their own.
@@ -106,6 +112,7 @@ impl Shared {
             id = transaction.id,
             order = transaction.order,
             kind = %transaction.kind,
+            by = transaction.by,
             status = %transaction.status,
             reason = transaction.reason.map(Reason::name),
             amount_fen = transaction.amount_fen,

@@ -6,15 +6,16 @@ use crate::{
     mutex::lock,
     shared::Shared,
 };
-use fenpos_messages::{Kind, Status};
+use fenpos_messages::{Clock, Kind, Status};
 use fenpos_pboc::Pin;
 use fenpos_station::{
     Transaction,
+    clock::SystemClock,
     failure::{Failure, Result},
     receipt::Slip,
     warnings,
 };
-use fenpos_terminal::{Journal, Terminal};
+use fenpos_terminal::{Journal, Operation, Request, Staff, Terminal};
 use std::{
     sync::Arc,
     time::{Duration, Instant},
@@ -24,6 +25,8 @@ use std::{
 const IDLE_CHECK: Duration = Duration::from_secs(1);
 /// The same, while the reader cannot say whether the last card is still on it.
 const QUICK_IDLE_CHECK: Duration = Duration::from_millis(100);
+/// How often a fixed-price lane looks for a card.
+const CARD_WATCH: Duration = Duration::from_millis(50);
 /// How often it takes up what is unsettled and needs no card.
 const RESUMING: Duration = Duration::from_secs(15);
 
@@ -36,6 +39,7 @@ pub(crate) struct Worker {
     /// Until when a fuel sale from before this start waits for its pump to be heard from.
     pump_deadline: Option<Instant>,
     resumed: Option<Instant>,
+    checked: Instant,
 }
 
 impl Worker {
@@ -48,12 +52,18 @@ impl Worker {
             fuel_pin: None,
             pump_deadline: Some(Instant::now() + grace),
             resumed: None,
+            checked: Instant::now(),
         }
     }
 
     /// Calls `ready` once it has looked at its readers. Returns when the service stops.
     pub(crate) fn run(mut self, ready: impl FnOnce()) {
         let mut pause = self.check_while_idle();
+        if self.lane.settings.has_fixed_price() {
+            // A card that was left on the reader has not been tapped.
+            self.terminal.has_new_card();
+            pause = self.watch_for_card();
+        }
         ready();
         loop {
             let status = self
@@ -68,13 +78,40 @@ impl Worker {
                     pause = QUICK_IDLE_CHECK;
                 }
                 None if is_stopping => return,
+                None if self.lane.settings.has_fixed_price() => pause = self.watch_for_card(),
                 None => pause = self.check_while_idle(),
             }
         }
     }
 
+    /// Gives a fixed-price lane its own task when a card comes. Returns how long to wait.
+    fn watch_for_card(&mut self) -> Duration {
+        if self.checked.elapsed() >= IDLE_CHECK {
+            self.check_while_idle();
+        }
+        let price = self.lane.settings.price_at(SystemClock.now().time());
+        if std::mem::replace(&mut self.lane.status().price, price) != price {
+            self.shared.announce_lane(&self.lane);
+        }
+        // Asked outside its hours too, so that a card left lying is not charged when they begin.
+        if let (true, Some(amount)) = (self.terminal.has_new_card(), price) {
+            let once_in = self.lane.settings.repeat_window();
+            let sale = Request {
+                operation: Operation::FixedPrice { amount, once_in },
+                order: None,
+                card: None,
+            };
+            // A till's task that has just come takes the card in its place.
+            self.shared
+                .submit(&self.lane, &Task::Sell(sale), None, &Staff::default())
+                .ok();
+        }
+        CARD_WATCH
+    }
+
     /// Returns how long to wait before the next check.
     fn check_while_idle(&mut self) -> Duration {
+        self.checked = Instant::now();
         self.terminal.look_at_reader();
         if self.check_psam().is_ok() && self.lane.status().fault.is_none() {
             self.resume_if_due();
@@ -184,8 +221,23 @@ impl Worker {
 
     fn serve(&mut self, task: &Task) {
         let (shared, lane) = (Arc::clone(&self.shared), Arc::clone(&self.lane));
-        let can_wait = !self.terminal.policy_mut().wait.is_zero();
+        // Nobody stands by to enter a PIN where there is no till.
+        let is_unattended = matches!(
+            task,
+            Task::Sell(Request {
+                operation: Operation::FixedPrice { .. },
+                ..
+            })
+        );
+        let can_wait = !self.terminal.policy_mut().wait.is_zero() && !is_unattended;
         let mut attendant = RemoteAttendant::new(&shared, &lane, can_wait);
+        let is_unpaid = |order: &String| {
+            let attempts = shared.journal.by_order(order).unwrap_or_default();
+            !attempts.iter().any(|attempt| attempt.pays_its_order())
+        };
+        let is_cash_refund =
+            matches!(task, Task::Sell(request) if request.terms().kind == Kind::CashRefund);
+        let is_new_cash_refund = is_cash_refund && task.order().is_none_or(is_unpaid);
         let answer = self.perform(task, &mut attendant);
 
         let result = answer.as_ref().ok().and_then(|all| all.last());
@@ -198,7 +250,11 @@ impl Worker {
         }
         match &answer {
             Ok(_) if matches!(task, Task::ReportFuel(..)) => {}
-            Ok(all) => self.report(all, attendant.card_came),
+            Ok(all) => self.report(
+                all,
+                attendant.card_came.is_some() || is_new_cash_refund,
+                attendant.card_came,
+            ),
             Err(error) => tracing::warn!(lane = lane.name(), %error, "a request failed"),
         }
         self.refresh_warning();
@@ -240,13 +296,13 @@ impl Worker {
         Ok(looked_at.iter().map(Transaction::from).collect())
     }
 
-    fn report(&self, all: &[Transaction], card_came: Option<Instant>) {
+    fn report(&self, all: &[Transaction], is_new: bool, card_came: Option<Instant>) {
         for transaction in all {
             self.shared.announce(transaction);
         }
         let Some(result) = all.last() else { return };
         // A paid order that is only asked about again is not counted or printed again.
-        if result.status == Status::Approved && card_came.is_none() {
+        if result.status == Status::Approved && !is_new {
             return;
         }
         let tap_time = card_came.map(|came| came.elapsed());

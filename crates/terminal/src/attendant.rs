@@ -10,7 +10,19 @@ pub enum Prompt {
     Working,
 }
 
+/// Who makes a transaction, where staff sign in.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Staff {
+    pub by: Option<String>,
+    /// The supervisor who let them, if their own role would not.
+    pub approved_by: Option<String>,
+}
+
 pub trait Attendant {
+    fn staff(&self) -> Staff {
+        Staff::default()
+    }
+
     /// The PIN, if it is at hand.
     fn pin(&mut self) -> Option<Pin>;
 

@@ -313,6 +313,13 @@ impl<'a> Card<'a> {
         }
     }
 
+    /// Uses this PIN, if no other is at hand.
+    pub(crate) fn default_to_pin(&mut self, pin: Option<Pin>) {
+        if !self.pin.is_entered() {
+            self.pin.enter(self.attendant.pin().or(pin));
+        }
+    }
+
     pub(crate) fn change_pin(&mut self, new: &Pin) -> Result<(), Refusal> {
         self.obtain_pin()?;
         self.pin.change_to(self.port, new)

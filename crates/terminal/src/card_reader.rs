@@ -20,6 +20,8 @@ pub(crate) struct CardReader {
     pin: PinEntry,
     /// The reader's count of presentations at the last contact.
     presentation: Option<u64>,
+    /// The same, when `has_new_card` was last asked.
+    noticed: Option<u64>,
     /// Until it is known to have been lifted.
     pub(crate) lying: Option<Lying>,
 }
@@ -75,6 +77,7 @@ impl CardReader {
             port,
             pin: PinEntry::default(),
             presentation: None,
+            noticed: None,
             lying: None,
         }
     }
@@ -84,6 +87,16 @@ impl CardReader {
         if self.lying.is_some() && self.make_contact().is_ok() {
             self.port.end(Leave::Powered);
         }
+    }
+
+    /// `true` once for each card that is laid on the reader, unless it has been served since.
+    pub(crate) fn has_new_card(&mut self) -> bool {
+        let is_there = self.make_contact().is_ok();
+        if is_there {
+            self.port.end(Leave::Powered);
+        }
+        let noticed_before = std::mem::replace(&mut self.noticed, self.presentation);
+        is_there && self.lying.is_none() && noticed_before != self.presentation
     }
 
     /// Whether the last look failed to show either that card or an empty reader.

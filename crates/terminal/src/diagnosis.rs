@@ -48,6 +48,8 @@ fn why(transaction: &Transaction) -> String {
     ) {
         (Some(rule), ..) => rule.why().into(),
         (_, Status::Declined, Some(refusal)) => refusal.to_string(),
+        (_, Status::Approved, _) => "The issuer counted it against its sale.".into(),
+        (_, Status::Voided, _) => "The terminal stopped before it told anyone to pay.".into(),
         (_, Status::Open, _) => "The card is locked, and the pump has given no final total.".into(),
         (_, Status::Owed, _) => {
             "Fuel was given, and nothing yet shows that the card was debited.".into()

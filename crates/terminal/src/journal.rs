@@ -14,6 +14,8 @@ pub trait Journal: Send + Sync {
     fn save(&self, write: Write<'_>) -> Result<(), JournalError>;
     fn get(&self, id: TransactionId) -> Result<Option<Transaction>, JournalError>;
     fn by_order(&self, order: &str) -> Result<Vec<Transaction>, JournalError>;
+    /// The card's transactions that began in this Unix second or later.
+    fn of_card_since(&self, card: Serial, second: i64) -> Result<Vec<Transaction>, JournalError>;
     /// Those that began in this Unix second.
     fn began_in(&self, second: i64) -> Result<Vec<Transaction>, JournalError>;
     /// The card's transactions that `must_be_examined`.
@@ -33,6 +35,9 @@ pub trait Journal: Send + Sync {
     /// The length of the outbox, counted no further than `most`.
     fn backlog(&self, most: u64) -> Result<u64, JournalError>;
     fn acknowledge(&self, editions: &[(TransactionId, u32)]) -> Result<(), JournalError>;
+
+    /// The terminals whose transactions it has sent, or has to send.
+    fn terminals(&self) -> Result<Vec<TerminalId>, JournalError>;
 
     fn is_denied(&self, card: Serial) -> Result<bool, JournalError>;
     fn issuer_link(&self) -> Result<IssuerLink, JournalError>;

@@ -1,7 +1,16 @@
 //! What one request has to work with, besides the card reader.
 
-use crate::{policy::Policy, psam::Psam, recorder::Recorder};
+use crate::{
+    error::JournalError,
+    policy::Policy,
+    psam::Psam,
+    recorder::Recorder,
+    refusal::Refusal,
+    state::{Refused, State},
+    transaction::{Draft, Transaction},
+};
 use fenpos_messages::Issuer;
+use fenpos_pboc::{Amount, Serial};
 use std::time::Duration;
 
 /// `sale`, `recovery` and `unlocking` hold this, and hand each flow only the parts that it names.
@@ -19,5 +28,23 @@ impl Lane<'_> {
             .clock
             .elapsed()
             .saturating_add(self.policy.wait)
+    }
+
+    /// Journals a transaction that was refused before it had an intent.
+    pub(crate) fn decline(
+        &mut self,
+        draft: Draft,
+        refusal: Refusal,
+        card: Option<Serial>,
+        spendable: Option<Amount>,
+    ) -> Result<Transaction, JournalError> {
+        let refused = Refused {
+            refusal,
+            card,
+            terminal: self.psam.terminal(),
+            spendable,
+        };
+        self.journal
+            .begin(draft, State::Refused(refused), "declined")
     }
 }

@@ -7,6 +7,7 @@
 mod attendant;
 mod card;
 mod card_reader;
+mod credits;
 mod diagnosis;
 mod error;
 mod evidence;
@@ -22,9 +23,11 @@ mod policy;
 mod psam;
 mod recorder;
 mod recovery;
+mod refunds;
 mod refusal;
 mod request;
 mod restore;
+mod returns;
 mod sale;
 mod settle;
 pub mod state;
@@ -34,21 +37,22 @@ mod tries;
 mod unlocking;
 mod verdict;
 
-pub use attendant::{Attendant, Prompt, Unattended};
+pub use attendant::{Attendant, Prompt, Staff, Unattended};
 pub use diagnosis::{Diagnosis, Finding, diagnose};
 pub use error::{Error, JournalError};
 pub use evidence::{Evidence, LogFinding, Proof, ProofFinding, ProofSource, PsamCheck};
 pub use intent::Intent;
 pub use journal::{Event, IssuerLink, Journal, ReaderUse, Restoration, Write};
 pub use orders::standing_attempt;
-pub use policy::{Limits, Policy};
+pub use policy::{Limits, Policy, TapCollection};
 pub use refusal::Refusal;
 pub use request::{CachedRecord, Operation, Request};
 pub use restore::catch_up;
 pub use settle::{
-    Settlement, apply_receipt, count_pending, mark_interrupted, refresh_deny_list, resolve, settle,
+    Settlement, apply_receipt, count_pending, has_running_sale, mark_interrupted, progress_report,
+    refresh_deny_list, resolve, settle,
 };
 pub use terminal::{Outcome, PsamState, Terminal};
-pub use transaction::{Origin, Terms, Transaction};
+pub use transaction::{Origin, RefundOf, Terms, Transaction};
 pub use tries::Mac2Tries;
 pub use verdict::{Approval, Pending, Rule, Suspicion, Voidance};

@@ -7,7 +7,7 @@ use crate::{
 };
 use chrono::{DateTime, FixedOffset};
 use fenpos_messages::Reason;
-use fenpos_pboc::{Amount, scheme::Scheme};
+use fenpos_pboc::{Amount, Pin, scheme::Scheme};
 use std::{sync::Arc, time::Duration};
 
 #[derive(Clone)]
@@ -19,6 +19,14 @@ pub struct Policy {
     /// How long after a tear the same card and amount continue the sale, if it has no order id.
     pub retap_window: Duration,
     pub limits: Limits,
+    /// If set, a purse purchase first collects the credits that wait for its card.
+    pub collect_on_tap: Option<TapCollection>,
+}
+
+#[derive(Clone, Default)]
+pub struct TapCollection {
+    /// The PIN that all the cards share, for a lane where nobody enters one.
+    pub common_pin: Option<Pin>,
 }
 
 impl Policy {
@@ -28,6 +36,7 @@ impl Policy {
             wait: Duration::ZERO,
             retap_window: Duration::from_secs(120),
             limits: Limits::default(),
+            collect_on_tap: None,
         }
     }
 

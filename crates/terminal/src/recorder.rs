@@ -1,6 +1,7 @@
 //! Every write to the journal, and the only way to send a command that moves money.
 
 use crate::{
+    attendant::Staff,
     error::{JournalError, Stop},
     journal::{Event, Journal, ReaderUse, Write},
     state::State,
@@ -81,6 +82,8 @@ pub(crate) struct Recorder<'a> {
     pub(crate) memory: &'a mut LaneMemory,
     /// The other transactions that this request has looked at or made, as they stand now.
     pub(crate) examined: Vec<Transaction>,
+    /// Who is making this request.
+    pub(crate) staff: Staff,
 }
 
 impl<'a> Recorder<'a> {
@@ -94,6 +97,7 @@ impl<'a> Recorder<'a> {
             clock,
             memory,
             examined: Vec::new(),
+            staff: Staff::default(),
         }
     }
 
@@ -104,6 +108,7 @@ impl<'a> Recorder<'a> {
             time: time.trunc_subsecs(0),
             terms,
             origin,
+            staff: self.staff.clone(),
         }
     }
 

@@ -211,7 +211,7 @@ pub(crate) fn examine(
     let mut doubts: Vec<Transaction> = earlier
         .into_iter()
         .rev()
-        .filter(|earlier| !earlier.is_settled())
+        .filter(|earlier| !earlier.is_settled() && earlier.state.intent().is_some())
         .collect();
     let home = card.application.clone();
     let is_in = |doubt: &Transaction, intent: &Intent| {

@@ -1,8 +1,12 @@
 //! What a till asks of a terminal.
 
-use crate::{error::Error, transaction::Terms};
-use fenpos_messages::Kind;
+use crate::{
+    error::Error,
+    transaction::{RefundOf, Terms},
+};
+use fenpos_messages::{Kind, RefundedSale};
 use fenpos_pboc::{Account, Amount, Limit, Serial};
+use std::time::Duration;
 
 const LONGEST_NAME: usize = 128;
 
@@ -51,6 +55,28 @@ pub enum Operation {
     Unlock {
         online: bool,
     },
+    /// A purse purchase that is declined if its card has paid at this terminal within that time.
+    FixedPrice {
+        amount: Amount,
+        once_in: Duration,
+    },
+    /// `sale` is an id or an order id. With no amount, it gives back all that is left.
+    Refund {
+        sale: String,
+        amount: Option<Amount>,
+        in_cash: bool,
+    },
+    /// What a `Refund` to the card becomes, once its sale is found.
+    RefundToCard {
+        named: String,
+        sale: RefundedSale,
+        amount: Option<Amount>,
+    },
+    /// With no account, it collects for each that has credits.
+    Collection {
+        account: Option<Account>,
+    },
+    Redemption,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -82,13 +108,35 @@ impl Request {
             }
             Operation::Fuel { amount } => (Kind::Fuel, Account::Fuel, amount),
             Operation::Unlock { .. } => (Kind::Unlock, Account::Fuel, None),
+            Operation::FixedPrice { amount, .. } => (Kind::Purchase, Account::Purse, Some(amount)),
+            Operation::Refund {
+                amount,
+                in_cash: true,
+                ..
+            } => (Kind::CashRefund, Account::Purse, amount),
+            Operation::Refund { amount, .. } => (Kind::Refund, Account::Purse, amount),
+            Operation::RefundToCard { sale, amount, .. } => (Kind::Refund, sale.account, amount),
+            Operation::Collection { account } => {
+                (Kind::Collection, account.unwrap_or(Account::Purse), None)
+            }
+            Operation::Redemption => (Kind::Redemption, Account::Purse, None),
         };
         Terms {
             kind,
             account,
             amount,
             holder: self.holder().cloned(),
+            refund_of: self.refund_of().map(Box::new),
         }
+    }
+
+    fn refund_of(&self) -> Option<RefundOf> {
+        let (named, sale) = match &self.operation {
+            Operation::Refund { sale, .. } => (sale.clone(), None),
+            Operation::RefundToCard { named, sale, .. } => (named.clone(), Some(*sale)),
+            _ => return None,
+        };
+        Some(RefundOf { named, sale })
     }
 
     fn holder(&self) -> Option<&String> {
@@ -132,6 +180,16 @@ impl Request {
                 "a record has 1 to 249 bytes, and its file a short id from 1 to 30"
             }
             Operation::Unlock { .. } if self.order.is_some() => "an unlock takes no order id",
+            Operation::Refund { sale, .. } if unfit(sale) => {
+                "a refund names its sale by its id or its order id"
+            }
+            Operation::Refund {
+                amount: Some(Amount::ZERO),
+                ..
+            } => "a refund is of more than 0",
+            Operation::Collection { .. } if self.order.is_some() => {
+                "a collection takes no order id: each credit is collected once without one"
+            }
             _ => return Ok(()),
         };
         Err(Error::Invalid(fault.into()))

@@ -5,6 +5,7 @@ use crate::{
     attendant::{Attendant, Prompt},
     card::Card,
     card_reader::{Awaited, CardReader, Lying},
+    credits,
     error::{Error, JournalError, Stop},
     flows::{
         fuel::{self, Locked},
@@ -18,7 +19,8 @@ use crate::{
     refusal::Refusal,
     request::{Operation, Request},
     restore,
-    state::{Refused, State},
+    settle::refresh_deny_list,
+    state::State,
     transaction::{Draft, Origin, Transaction},
     unlocking::{self, Method},
     verdict::Suspicion,
@@ -261,6 +263,13 @@ fn serve(
         let is_online = progress
             .request
             .is_some_and(|request| request.terms().kind.is_online());
+        let is_torn_collection = |earlier: &Transaction| {
+            earlier.terms.kind == Kind::Collection && earlier.reason() != Some(Reason::WrongPin)
+        };
+        if progress.request.is_some_and(is_purse_purchase) && earlier.iter().any(is_torn_collection)
+        {
+            credits::offer_common_pin(card, lane);
+        }
         let needs_pin = is_online || progress.account != Account::Purse;
         recovery::examine(card, lane, earlier, Occasion::BeforeSale { needs_pin })?;
     }
@@ -286,9 +295,9 @@ fn serve(
     }
     lane.journal.note_reader_use(serial, draft.id);
     let result = match run_flow(card, lane, request, draft.clone()) {
-        Err(Stop::Refused(refusal)) => {
-            decline(lane, draft.clone(), refusal, Some(serial), card.spendable).map_err(Stop::from)
-        }
+        Err(Stop::Refused(refusal)) => lane
+            .decline(draft.clone(), refusal, Some(serial), card.spendable)
+            .map_err(Stop::from),
         result => result,
     };
     if result.is_err() && lane.journal.reload(draft.id).is_ok() {
@@ -313,7 +322,40 @@ fn run_flow(
         }
         // A card that may buy no more fuel still pays for what it has had.
         Operation::Fuel { .. } => unlocking::clear_for_new_lock(card, lane)?,
+        Operation::RefundToCard { sale, .. } if sale.card != card.serial() => {
+            return Err(Reason::WrongCard.into());
+        }
+        // Cash is not paid out on a deny list that is older than it need be.
+        Operation::Redemption => drop(refresh_deny_list(
+            lane.journal.stored,
+            lane.issuer,
+            lane.journal.clock,
+        )?),
         _ => {}
+    }
+    if lane.journal.stored.is_denied(card.serial())? {
+        return Err(Reason::CardDenied.into());
+    }
+    card.check_dates(draft.time.date_naive())?;
+    let draft = match request.operation {
+        Operation::Collection { .. } => return credits::collect(card, lane, draft),
+        Operation::RefundToCard { sale, amount, .. } => {
+            draft.for_amount(credits::amount_to_refund(lane, &sale, amount)?)
+        }
+        Operation::Redemption => {
+            let owned = u32::try_from(card.owned_balance(Account::Purse)?);
+            draft.for_amount(Amount::from_fen(
+                owned.map_err(|_| Reason::InsufficientFunds)?,
+            ))
+        }
+        Operation::FixedPrice { once_in, .. } => {
+            refuse_second_charge(lane, card.serial(), once_in)?;
+            draft
+        }
+        _ => draft,
+    };
+    if is_purse_purchase(request) {
+        credits::collect_on_tap(card, lane)?;
     }
     let Lane {
         psam,
@@ -321,10 +363,6 @@ fn run_flow(
         issuer,
         policy,
     } = lane;
-    if journal.stored.is_denied(card.serial())? {
-        return Err(Reason::CardDenied.into());
-    }
-    card.check_dates(draft.time.date_naive())?;
     if draft.terms.kind.is_online() {
         return online::transact(card, psam.identify()?, journal, *issuer, draft);
     }
@@ -348,6 +386,38 @@ fn run_flow(
     }
 }
 
+fn is_purse_purchase(request: &Request) -> bool {
+    matches!(
+        request.operation,
+        Operation::Purchase {
+            account: Account::Purse,
+            ..
+        } | Operation::FixedPrice { .. }
+    )
+}
+
+/// One that is still in doubt counts as paid.
+fn refuse_second_charge(lane: &mut Lane<'_>, card: Serial, once_in: Duration) -> Result<(), Stop> {
+    let terminal = lane.psam.identify()?;
+    let since = lane.journal.clock.now().timestamp() - once_in.as_secs().cast_signed() + 1;
+    let has_paid = |earlier: &Transaction| {
+        earlier.terms.kind == Kind::Purchase
+            && earlier.settles().is_none()
+            && earlier.terminal() == Some(terminal)
+            && earlier.may_have_moved_money()
+    };
+    if lane
+        .journal
+        .stored
+        .of_card_since(card, since)?
+        .iter()
+        .any(has_paid)
+    {
+        return Err(Reason::AlreadyCharged.into());
+    }
+    Ok(())
+}
+
 /// A card that accepts any MAC is caught each time at no cost, and its serial may be an honest
 /// holder's. Any other suspect bars its serial.
 fn bars_its_card(earlier: &Transaction) -> bool {
@@ -367,12 +437,13 @@ fn continues(lane: &Lane<'_>, request: &Request, earlier: &Transaction) -> bool 
         && age.is_ok_and(|age| age <= lane.policy.retap_window)
 }
 
-/// Staged fuel names no amount, and an unlock goes by the card's own state.
+/// Staged fuel names no amount, an unlock goes by the card's own state, and a cash refund has no card.
 fn can_be_retapped(request: &Request) -> bool {
-    request.terms().amount.is_some()
+    let terms = request.terms();
+    terms.kind != Kind::CashRefund && (terms.amount.is_some() || terms.takes_all_by_default())
 }
 
-fn draft_for(lane: &Lane<'_>, request: &Request) -> Draft {
+pub(crate) fn draft_for(lane: &Lane<'_>, request: &Request) -> Draft {
     let origin = match &request.order {
         Some(order) => Origin::Order(order.clone()),
         None => Origin::Tap {
@@ -382,21 +453,13 @@ fn draft_for(lane: &Lane<'_>, request: &Request) -> Draft {
     lane.journal.draft(request.terms(), origin)
 }
 
-fn decline(
+/// The result of a request that was refused before any card was asked for.
+pub(crate) fn decline_without_card(
     lane: &mut Lane<'_>,
-    draft: Draft,
+    request: &Request,
     refusal: Refusal,
-    card: Option<Serial>,
-    spendable: Option<Amount>,
 ) -> Result<Transaction, JournalError> {
-    let refused = Refused {
-        refusal,
-        card,
-        terminal: lane.psam.terminal(),
-        spendable,
-    };
-    lane.journal
-        .begin(draft, State::Refused(refused), "declined")
+    lane.decline(draft_for(lane, request), refusal, None, None)
 }
 
 fn report(lane: &mut Lane<'_>, mut result: Transaction) -> Result<Transaction, Error> {
@@ -427,7 +490,7 @@ fn after_refusal(
         }
     }
     let draft = draft_for(lane, request);
-    Ok(decline(lane, draft, refusal, progress.presented, None)?)
+    Ok(lane.decline(draft, refusal, progress.presented, None)?)
 }
 
 /// A result that is not on disk cannot be given. What is on disk can: that the sale is in doubt.

@@ -8,10 +8,10 @@ use crate::{
     verdict::{Approval, Rule, Suspicion, Voidance},
 };
 use fenpos_messages::{
-    Backing, Clock, Decision, DenyChanges, Disposition, Issuer, IssuerError, Receipt, Record,
-    TransactionId,
+    Backing, Clock, Decision, DenyChanges, Disposition, Issuer, IssuerError, Kind, Receipt, Record,
+    TerminalReport, TransactionId,
 };
-use fenpos_pboc::Amount;
+use fenpos_pboc::{Amount, Serial};
 
 const BATCH: usize = 500;
 
@@ -72,6 +72,10 @@ pub fn settle(
     if settlement.failure.is_none() {
         settlement.failure = refresh_deny_list(journal, issuer, clock)?.err();
     }
+    if settlement.failure.is_none() {
+        // An issuer that misses it only keeps a lost card's balance frozen until the next.
+        issuer.report(&progress_report(journal)?).ok();
+    }
     let link = journal.issuer_link()?;
     if settlement.failure.is_some() && !link.issuer_away {
         journal.update_issuer_link(
@@ -84,6 +88,26 @@ pub fn settle(
     }
     settlement.pending = count_pending(journal)?;
     Ok(settlement)
+}
+
+/// Whether a sale is in hand or at the pump, and so has yet to reach the outbox.
+pub fn has_running_sale(journal: &dyn Journal) -> Result<bool, JournalError> {
+    let is_running = |sale: &Transaction| sale.edition == 0 || sale.state.is_in_flight();
+    Ok(journal.unsettled()?.iter().any(is_running))
+}
+
+/// How far this journal's terminals have got.
+pub fn progress_report(journal: &dyn Journal) -> Result<TerminalReport, JournalError> {
+    // In this order, so that no sale can slip from one to the next between the readings.
+    let deny_list = journal.issuer_link()?.deny_list_version;
+    let has_running_sale = has_running_sale(journal)?;
+    let backlog = journal.backlog(u64::MAX)?;
+    Ok(TerminalReport {
+        terminals: journal.terminals()?,
+        deny_list,
+        backlog,
+        drained: backlog == 0 && !has_running_sale,
+    })
 }
 
 /// How many transactions are unsent, or unsettled, or both.
@@ -193,6 +217,27 @@ pub(crate) fn send_now(
         apply_receipt(journal.stored, journal.clock, &receipt)?;
     }
     Ok(())
+}
+
+/// Sends what the issuer has not heard of a card's refunds and collections. Until it hears that one
+/// came to nothing, it counts that money as given.
+pub(crate) fn send_unreported_returns(
+    journal: &Recorder<'_>,
+    issuer: &dyn Issuer,
+    card: Serial,
+) -> Result<(), JournalError> {
+    let mut unsent = journal.stored.outbox(0, BATCH)?;
+    unsent.retain(|earlier| {
+        earlier.card() == Some(card)
+            && matches!(
+                earlier.terms.kind,
+                Kind::Refund | Kind::CashRefund | Kind::Collection
+            )
+    });
+    if unsent.is_empty() {
+        return Ok(());
+    }
+    send_now(journal, issuer, &Vec::from_iter(&unsent))
 }
 
 /// The verdict in a receipt, if it has one.

@@ -10,7 +10,7 @@ use crate::{
     refusal::Refusal,
     verdict::{self, Approval, Rule, Suspicion, Voidance},
 };
-use fenpos_messages::{Decision, Lock, Reason, Status};
+use fenpos_messages::{Decision, Lock, Reason, RefundedSale, Status};
 use fenpos_pboc::{Amount, Mac, Serial, TerminalId, card::LockProof};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -30,6 +30,9 @@ pub enum State {
     Unlocking(Debt),
     /// The card may still be locked. The refusal says what stands in the way, if anything does.
     Owed(Debt, Option<Refusal>),
+
+    /// No card takes part, so it has no intent, and keeps this one form to its end.
+    CashRefund(CashRefund, CashStep),
 
     // The ends.
     Approved {
@@ -72,6 +75,21 @@ pub struct InDoubt {
     pub evidence: Evidence,
     /// What stands in the way of a verdict.
     pub cause: Option<Refusal>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct CashRefund {
+    pub sale: RefundedSale,
+    pub terminal: TerminalId,
+}
+
+/// Cash is paid only once it is `Granted`.
+#[derive(Clone, Debug, PartialEq)]
+pub enum CashStep {
+    Asking,
+    Granted,
+    Refused(Refusal),
+    Interrupted,
 }
 
 /// GREY LOCK may have been sent.
@@ -171,9 +189,10 @@ impl State {
             Self::Dispensing(_) => "Dispensing",
             Self::Unlocking(_) => "Unlocking",
             Self::Owed(..) => "Owed",
-            Self::Approved { .. } => "Approved",
-            Self::Declined(..) => "Declined",
-            Self::Voided { .. } => "Voided",
+            Self::CashRefund(_, CashStep::Asking) => "AskingForCash",
+            Self::Approved { .. } | Self::CashRefund(_, CashStep::Granted) => "Approved",
+            Self::Declined(..) | Self::CashRefund(_, CashStep::Refused(_)) => "Declined",
+            Self::Voided { .. } | Self::CashRefund(_, CashStep::Interrupted) => "Voided",
             Self::Suspect(..) => "Suspect",
         }
     }
@@ -191,6 +210,12 @@ impl State {
             | Self::Unlocking(_)
             | Self::Owed(..) => Status::InDoubt,
             Self::Dispensing(_) => Status::Open,
+            Self::CashRefund(_, step) => match step {
+                CashStep::Asking => Status::InDoubt,
+                CashStep::Granted => Status::Approved,
+                CashStep::Refused(_) => Status::Declined,
+                CashStep::Interrupted => Status::Voided,
+            },
             Self::Approved { .. } => Status::Approved,
             Self::Refused(_) | Self::Declined(..) => Status::Declined,
             Self::Voided { .. } => Status::Voided,
@@ -202,7 +227,11 @@ impl State {
     pub fn is_in_flight(&self) -> bool {
         matches!(
             self,
-            Self::Authorising(_) | Self::Sent(_) | Self::Locking(_) | Self::Unlocking(_)
+            Self::Authorising(_)
+                | Self::Sent(_)
+                | Self::Locking(_)
+                | Self::Unlocking(_)
+                | Self::CashRefund(_, CashStep::Asking)
         )
     }
 
@@ -229,6 +258,7 @@ impl State {
         match self {
             Self::Refused(_) | Self::Dispensing(_) => false,
             Self::Authorising(_) | Self::Sent(_) | Self::Locking(_) | Self::Unlocking(_) => false,
+            Self::CashRefund(_, step) => *step != CashStep::Asking,
             // It may hold an authorisation to reverse, or need a proof to explain a counter.
             Self::Declined(attempt, _) | Self::Voided { attempt, .. } => {
                 has_heard_of_it || attempt.intent().is_online() || self.own_proof().is_some()
@@ -391,6 +421,17 @@ impl InDoubt {
             self.evidence.issuer_accepts = Some(true);
         }
         Attempt::Command(self.intent, self.evidence).end(rule, self.cause)
+    }
+}
+
+// The transitions of a cash refund.
+
+impl CashRefund {
+    pub(crate) fn answered(self, answer: Result<(), Refusal>) -> State {
+        State::CashRefund(
+            self,
+            answer.map_or_else(CashStep::Refused, |()| CashStep::Granted),
+        )
     }
 }
 
@@ -575,6 +616,9 @@ impl State {
             Self::Sent(sent) => sent.torn(cause, Evidence::default()),
             Self::Locking(locking) => locking.torn(cause),
             Self::Unlocking(debt) => debt.left_owing(cause),
+            Self::CashRefund(refund, CashStep::Asking) => {
+                Self::CashRefund(refund, CashStep::Interrupted)
+            }
             at_rest => at_rest,
         }
     }

@@ -12,9 +12,10 @@ use crate::{
     psam::Psam,
     recorder::{LaneMemory, Recorder},
     recovery::{self, OpenFuel},
+    refunds,
     refusal::Refusal,
-    request::Request,
-    restore, sale,
+    request::{Operation, Request},
+    restore, returns, sale,
     state::Delivery,
     transaction::Transaction,
     tries::Mac2Tries,
@@ -119,8 +120,27 @@ impl Terminal {
         attendant: &mut dyn Attendant,
     ) -> Result<Outcome, Error> {
         request.check()?;
-        self.serve(|reader, lane| sale::sell(reader, lane, attendant, request))
-            .map(Outcome::of)
+        let result = self.serve(|reader, lane| {
+            lane.journal.staff = attendant.staff();
+            match &request.operation {
+                Operation::Refund {
+                    sale,
+                    amount,
+                    in_cash,
+                } => refunds::refund(reader, lane, attendant, request, (sale, *amount, *in_cash)),
+                Operation::Collection { account: None } => {
+                    returns::collect_all(reader, lane, attendant, request)
+                }
+                Operation::Redemption => returns::redeem(reader, lane, attendant, request),
+                _ => sale::sell(reader, lane, attendant, request),
+            }
+        });
+        result.map(Outcome::of)
+    }
+
+    /// For a lane with no till: `true` once for each card that is laid on the reader.
+    pub fn has_new_card(&mut self) -> bool {
+        self.reader.has_new_card()
     }
 
     /// Journals a pump's running total, which is what a power cut would leave to be charged.

@@ -1,16 +1,17 @@
 //! A transaction: what was asked for, the state that it is in, and what follows from the two.
 
 use crate::{
+    attendant::Staff,
     evidence::LogFinding,
     refusal::Refusal,
-    state::{Gmac, Grounds, State},
+    state::{CashStep, Gmac, Grounds, State},
     verdict::{self, Approval, Rule},
 };
 use chrono::{DateTime, FixedOffset};
 use fenpos_messages::{
-    Backing, Decision, Kind, Lock, Reason, Record, SpentOrder, Status, TransactionId,
+    Backing, Decision, Kind, Lock, Reason, Record, RefundedSale, SpentOrder, Status, TransactionId,
 };
-use fenpos_pboc::{Account, Amount, Limit, Sequence, Serial, TerminalId};
+use fenpos_pboc::{Account, Amount, Counter, Limit, Sequence, Serial, TerminalId};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Transaction {
@@ -18,6 +19,7 @@ pub struct Transaction {
     pub time: DateTime<FixedOffset>,
     pub terms: Terms,
     pub origin: Origin,
+    pub staff: Staff,
     pub state: State,
     /// Rises with each write, so that two writers cannot overwrite each other.
     pub revision: u32,
@@ -30,10 +32,21 @@ pub struct Transaction {
 pub struct Terms {
     pub kind: Kind,
     pub account: Account,
-    /// For an overdraft update, the new limit. Fuel has none if the pump is to say.
+    /// For an overdraft update, the new limit. Fuel has none if the pump is to say. A refund,
+    /// a collection or a redemption may have none until the issuer or the card has said.
     pub amount: Option<Amount>,
     /// The holder's account that pays a load or takes an unload. Otherwise it is cash.
     pub holder: Option<String>,
+    pub refund_of: Option<Box<RefundOf>>,
+}
+
+/// The sale that a refund gives back.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct RefundOf {
+    /// Its id or its order id, as the request gave it.
+    pub named: String,
+    /// Once the issuer has found it.
+    pub sale: Option<RefundedSale>,
 }
 
 /// Why it was made, which says how a second attempt at it is recognised.
@@ -58,15 +71,22 @@ pub(crate) struct Draft {
     pub(crate) time: DateTime<FixedOffset>,
     pub(crate) terms: Terms,
     pub(crate) origin: Origin,
+    pub(crate) staff: Staff,
 }
 
 impl Draft {
+    pub(crate) fn for_amount(mut self, amount: Amount) -> Self {
+        self.terms.amount = Some(amount);
+        self
+    }
+
     pub(crate) fn in_state(self, state: State) -> Transaction {
         Transaction {
             id: self.id,
             time: self.time,
             terms: self.terms,
             origin: self.origin,
+            staff: self.staff,
             state,
             revision: 0,
             edition: 0,
@@ -81,7 +101,20 @@ impl Terms {
             account,
             amount: Some(amount),
             holder: None,
+            refund_of: None,
         }
+    }
+
+    pub fn refunded_sale(&self) -> Option<RefundedSale> {
+        self.refund_of.as_ref()?.sale
+    }
+
+    /// Whether to ask for no amount is to ask for all that there is.
+    pub fn takes_all_by_default(&self) -> bool {
+        matches!(
+            self.kind,
+            Kind::Refund | Kind::CashRefund | Kind::Collection | Kind::Redemption
+        )
     }
 
     pub(crate) fn amount_or_zero(&self) -> Amount {
@@ -116,6 +149,7 @@ impl Transaction {
     pub fn card(&self) -> Option<Serial> {
         match &self.state {
             State::Refused(refused) => refused.card,
+            State::CashRefund(refund, _) => Some(refund.sale.card),
             state => state.intent().map(|intent| intent.card),
         }
     }
@@ -123,6 +157,7 @@ impl Transaction {
     pub fn terminal(&self) -> Option<TerminalId> {
         match &self.state {
             State::Refused(refused) => refused.terminal,
+            State::CashRefund(refund, _) => Some(refund.terminal),
             state => state.intent().map(|intent| intent.terminal),
         }
     }
@@ -177,7 +212,7 @@ impl Transaction {
             .filter(|_| self.decision().is_none())?;
         match (self.status(), self.terms.kind) {
             (Status::Declined | Status::Voided | Status::Open, _) => Some(opening),
-            (Status::Approved, Kind::Load) => opening.checked_add(self.amount()),
+            (Status::Approved, kind) if kind.is_load() => opening.checked_add(self.amount()),
             (Status::Approved, Kind::OverdraftUpdate) => {
                 let old_limit = self.state.intent()?.overdraft;
                 old_limit.rebalance(opening, Limit::new(self.amount())?)
@@ -191,7 +226,10 @@ impl Transaction {
     pub fn refusal(&self) -> Option<Refusal> {
         match &self.state {
             State::Refused(refused) => Some(refused.refusal.clone()),
-            State::Declined(_, refusal) => Some(refusal.clone()),
+            State::Declined(_, refusal) | State::CashRefund(_, CashStep::Refused(refusal)) => {
+                Some(refusal.clone())
+            }
+            State::CashRefund(_, CashStep::Interrupted) => Some(Reason::NoMoneyMoved.into()),
             State::InDoubt(doubt) => doubt.cause.clone(),
             State::LockInDoubt(doubt) => doubt.cause.clone(),
             State::Owed(_, cause) => cause.clone(),
@@ -244,6 +282,9 @@ impl Transaction {
 
     /// What an approval rests on.
     pub fn backing(&self) -> Option<Backing> {
+        if let State::CashRefund(_, CashStep::Granted) = self.state {
+            return Some(Backing::Issuer);
+        }
         let State::Approved { grounds, .. } = &self.state else {
             return None;
         };
@@ -272,13 +313,7 @@ impl Transaction {
 
     /// Whether it is the payment of its order that is kept.
     pub fn pays_its_order(&self) -> bool {
-        matches!(
-            self.state,
-            State::Approved {
-                refund_due: false,
-                ..
-            }
-        )
+        self.status() == Status::Approved && !self.is_refund_due()
     }
 
     /// Whether it is approved, or still may be.
@@ -311,11 +346,20 @@ impl Transaction {
 
     /// Whether it was an attempt at these terms.
     pub(crate) fn is_for(&self, terms: &Terms) -> bool {
-        // A fuel sale that was refused before its lock does not keep whether it named an amount.
+        // One that was refused before it had an intent does not keep whether it named an amount.
+        let has_no_intent = self.state.intent().is_none();
         let amount_fits = self.terms.amount == terms.amount
-            || (terms.amount.is_none() && self.state.intent().is_none());
+            || (terms.amount.is_none() && (has_no_intent || terms.takes_all_by_default()));
+        // A refund's account is its sale's.
+        let subject_fits = match (&self.terms.refund_of, &terms.refund_of) {
+            (Some(own), Some(asked)) => {
+                own.named == asked.named || (own.sale.is_some() && own.sale == asked.sale)
+            }
+            _ => self.terms.account == terms.account,
+        };
         amount_fits
-            && (self.terms.kind, self.terms.account) == (terms.kind, terms.account)
+            && subject_fits
+            && self.terms.kind == terms.kind
             && self.terms.holder == terms.holder
     }
 
@@ -334,6 +378,13 @@ impl Transaction {
 
     /// What the issuer is told. `None` if it was refused before it had an intent.
     pub fn record(&self) -> Option<Record> {
+        if let State::CashRefund(refund, _) = &self.state {
+            return Some(self.common_record(
+                refund.sale.card,
+                refund.terminal,
+                refund.sale.counter,
+            ));
+        }
         let (intent, evidence) = (self.state.intent()?, self.state.evidence());
         let own_proof = self.state.own_proof();
         // While it is in doubt, the issuer may be able to tell whose a recovered proof is.
@@ -342,18 +393,8 @@ impl Transaction {
             .filter(|_| own_proof.is_none() && !self.is_settled())
             .map(|proof| proof.mac);
         Some(Record {
-            id: self.id,
-            edition: self.edition,
-            kind: self.terms.kind,
-            account: self.terms.account,
-            status: self.status(),
-            card: intent.card,
-            terminal: intent.terminal,
-            time: self.time,
             when: intent.when,
-            amount: self.amount(),
             balance: intent.balance,
-            counter: intent.counter,
             random: intent.random,
             key_version: intent.key_version,
             algorithm: intent.algorithm,
@@ -361,7 +402,6 @@ impl Transaction {
             overdraft: intent.overdraft,
             proof: own_proof.or(uncertain_proof),
             proof_uncertain: uncertain_proof.is_some(),
-            backing: self.backing(),
             logged: evidence.is_some_and(|evidence| evidence.log == Some(LogFinding::Ours)),
             attestation: evidence.and_then(|evidence| evidence.attestation.as_deref().copied()),
             lock: self.lock(),
@@ -369,10 +409,31 @@ impl Transaction {
                 Some(Gmac::Kept { gmac, .. }) => Some(gmac),
                 _ => None,
             },
+            ..self.common_record(intent.card, intent.terminal, intent.counter)
+        })
+    }
+
+    /// The part of its record that no card has to give.
+    fn common_record(&self, card: Serial, terminal: TerminalId, counter: Counter) -> Record {
+        Record {
+            edition: self.edition,
+            status: self.status(),
+            amount: self.amount(),
+            backing: self.backing(),
             holder: self.terms.holder.clone(),
             refund_due: self.is_refund_due(),
             decision: self.decision().cloned().map(Box::new),
             order: self.order().map(str::to_owned),
-        })
+            sale: self.terms.refunded_sale().map(Box::new),
+            by: self.staff.by.clone(),
+            approved_by: self.staff.approved_by.clone(),
+            ..Record::blank(
+                self.id,
+                self.time,
+                self.terms.kind,
+                (card, self.terms.account, counter),
+                terminal,
+            )
+        }
     }
 }

@@ -134,6 +134,8 @@ impl Auditor {
         };
         if unlocked {
             self.fuel_debits.insert((card, lock), fen);
+        } else if written.terms.kind == Kind::Collection {
+            // It may come before a purchase, or once for each account. Its credits limit it.
         } else if account != Account::Fuel || online {
             if fen != 0 && self.charged_in_sale.contains(&card) {
                 self.violations.push(format!(
@@ -181,7 +183,7 @@ impl Auditor {
             self.truth(transaction),
         );
         let expected = match transaction.terms.kind {
-            Kind::Load => fen,
+            kind if kind.is_load() => fen,
             Kind::OverdraftUpdate => {
                 fen - transaction
                     .state
@@ -193,6 +195,7 @@ impl Auditor {
         let holds = match transaction.status() {
             // That is an operator's word, and not the engine's.
             _ if transaction.decision().is_some() => true,
+            _ if transaction.terms.kind == Kind::CashRefund => truth.is_none(),
             Status::Approved => truth == Some(expected) && !is_forged,
             // Another transaction may have ended the same lock, for nothing.
             Status::Voided if transaction.terms.kind.is_grey() && truth == Some(0) => true,

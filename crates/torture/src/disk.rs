@@ -94,6 +94,14 @@ impl Journal for Disk {
         self.recall(self.durable.by_order(order))
     }
 
+    fn of_card_since(&self, card: Serial, second: i64) -> Result<Vec<Transaction>, JournalError> {
+        self.durable.of_card_since(card, second)
+    }
+
+    fn terminals(&self) -> Result<Vec<TerminalId>, JournalError> {
+        self.durable.terminals()
+    }
+
     fn began_in(&self, second: i64) -> Result<Vec<Transaction>, JournalError> {
         self.durable.began_in(second)
     }

@@ -1,6 +1,7 @@
 //! The audit at the end: every journal against the cards, and the issuer's books against both.
 
 use crate::{
+    returns_audit,
     true_card::TrueCard,
     world::{Fallible, World},
 };
@@ -9,13 +10,22 @@ use fenpos_messages::Status;
 use fenpos_terminal::Transaction;
 use std::collections::{BTreeMap, BTreeSet};
 
-/// Returns the count of transactions by status, or the first violation of the whole run.
-pub(crate) fn audit(world: &World) -> Fallible<BTreeMap<Status, u64>> {
-    let mut counts = BTreeMap::new();
+/// Transactions by status, and what was given back to holders by kind.
+type Counts = (BTreeMap<Status, u64>, BTreeMap<&'static str, u64>);
+
+/// Fails with the first violation of the whole run.
+pub(crate) fn audit(world: &World) -> Fallible<Counts> {
+    let (mut counts, mut returns) = (BTreeMap::new(), BTreeMap::new());
     let (mut unbooked, mut forged_ids) = (0, BTreeSet::new());
-    for lane in &world.lanes {
-        let kept = lane.journal().all();
-        let all = || lane.gone.iter().chain(&kept);
+    let kept: Vec<Vec<Transaction>> = world
+        .lanes
+        .iter()
+        .map(|lane| lane.journal().all())
+        .collect();
+    let mut everything = Vec::new();
+    for (lane, kept) in world.lanes.iter().zip(&kept) {
+        let all = || lane.gone.iter().chain(kept);
+        everything.extend(all());
         world.auditor.lock().check_orders(all());
         for transaction in all() {
             *counts.entry(transaction.status()).or_default() += 1;
@@ -25,9 +35,16 @@ pub(crate) fn audit(world: &World) -> Fallible<BTreeMap<Status, u64>> {
             } else {
                 unbooked += fen_not_in_the_books(world, transaction);
             }
+            let is_return = transaction.terms.takes_all_by_default()
+                && transaction.status() == Status::Approved;
+            if is_return {
+                *returns.entry(transaction.terms.kind.name()).or_default() += 1;
+            }
         }
     }
-    check_ledger(world, unbooked)?;
+    returns.insert("replacement", world.office.replaced.len() as u64);
+    let moved = returns_audit::audit(world, &everything)?;
+    check_ledger(world, unbooked, moved)?;
     for difference in world.audit_books()?.described {
         world.violation(format!("the issuer's own audit found {difference:?}"));
     }
@@ -49,7 +66,7 @@ pub(crate) fn audit(world: &World) -> Fallible<BTreeMap<Status, u64>> {
         }
     }
     world.first_violation()?;
-    Ok(counts)
+    Ok((counts, returns))
 }
 
 /// What the card's money did and the books rightly do not show.
@@ -73,18 +90,23 @@ fn fen_not_in_the_books(world: &World, transaction: &Transaction) -> i64 {
     0
 }
 
-fn check_ledger(world: &World, unbooked: i64) -> Fallible<()> {
+/// `moved` is what the chips of replaced cards hold that their successors were given.
+fn check_ledger(world: &World, unbooked: i64, moved: i64) -> Fallible<()> {
     let ledger = world.instruct(&Instruction::Ledger)?;
     let (mut float, mut sum) = (0, 0);
     for row in &ledger.rows {
         let fen = ledger.cell(row, "balance_fen").as_i64().unwrap_or(0);
         sum += fen;
-        if ledger.cell(row, "account") == "float" {
+        // A loss pays for a debit whose money had already been moved.
+        if ["float", "loss"]
+            .iter()
+            .any(|name| ledger.cell(row, "account") == name)
+        {
             float += fen;
         }
     }
     let genuine = world.cards.values().filter(|card| !card.is_forged());
-    let on_cards = genuine.map(TrueCard::money).sum::<i64>() - world.opening_money;
+    let on_cards = genuine.map(TrueCard::money).sum::<i64>() - world.opening_money - moved;
     if on_cards != float + unbooked || sum != 0 {
         world.violation(format!("the cards gained {on_cards} fen; the ledger has {float}, and {unbooked} more are still in doubt"));
     }

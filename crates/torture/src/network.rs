@@ -1,16 +1,17 @@
 //! The way to the issuer, which loses and repeats messages.
 
-use crate::fate::Surroundings;
-use fenpos_issuer::Embedded;
+use crate::{fate::Surroundings, wrong_rules::WrongRule};
+use fenpos_issuer::{Caller, Embedded, Instruction};
 use fenpos_messages::{
-    DenyChanges, GreyRecord, Issuer, IssuerError, Lock, OrderPage, OrderQuery, Receipt, Record,
-    Verification,
+    DenyChanges, GreyRecord, Issuer, IssuerError, Kind, Lock, OrderPage, OrderQuery, Receipt,
+    Record, Refundable, SaleQuery, TerminalReport, Verification, WaitingCredit,
 };
-use fenpos_pboc::{Block, Mac, Serial};
+use fenpos_pboc::{Amount, Block, Mac, Serial};
 
 pub(crate) struct Network {
     pub(crate) issuer: Embedded,
     pub(crate) surroundings: Surroundings,
+    pub(crate) wrong_rule: Option<WrongRule>,
 }
 
 impl Network {
@@ -57,7 +58,19 @@ impl Network {
 impl Issuer for Network {
     fn authorise(&self, record: &Record, mac1: Mac) -> Result<Mac, IssuerError> {
         self.echo(std::slice::from_ref(record), Some(mac1));
-        self.call(|issuer| issuer.authorise(record, mac1))
+        self.call(
+            |issuer| match (issuer.authorise(record, mac1), self.wrong_rule) {
+                (Err(_), Some(rule)) if rule.signs_regardless(record) => issuer.authorise(
+                    &Record {
+                        kind: Kind::Load,
+                        sale: None,
+                        ..record.clone()
+                    },
+                    mac1,
+                ),
+                (answer, _) => answer,
+            },
+        )
     }
 
     fn verify(&self, record: &Record) -> Result<Verification, IssuerError> {
@@ -85,5 +98,39 @@ impl Issuer for Network {
 
     fn spent_orders(&self, query: &OrderQuery) -> Result<OrderPage, IssuerError> {
         self.call(|issuer| issuer.spent_orders(query))
+    }
+
+    fn refundable(&self, query: &SaleQuery) -> Result<Refundable, IssuerError> {
+        let mut found = self.call(|issuer| issuer.refundable(query))?;
+        if self.wrong_rule == Some(WrongRule::ForgetsRefunds) {
+            found.left = found.sale.amount;
+        }
+        Ok(found)
+    }
+
+    fn authorise_cash_refund(&self, record: &Record) -> Result<(), IssuerError> {
+        self.call(|issuer| issuer.authorise_cash_refund(record))
+    }
+
+    fn waiting_credits(&self, card: Serial) -> Result<Vec<WaitingCredit>, IssuerError> {
+        let waiting = self.call(|issuer| issuer.waiting_credits(card))?;
+        if self.wrong_rule != Some(WrongRule::ForgetsCollections) || !waiting.is_empty() {
+            return Ok(waiting);
+        }
+        let ever = self
+            .issuer
+            .books
+            .instruct(&Caller::Local, &Instruction::Credits { card })?;
+        let again = |row: &Vec<_>| {
+            Some(WaitingCredit {
+                account: ever.cell(row, "account").as_str()?.parse().ok()?,
+                amount: Amount::from_fen(ever.cell(row, "amount_fen").as_u64()?.try_into().ok()?),
+            })
+        };
+        Ok(ever.rows.iter().filter_map(again).collect())
+    }
+
+    fn report(&self, report: &TerminalReport) -> Result<(), IssuerError> {
+        self.call(|issuer| issuer.report(report))
     }
 }

@@ -3,6 +3,7 @@
 use crate::{
     customers, incidents,
     last_audit::audit,
+    returns,
     true_card::TrueCard,
     upkeep,
     world::{DIALECTS, FORGED, Fallible, World, request},
@@ -24,6 +25,8 @@ pub struct Report {
     pub faults: BTreeMap<&'static str, u64>,
     /// Journal entries: a sale that is tried again has several.
     pub verdicts: BTreeMap<Status, u64>,
+    /// The refunds, collections, redemptions and replacements that were made beside the sales.
+    pub returns: BTreeMap<&'static str, u64>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -71,6 +74,7 @@ pub(crate) fn run(
     world.fate.lock().stormy = true;
     for number in 0..sales {
         let lane = dice.usize(..world.lanes.len());
+        returns::maybe_make(world, lane, &mut in_use, &mut dice)?;
         let mut pick = || dice.choice(&in_use).cloned().ok_or("there are no cards");
         let (usual, spare) = (pick()?, pick()?);
         between_customers(world, lane, &mut dice)?;
@@ -106,11 +110,14 @@ pub(crate) fn run(
         progress(number + 1);
     }
     world.calm();
+    returns::finish(world)?;
+    let (verdicts, returns) = audit(world)?;
     Ok(Report {
         sales,
         sales_with_faults,
         cards: world.cards.len(),
-        verdicts: audit(world)?,
+        verdicts,
+        returns,
         faults: world.fate.lock().struck.clone(),
     })
 }
@@ -152,9 +159,13 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_seeded_run_keeps_the_three_promises() {
+    fn a_seeded_run_keeps_the_four_promises() {
         let report = torture(1, 30_000, None, |_| ()).unwrap();
         assert!(report.sales_with_faults * 10 >= report.sales, "{report:?}");
+        assert!(
+            report.returns.len() == 5 && report.returns.values().all(|count| *count >= 10),
+            "{report:?}"
+        );
         assert_eq!(report.faults.len(), 23, "{report:?}");
         assert!(
             [
@@ -187,8 +198,15 @@ mod tests {
             (WrongRule::ForgetsSpentOrders, "was paid again"),
             (WrongRule::OverlooksRestore, "was paid again"),
             (WrongRule::ForgetsPsamTries, "locked its own PSAM"),
+            (WrongRule::ForgetsRefunds, "and was refunded"),
+            (WrongRule::ForgetsCollections, "more than was left for it"),
         ] {
-            let violation = torture(1, 20_000, Some(rule), |_| ())
+            // These two are found only by the last audit, and need no rare fault.
+            let is_common = matches!(
+                rule,
+                WrongRule::ForgetsRefunds | WrongRule::ForgetsCollections
+            );
+            let violation = torture(1, if is_common { 1500 } else { 20_000 }, Some(rule), |_| ())
                 .unwrap_err()
                 .to_string();
             assert!(

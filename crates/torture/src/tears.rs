@@ -211,7 +211,7 @@ fn tear_everything(dialect: (&str, &str)) {
         }
     }
     world.calm();
-    let verdicts = audit(&world).unwrap();
+    let (verdicts, _) = audit(&world).unwrap();
     world.first_violation().unwrap();
     assert!(
         cases > 1000 && verdicts[&Status::Voided] > 100,
@@ -262,7 +262,7 @@ fn a_forged_card_is_never_approved_and_no_tears_lock_the_psam() {
                 world.tear(again, second, |world| world.recover(0, Some(&card)));
             }
             world.calm();
-            let verdicts = audit(&world).unwrap();
+            let (verdicts, _) = audit(&world).unwrap();
             world.first_violation().unwrap();
             assert!(
                 verdicts.contains_key(&Status::Suspect),

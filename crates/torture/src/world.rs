@@ -6,6 +6,7 @@ use crate::{
     fate::{Condition, Fate, Surroundings},
     lane::{Equipment, Lane},
     network::Network,
+    office::{BookedCard, Office},
     tearing::Tearing,
     true_card::TrueCard,
     wrong_rules::WrongRule,
@@ -19,12 +20,14 @@ use fenpos_pboc::{Amount, Block, Serial, TerminalId, scheme::Scheme};
 use fenpos_psam_sim::Psam;
 use fenpos_reader::{Faulty, Peer, Port, Shared, SimReader, Slot};
 use fenpos_terminal::{
-    Journal, Operation, Outcome, Policy, Request, Terminal, Transaction, Unattended,
+    Journal, Operation, Outcome, Policy, Request, TapCollection, Terminal, Transaction, Unattended,
 };
 use std::{collections::BTreeMap, error::Error, sync::Arc, time::Duration};
 
 pub(crate) type Fallible<T> = Result<T, Box<dyn Error>>;
 
+/// The terminal at which a purchase first collects credits.
+const COLLECTS_ON_TAP: u8 = 4;
 pub(crate) const HOLDER: &str = "holder";
 /// Lines of a profile's `[chip]`, and of its purse application.
 pub(crate) const DIALECTS: [(&str, &str); 10] = [
@@ -58,6 +61,7 @@ pub(crate) struct World {
     /// What the genuine cards held when they were issued.
     pub(crate) opening_money: i64,
     pub(crate) keys: KeyFile,
+    pub(crate) office: Office,
     books: Arc<Books>,
 }
 
@@ -108,6 +112,7 @@ impl World {
             lost: Vec::new(),
             opening_money: 0,
             keys,
+            office: Office::default(),
         };
         world.instruct(&Instruction::OpenAccount {
             holder: HOLDER.into(),
@@ -163,9 +168,11 @@ impl World {
             network: Arc::new(Network {
                 issuer,
                 surroundings,
+                wrong_rule,
             }),
         };
-        let policy = Policy::new(vec![Scheme::named("pboc")?, Scheme::named("sinopec")?]);
+        let mut policy = Policy::new(vec![Scheme::named("pboc")?, Scheme::named("sinopec")?]);
+        policy.collect_on_tap = (number == COLLECTS_ON_TAP).then(TapCollection::default);
         self.lanes.push(Lane::new(terminal, equipment, policy));
         Ok(())
     }
@@ -360,6 +367,49 @@ impl World {
 
     pub(crate) fn audit_books(&self) -> Fallible<Audit> {
         Ok(self.books.audit(&Caller::Local, &mut |_, _| ())?)
+    }
+
+    /// An operator's retry must change nothing. Returns a number of the answer, unless it is refused.
+    pub(crate) fn instruct_twice(&self, instruction: &Instruction, column: &str) -> Option<i64> {
+        let number = || {
+            let answer = self.instruct(instruction).ok()?;
+            answer.cell(answer.rows.first()?, column).as_i64()
+        };
+        let first = number();
+        if number() != first {
+            self.violation(format!(
+                "{instruction:?} had another answer when it was repeated"
+            ));
+        }
+        first
+    }
+
+    pub(crate) fn account(&self, card: Serial) -> Fallible<BookedCard> {
+        let account = self.instruct(&Instruction::Card { card })?;
+        let row = account.rows.first().ok_or("a card has no account")?;
+        Ok(BookedCard {
+            state: account
+                .cell(row, "state")
+                .as_str()
+                .unwrap_or_default()
+                .into(),
+            balances: ["balance_fen", "deposit_fen", "fuel_fen"]
+                .map(|column| account.cell(row, column).as_i64()),
+            is_flagged: !account.cell(row, "flag").is_null(),
+        })
+    }
+
+    pub(crate) fn waiting_fen(&self, card: Serial) -> i64 {
+        let credits = self
+            .instruct(&Instruction::Credits { card })
+            .unwrap_or_default();
+        let waiting = credits
+            .rows
+            .iter()
+            .filter(|row| credits.cell(row, "state") == "waiting");
+        waiting
+            .filter_map(|row| credits.cell(row, "amount_fen").as_i64())
+            .sum()
     }
 
     pub(crate) fn instruct(&self, instruction: &Instruction) -> Fallible<Table> {

@@ -1,8 +1,8 @@
-//! Mistakes that real terminals make, put between the engine and its journal to show that the
+//! Mistakes that real terminals make, put between the engine and its journal or its issuer, to show that the
 //! auditor catches them. The engine itself has no switch for any of them.
 
 use fenpos_journal::MemoryJournal;
-use fenpos_messages::Status;
+use fenpos_messages::{Kind, Record, Status};
 use fenpos_terminal::{
     Evidence, Journal, JournalError, ProofFinding, Transaction, Voidance, Write,
     state::{Attempt, Grounds, State},
@@ -22,9 +22,20 @@ pub enum WrongRule {
     ForgetsSpentOrders,
     OverlooksRestore,
     ForgetsPsamTries,
+    /// The issuer does not count a sale's earlier refunds.
+    ForgetsRefunds,
+    /// The issuer offers credits that have been collected.
+    ForgetsCollections,
 }
 
 impl WrongRule {
+    pub(crate) fn signs_regardless(self, record: &Record) -> bool {
+        matches!(
+            (self, record.kind),
+            (Self::ForgetsRefunds, Kind::Refund) | (Self::ForgetsCollections, Kind::Collection)
+        )
+    }
+
     pub(crate) fn forgets(self, transaction: &Transaction) -> bool {
         self == Self::ResendDebit
             && transaction.status() == Status::InDoubt

@@ -60,35 +60,53 @@ impl<S: Sync, T: DeserializeOwned, const KILOBYTES: usize> FromRequest<S> for Bo
     type Rejection = ApiError;
 
     async fn from_request(request: Request, _: &S) -> Result<Self, ApiError> {
-        let too_large = || {
-            ApiError::new(
-                StatusCode::PAYLOAD_TOO_LARGE,
-                "too_large",
-                format!("the body is limited to {KILOBYTES} KB"),
-            )
-        };
-        let announced = request
-            .headers()
-            .get(header::CONTENT_LENGTH)
-            .and_then(|length| length.to_str().ok()?.parse::<usize>().ok());
-        if announced.is_some_and(|length| length > KILOBYTES << 10) {
-            return Err(too_large());
-        }
-        let bytes = tokio::time::timeout(
-            BODY_DEADLINE,
-            axum::body::to_bytes(request.into_body(), KILOBYTES << 10),
-        )
-        .await;
-        let bytes = bytes.map_err(|_| {
-            ApiError::new(
-                StatusCode::REQUEST_TIMEOUT,
-                "too_slow",
-                "the body did not arrive in time",
-            )
-        })?;
-        let bytes = bytes.map_err(|_| too_large())?;
+        let bytes = read_body(request, KILOBYTES).await?;
         serde_json::from_slice(if bytes.is_empty() { b"{}" } else { &bytes })
             .map(Self)
             .map_err(ApiError::invalid)
     }
+}
+
+/// A file of at most 8 MB, as a spreadsheet saved it.
+pub struct TextFile(pub String);
+
+impl<S: Sync> FromRequest<S> for TextFile {
+    type Rejection = ApiError;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self, ApiError> {
+        let bytes = read_body(request, 8 << 10).await?;
+        fenpos_input::decode(&bytes)
+            .map(Self)
+            .map_err(ApiError::invalid)
+    }
+}
+
+async fn read_body(request: Request, kilobytes: usize) -> Result<axum::body::Bytes, ApiError> {
+    let too_large = || {
+        ApiError::new(
+            StatusCode::PAYLOAD_TOO_LARGE,
+            "too_large",
+            format!("the body is limited to {kilobytes} KB"),
+        )
+    };
+    let announced = request
+        .headers()
+        .get(header::CONTENT_LENGTH)
+        .and_then(|length| length.to_str().ok()?.parse::<usize>().ok());
+    if announced.is_some_and(|length| length > kilobytes << 10) {
+        return Err(too_large());
+    }
+    let bytes = tokio::time::timeout(
+        BODY_DEADLINE,
+        axum::body::to_bytes(request.into_body(), kilobytes << 10),
+    )
+    .await;
+    let bytes = bytes.map_err(|_| {
+        ApiError::new(
+            StatusCode::REQUEST_TIMEOUT,
+            "too_slow",
+            "the body did not arrive in time",
+        )
+    })?;
+    bytes.map_err(|_| too_large())
 }

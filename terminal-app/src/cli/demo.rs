@@ -2,6 +2,7 @@
 
 use super::{
     context::{Context, Exit},
+    demo_week,
     output::aligned,
     serve::{self, Listening},
 };
@@ -26,6 +27,7 @@ const PIN: &str = "123456";
 const STATION: &str = r#"merchant = "fenpos 示范站 Demo Station"
 lane = [
     { name = "shop", card = "tray", psam = "sim:psam.json" },
+    { name = "window", card = "tray", psam = "sim:window-psam.json", price = "8.00", repeat_seconds = 20 },
     { name = "pump-1", card = "tray", psam = "sim:pump-psam.json" },
 ]
 service = { tray = ["card.json", "nearly-empty.json", "forged.json"], upload_seconds = 5 }
@@ -148,6 +150,21 @@ impl Story<'_> {
         self.show(finished, Status::Approved).map(drop)
     }
 
+    fn refund(&mut self) -> Result<()> {
+        self.chapter(
+            "Refund part of the first sale. The issuer lets no more go back than was paid.",
+        );
+        self.sell(
+            &Sale::refund("A-17", Some(Amount::from_fen(250))).order("R-1"),
+            Status::Approved,
+        )?;
+        self.sell(
+            &Sale::refund("A-17", Some(Amount::from_fen(1250))).order("R-2"),
+            Status::Declined,
+        )
+        .map(drop)
+    }
+
     fn settle(&mut self) -> Result<()> {
         self.chapter("Settle. The issuer verifies every TAC, and books each transaction once.");
         let counts = self.station.settle()?;
@@ -209,10 +226,11 @@ pub(super) fn run(context: &Context, arguments: &Arguments) -> Exit {
 
     story.torn_purchase()?;
     story.fuel()?;
+    story.refund()?;
     story.settle()?;
     context
         .out
-        .say("\nNext: `fenpos demo --serve` opens a station's console, and `fenpos init` makes one to keep.");
+        .say("\nNext: `fenpos demo --serve` opens a station's console and back office, and `fenpos init` makes one to keep.");
     Ok(0)
 }
 
@@ -221,10 +239,12 @@ fn open_station(context: &Context, mut station: Station, home: &Path, listen: So
     drop(station);
     let keys = Home::open(home)?.key_files()?;
     let keys = setup::newest(&keys)?;
-    setup::save(
-        &setup::station_psam(setup::random_terminal()?, keys)?,
-        &home.join("pump-psam.json"),
-    )?;
+    for name in ["window-psam.json", "pump-psam.json"] {
+        setup::save(
+            &setup::station_psam(setup::random_terminal()?, keys)?,
+            &home.join(name),
+        )?;
+    }
     for (name, forged, balance) in [
         ("nearly-empty.json", false, "1.50"),
         ("forged.json", true, "999"),
@@ -239,19 +259,21 @@ fn open_station(context: &Context, mut station: Station, home: &Path, listen: So
         )?;
     }
     fenpos_input::replace_private(&home.join(SETTINGS_FILE), STATION.as_bytes())?;
+    demo_week::trade(&Home::open(home)?, keys, PIN)?;
     serve::station(
         context,
         &Home::open(home)?,
         Listening::at(listen),
         |url, token| {
             let console = format!("{url}/#token={token}");
+            let office = format!("{url}/office/#token={token}");
             let text = || {
                 format!(
-                    "A demo station is ready. Open its console:\n\n  {console}\n\nEvery card's PIN is {PIN}. Ctrl-C ends the station, and deletes it."
+                    "A demo station is ready. Open its console:\n\n  {console}\n\nIts back office has the week of trade that it has just run:\n\n  {office}\n\nEvery card's PIN is {PIN}. Ctrl-C ends the station, and deletes it."
                 )
             };
             context.out.emit(
-                &json!({ "listening": url, "console": console, "token": token }),
+                &json!({ "listening": url, "console": console, "office": office, "token": token }),
                 text,
             );
         },

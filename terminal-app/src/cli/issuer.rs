@@ -2,15 +2,15 @@
 
 use super::{
     context::{Context, Exit},
-    issuer_upkeep,
+    issuer_accounts, issuer_upkeep,
     journal::{Signature, Verdict},
     output::Progress,
     serve::{self, Listening},
 };
 use chrono::NaiveDate;
 use clap::{Args, Subcommand};
-use fenpos_input::{Column, InputError, LIST_LIMIT, parse_date, read_table, read_text};
-use fenpos_issuer::{CutOff, Instruction, Table, Zone};
+use fenpos_input::{LIST_LIMIT, parse_date, read_table, read_text};
+use fenpos_issuer::{CutOff, DENY_LIST, Instruction, Table, Zone, serial_of};
 use fenpos_issuer_host::Credential;
 use fenpos_messages::{Clock, Lock, TransactionId};
 use fenpos_pboc::{Amount, Counter, Serial, TerminalId, When};
@@ -18,16 +18,14 @@ use fenpos_station::{
     clock::SystemClock,
     failure::{Failure, Result, must_be_new},
     home::Home,
-    issuer_access::IssuerAccess,
+    staff::Role,
 };
-use fenpos_terminal::refresh_deny_list;
 use serde_json::json;
 use std::{
     path::{Path, PathBuf},
     sync::Arc,
 };
 
-const SERIAL: Column = &["serial", "card", "card_number", "卡号"];
 const CARDS_AT_ONCE: usize = 10_000;
 /// Each terminal keeps one open.
 const MOST_CONNECTIONS: u32 = 20_000;
@@ -174,6 +172,8 @@ enum Command {
     /// Show the trial balance
     Ledger,
     #[command(flatten)]
+    Accounts(issuer_accounts::Command),
+    #[command(flatten)]
     Upkeep(issuer_upkeep::Command),
 }
 
@@ -182,12 +182,8 @@ impl Cards {
         let Self { mut serials, file } = self;
         let Some(path) = file else { return Ok(serials) };
         let text = read_text(&path, LIST_LIMIT)?;
-        let read = read_table(&text, &[SERIAL], |row| {
-            serials.push(
-                row.parse(SERIAL, str::parse)?
-                    .ok_or_else(|| InputError::new("it has no serial"))?,
-            );
-            Ok(())
+        let read = read_table(&text, &DENY_LIST, |row| {
+            serial_of(row).map(|serial| serials.push(serial))
         });
         read.map_err(|error| error.at(path.display()))?;
         Ok(serials)
@@ -196,11 +192,13 @@ impl Cards {
 
 pub(super) fn run(context: &Context, Arguments { csv, command }: Arguments) -> Exit {
     let home = context.home()?;
+    super::prompt::signed_in(&home)?.permit(Role::Owner)?;
     let instruct = |instruction: Instruction| home.issuer_access()?.instruct(&instruction);
     let show = |table: Result<Table>| context.out.table(&table?, csv).map(|()| 0);
     let or_today = |day: Option<NaiveDate>| day.map_or_else(|| business_day(&home), Ok);
     let instruction = match command {
         Command::Serve(listening) => return host(context, &home, listening),
+        Command::Accounts(command) => return issuer_accounts::run(context, &home, command, csv),
         Command::Upkeep(command) => return issuer_upkeep::run(context, &home, command, csv),
         Command::Enrol {
             terminal,
@@ -349,9 +347,8 @@ fn change_deny_list(
         done += chunk.len() as u64;
         progress.iter_mut().for_each(|progress| progress.set(done));
     }
-    // A station with its own issuer refuses the cards at once, not after its next settlement.
-    if matches!(access, IssuerAccess::Embedded(_)) && !home.settings.lanes.is_empty() {
-        refresh_deny_list(&home.journal()?, access.issuer(), &SystemClock)??;
+    if !home.settings.lanes.is_empty() && home.settings.issuer.urls.is_empty() {
+        access.share_deny_list(&home.journal()?)?;
     }
     Ok(Table::new(
         &["cards", "changed"],
@@ -367,7 +364,7 @@ fn host(context: &Context, home: &Home, listening: Listening) -> Exit {
     let routes = fenpos_issuer_host::routes(Arc::clone(&books));
     let announce = || {
         context.out.emit(&json!({ "listening": url }), || {
-            format!("The issuer is listening on {url}")
+            format!("The issuer is listening on {url}, and its back office is at {url}/office/")
         })
     };
     serve::until_stopped(listener, routes, announce, || ()).map(|()| 0)

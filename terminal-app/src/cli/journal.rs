@@ -174,6 +174,7 @@ pub(super) fn run(context: &Context, command: Command) -> Exit {
             verdict,
             signature: Signature { by, reason },
         } => {
+            let by = super::prompt::signed_in(&home)?.signature(by)?;
             let journal = home.journal_at_rest()?;
             let decided = resolve(
                 &journal,
@@ -206,6 +207,7 @@ pub(super) fn run(context: &Context, command: Command) -> Exit {
         } => {
             let journal = home.journal()?;
             let shift = if close {
+                super::prompt::signed_in(&home)?.permit(fenpos_station::staff::Role::Supervisor)?;
                 Some(journal.close_shift(SystemClock.now())?)
             } else {
                 journal.shift(number)?

@@ -6,8 +6,10 @@ mod calc;
 mod card;
 mod context;
 mod demo;
+mod demo_week;
 mod doctor;
 mod issuer;
+mod issuer_accounts;
 mod issuer_upkeep;
 mod journal;
 mod keys;
@@ -22,6 +24,7 @@ mod psam;
 mod serve;
 mod show;
 mod sim;
+mod staff;
 mod trace;
 
 pub use program::run;

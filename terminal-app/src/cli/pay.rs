@@ -8,7 +8,7 @@ use super::{
 use clap::{Args, Subcommand};
 use fenpos_input::{InputError, parse_hex};
 use fenpos_pboc::{Account, Amount};
-use fenpos_station::{Transaction, receipt::yuan};
+use fenpos_station::{Transaction, receipt::yuan, staff::Role};
 use fenpos_terminal::{CachedRecord, Operation, Request, Unattended};
 use serde_json::json;
 
@@ -85,6 +85,28 @@ pub(super) enum Command {
         /// Unlock under the issuer's MAC, even if there is a GMAC
         #[arg(long)]
         online: bool,
+    },
+    /// Give back an approved sale, to the card that paid or in cash
+    Refund {
+        /// The sale's order id, or its id
+        sale: String,
+        /// In yuan [default: all that is left of the sale]
+        #[arg(allow_negative_numbers = true)]
+        amount: Option<Amount>,
+        /// Pay it in cash, once it is approved. It needs no card
+        #[arg(long)]
+        cash: bool,
+        /// The refund's own. The same order id is the same refund
+        #[arg(long, value_name = "ID")]
+        order: Option<String>,
+    },
+    /// Load the credits that wait for the card presented
+    Collect,
+    /// Take the whole purse, to be paid out in cash, and close the card
+    Redeem {
+        /// Makes a retry safe
+        #[arg(long, value_name = "ID")]
+        order: Option<String>,
     },
     /// Show a balance
     Balance {
@@ -173,6 +195,21 @@ pub(super) fn run(context: &Context, command: Command) -> Exit {
             order,
         ),
         Command::Unlock { online } => (Operation::Unlock { online }, None),
+        Command::Refund {
+            sale,
+            amount,
+            cash: in_cash,
+            order,
+        } => (
+            Operation::Refund {
+                sale,
+                amount,
+                in_cash,
+            },
+            order,
+        ),
+        Command::Collect => (Operation::Collection { account: None }, None),
+        Command::Redeem { order } => (Operation::Redemption, order),
         Command::Balance { account } => return balance(context, account),
         Command::ChangePin { account } => return change_pin(context, account),
         Command::Recover => return recover(context),
@@ -190,6 +227,8 @@ pub(super) fn run(context: &Context, command: Command) -> Exit {
 fn transact(context: &Context, request: &Request) -> Exit {
     request.check()?;
     let mut keyboard = Keyboard::new()?;
+    keyboard.staff =
+        prompt::signed_in(&context.home()?)?.permit(Role::needed_for(request.terms().kind))?;
     // It stays open until the result is printed, because closing the journal syncs it again.
     let mut lane = context.open_lane()?;
     let outcome = lane.terminal.run(request, &mut keyboard)?;
@@ -237,6 +276,7 @@ fn change_pin(context: &Context, account: Account) -> Exit {
 
 fn recover(context: &Context) -> Exit {
     let mut keyboard = Keyboard::new()?;
+    prompt::signed_in(&context.home()?)?.permit(Role::Cashier)?;
     let (looked_at, obstacle) = context.open_lane()?.terminal.recover(&mut keyboard)?;
     for transaction in &looked_at {
         context.out.transaction(&Transaction::from(transaction));

@@ -6,7 +6,7 @@ use super::{
     demo, doctor, issuer, journal, keys, logging, measure,
     options::Global,
     output::{self, Output},
-    pay, psam, serve, sim, trace,
+    pay, psam, serve, sim, staff, trace,
 };
 use clap::{CommandFactory, Parser, Subcommand, error::ErrorKind};
 use fenpos_station::failure::{Class, Failure};
@@ -46,6 +46,9 @@ enum Command {
     Journal(journal::Command),
     /// Run the lanes as a service, with an API for tills and a console
     Serve(serve::Arguments),
+    /// Add, list or revoke the people and tills that may use the service
+    #[command(subcommand)]
+    Staff(staff::Command),
     /// Check the readers, PSAM, clock, disk and issuer
     Doctor,
     /// List the PC/SC readers, and the readers in the settings
@@ -97,6 +100,7 @@ fn dispatch(context: &Context, command: Command) -> Exit {
         Command::Sim(command) => sim::run(context, command),
         Command::Issuer(arguments) => issuer::run(context, arguments),
         Command::Batch(command) => batch::run(context, command),
+        Command::Staff(command) => staff::run(context, command),
         Command::Apdu(arguments) => apdu::run(context, &arguments),
         Command::Trace(command) => trace::run(context, command),
         Command::Calc(arguments) => calc::run(context, arguments),
@@ -171,7 +175,7 @@ pub fn run() -> ExitCode {
         match failure.class {
             Class::Usage => 2,
             Class::Refused => 3,
-            Class::Other | Class::NotFound | Class::Conflict => 1,
+            Class::Other | Class::NotFound | Class::Conflict | Class::Forbidden => 1,
         }
     });
     ExitCode::from(output::finish(code))

@@ -3,8 +3,12 @@
 use super::output::tell;
 use fenpos_input::InputError;
 use fenpos_pboc::Pin;
-use fenpos_station::failure::{Failure, Result};
-use fenpos_terminal::{Attendant, Prompt};
+use fenpos_station::{
+    failure::{Failure, Result},
+    home::Home,
+    staff::SignedIn,
+};
+use fenpos_terminal::{Attendant, Prompt, Staff};
 use std::{io::IsTerminal, str::FromStr};
 use zeroize::Zeroizing;
 
@@ -73,17 +77,36 @@ pub(super) fn confirm(consequence: &str, already_confirmed: bool) -> Result<()> 
     ))
 }
 
-pub(super) struct Keyboard(Option<Pin>);
+/// With no token, whoever can open the home may do anything.
+pub(super) fn signed_in(home: &Home) -> Result<SignedIn> {
+    let token = std::env::var("FENPOS_STAFF_TOKEN").ok().map(Zeroizing::new);
+    Ok(token
+        .map(|token| home.sign_in(&token))
+        .transpose()?
+        .unwrap_or_default())
+}
+
+pub(super) struct Keyboard {
+    pin: Option<Pin>,
+    pub(super) staff: Staff,
+}
 
 impl Keyboard {
     pub(super) fn new() -> Result<Self> {
-        from_environment(PIN_VARIABLE).map(Self)
+        Ok(Self {
+            pin: from_environment(PIN_VARIABLE)?,
+            staff: Staff::default(),
+        })
     }
 }
 
 impl Attendant for Keyboard {
     fn pin(&mut self) -> Option<Pin> {
-        self.0.clone()
+        self.pin.clone()
+    }
+
+    fn staff(&self) -> Staff {
+        self.staff.clone()
     }
 
     /// What cannot be a PIN is asked for again, and costs the card no try.

@@ -26,6 +26,8 @@ named_enum! {
         List = "list",
         Balance = "balance",
         DayTotal = "day_total",
+        Credits = "credits",
+        Refunds = "refunds",
     }
 }
 
@@ -241,6 +243,7 @@ fn entries_follow(
             Purpose::RefundDue => postings.set_aside_refund(&mut replayed),
             Purpose::RefundPaid => postings.end_refund(&mut replayed, true),
             Purpose::RefundWaived => postings.end_refund(&mut replayed, false),
+            Purpose::RefundMade => postings.end_refund_as_made(&mut replayed),
             _ => {
                 bookings += 1;
                 postings.book(&mut replayed);

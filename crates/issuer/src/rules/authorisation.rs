@@ -30,19 +30,19 @@ pub(crate) fn mac2_for(vault: &dyn Vault, record: &Record, mac1: Mac) -> Result<
     Ok(session.mac(&online.mac2_input(record.when)))
 }
 
-/// Files the authorisation, and holds a load's funds. The same request again changes nothing.
+/// Files the authorisation, and holds a load's funds. `false` if it repeats an earlier request.
 pub(crate) fn admit(
     sheet: &mut Worksheet,
     record: &Record,
     card_is_denied: bool,
-) -> Result<(), BooksError> {
+) -> Result<bool, BooksError> {
     if let Some(known) = sheet.find(record) {
         if known.is_waiting() && is_same_transaction(&known.record, record) {
-            return Ok(());
+            return Ok(false);
         }
         return refuse(Reason::IssuerRefused, "this transaction has already ended");
     }
-    // A denied card may still pay for the fuel that it has had.
+    // A denied card may still pay for the fuel that it has had, and be refunded in cash.
     match record.lock.map(|lock| sheet.grey_record(record.card, lock)) {
         Some(Some(owed)) if owed.amount == record.amount => {}
         Some(_) => {
@@ -51,7 +51,9 @@ pub(crate) fn admit(
                 "the issuer holds no such amount for this lock",
             );
         }
-        None if card_is_denied => return refuse(Reason::CardDenied, "by the issuer"),
+        None if card_is_denied && record.kind != Kind::CashRefund => {
+            return refuse(Reason::CardDenied, "by the issuer");
+        }
         None => {}
     }
     let has_used_the_counter = |other: &Filed| other.takes_slot && other.is_verified;
@@ -65,9 +67,9 @@ pub(crate) fn admit(
     let mut filed = Filed::waiting(record.clone(), sheet.now);
     // Any edition that the terminal uploads is newer than this.
     filed.record.edition = 0;
-    if record.kind == Kind::Load {
+    if record.kind.is_load() || record.kind == Kind::CashRefund {
         sheet.postings.hold(&mut filed);
     }
     sheet.put(filed);
-    Ok(())
+    Ok(true)
 }

@@ -1,11 +1,11 @@
 //! Clearing: records come at least once and in any order, and each is booked exactly once.
 
 use super::{
-    filed::{Filed, Objection, ParkReason, Slot, Standing, VoidReason},
+    filed::{Filed, Objection, ParkReason, Slot, Standing, Suspense, VoidReason},
     validity::is_same_transaction,
     worksheet::Worksheet,
 };
-use fenpos_messages::{Backing, Disposition, Kind, Record, Status, Verification};
+use fenpos_messages::{Backing, Disposition, Kind, Record, RefundedSale, Status, Verification};
 use fenpos_pboc::Amount;
 
 /// What a record calls for, taken by itself.
@@ -31,6 +31,8 @@ fn rule(record: &Record, checked: Verification) -> Ruling {
         (Status::Suspect, ..) => Ruling::Park(ParkReason::SuspectCard),
         (_, Some(true), _) => Ruling::Book(by_proof),
         (Status::Declined | Status::Voided, ..) => Ruling::Void(VoidReason::ByTerminal),
+        // No card signs it. Its terminal's word is enough, since the issuer has agreed to it.
+        (Status::Approved, ..) if record.kind == Kind::CashRefund => Ruling::Book(Backing::Issuer),
         (Status::Approved, _, Some(Backing::Operator)) if record.decision.is_some() => {
             Ruling::Book(Backing::Operator)
         }
@@ -68,7 +70,7 @@ pub(crate) fn clear(
             return Ok(());
         }
         Some(known) => known.clone(),
-        None if record.kind.is_online() => Filed {
+        None if record.kind.is_online() || record.kind == Kind::CashRefund => Filed {
             standing: Standing::Unauthorised,
             ..Filed::waiting(record.clone(), sheet.now)
         },
@@ -138,6 +140,7 @@ pub(crate) fn lose_slot(sheet: &mut Worksheet, doubt: &mut Filed) {
 /// Books a record, unless its slot is taken, and settles the doubts in that slot.
 pub(crate) fn book(sheet: &mut Worksheet, filed: &mut Filed, backing: Backing) {
     match sheet.slot_holder(filed) {
+        _ if filed.record.kind == Kind::CashRefund => book_regardless(sheet, filed, backing),
         // An operator's word on a torn lock does not show that it took hold.
         _ if backing == Backing::Operator && filed.is_lock_without_fuel() => {
             filed.standing = Standing::NoFuel(backing);
@@ -195,8 +198,23 @@ pub(crate) fn book_regardless(sheet: &mut Worksheet, filed: &mut Filed, backing:
     if filed.record.refund_due {
         sheet.postings.set_aside_refund(filed);
     }
-    if filed.record.kind == Kind::OnlineUnlock {
-        book_unlocked_sale(sheet, filed, backing);
+    match filed.record.kind {
+        Kind::OnlineUnlock => book_unlocked_sale(sheet, filed, backing),
+        Kind::Redemption => sheet.redeemed.push(filed.record.card),
+        _ => {}
+    }
+    if let Some(sale) = &filed.record.sale {
+        end_refund_due(sheet, sale, filed.record.amount);
+    }
+}
+
+/// A sale that was due back leaves the list once a refund has given all of it.
+pub(crate) fn end_refund_due(sheet: &mut Worksheet, sale: &RefundedSale, refunded: Amount) {
+    let is_repaid =
+        |due: &&Filed| due.suspense == Suspense::Refund && due.record.amount == refunded;
+    if let Some(mut due) = sheet.find_sale(sale).filter(is_repaid).cloned() {
+        sheet.postings.end_refund_as_made(&mut due);
+        sheet.put(due);
     }
 }
 

@@ -8,7 +8,7 @@ use super::{
 use crate::error::{BooksError, invalid};
 use chrono::{DateTime, FixedOffset};
 use fenpos_messages::{Backing, Kind, Lock, Record, Status, TransactionId};
-use fenpos_pboc::{Account, Amount, Limit, Random, Serial};
+use fenpos_pboc::{Account, Amount, Serial};
 
 /// For a refund, `paid` says that it was paid out. For anything else, that the money moved.
 pub(crate) fn decide(
@@ -57,33 +57,16 @@ pub(crate) fn stated_debt(
     amount: Amount,
 ) -> Record {
     Record {
-        id,
-        edition: 1,
-        kind: Kind::Fuel,
-        account: Account::Fuel,
         status: Status::Owed,
-        card,
-        terminal: lock.terminal,
-        time,
         when: lock.when,
         amount,
-        balance: Amount::ZERO,
-        counter: lock.counter,
-        random: Random::default(),
-        key_version: 0,
-        algorithm: 0,
-        sequence: None,
-        overdraft: Limit::default(),
-        proof: None,
-        proof_uncertain: false,
-        backing: None,
-        logged: false,
-        attestation: None,
         lock: Some(lock),
-        gmac: None,
-        holder: None,
-        refund_due: false,
-        decision: None,
-        order: None,
+        ..Record::blank(
+            id,
+            time,
+            Kind::Fuel,
+            (card, Account::Fuel, lock.counter),
+            lock.terminal,
+        )
     }
 }

@@ -1,6 +1,8 @@
 //! A terminal's record as the issuer has filed it.
 
-use fenpos_messages::{Backing, Disposition, Receipt, Record, SpentOrder, Status};
+use fenpos_messages::{
+    Backing, Disposition, Kind, Receipt, Record, RefundedSale, SpentOrder, Status,
+};
 use fenpos_pboc::{Account, Amount, Counter, Serial, named_enum};
 use std::ops::RangeInclusive;
 
@@ -9,6 +11,8 @@ named_enum! {
     pub(crate) enum CounterKind {
         Offline = "offline",
         Online = "online",
+        /// Not a counter of the card's. Cash refunds are filed under their sale's value, and take none.
+        CashRefunds = "cash_refunds",
     }
 
     /// The lists of what waits for evidence, or for an operator.
@@ -44,19 +48,22 @@ named_enum! {
     }
 }
 
-/// One of a card's six counters.
+/// One of a card's counters.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct CardCounter(pub(crate) Account, pub(crate) CounterKind);
 
 impl CardCounter {
     /// In the order of their numbers, which are stored.
-    pub(crate) const ALL: [Self; 6] = [
+    pub(crate) const ALL: [Self; 9] = [
         Self(Account::Purse, CounterKind::Offline),
         Self(Account::Purse, CounterKind::Online),
         Self(Account::Deposit, CounterKind::Offline),
         Self(Account::Deposit, CounterKind::Online),
         Self(Account::Fuel, CounterKind::Offline),
         Self(Account::Fuel, CounterKind::Online),
+        Self(Account::Purse, CounterKind::CashRefunds),
+        Self(Account::Deposit, CounterKind::CashRefunds),
+        Self(Account::Fuel, CounterKind::CashRefunds),
     ];
     const VALUES: i64 = 1 << 16;
 
@@ -75,15 +82,23 @@ pub(crate) struct Slot {
 
 impl Slot {
     pub(crate) fn of(record: &Record) -> Self {
-        let kind = if record.kind.is_online() {
-            CounterKind::Online
-        } else {
-            CounterKind::Offline
+        let kind = match record.kind {
+            Kind::CashRefund => CounterKind::CashRefunds,
+            kind if kind.is_online() => CounterKind::Online,
+            _ => CounterKind::Offline,
         };
         Self {
             card: record.card,
             counter: CardCounter(record.account, kind),
             value: record.counter,
+        }
+    }
+
+    pub(crate) fn of_sale(sale: &RefundedSale) -> Self {
+        Self {
+            card: sale.card,
+            counter: CardCounter(sale.account, CounterKind::Offline),
+            value: sale.counter,
         }
     }
 
@@ -117,12 +132,14 @@ impl Slot {
         at(0)..=at(u16::MAX)
     }
 
-    /// The record's own slot and, for an online unlock, its lock's.
+    /// The record's own slot and, for an online unlock or a refund, its lock's or its sale's.
     pub(crate) fn all_of(record: &Record) -> impl Iterator<Item = Self> + use<> {
         let of_lock = record
             .lock
             .map(|lock| Self::of_lock(record.card, lock.counter));
-        std::iter::once(Self::of(record)).chain(of_lock)
+        std::iter::once(Self::of(record))
+            .chain(of_lock)
+            .chain(record.sale.as_deref().map(Self::of_sale))
     }
 }
 
@@ -174,7 +191,7 @@ impl Standing {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Suspense {
     Nothing,
-    /// The funds of a load that may be on its card.
+    /// The funds of a load that may be on its card, or of a cash refund that may have been paid.
     LoadFunds,
     /// A second payment of one order, until an operator says that it was given back.
     Refund,
@@ -237,6 +254,10 @@ impl Filed {
 
     pub(crate) fn is_waiting(&self) -> bool {
         self.standing.disposition() == Disposition::Waiting
+    }
+
+    pub(crate) fn is_booked(&self) -> bool {
+        matches!(self.standing, Standing::Booked(..))
     }
 
     pub(crate) fn is_voided(&self) -> bool {

@@ -18,6 +18,12 @@ pub(crate) enum LedgerAccount {
     Suspense,
     /// What holders owe for the overdraft limits that are part of their balances.
     Overdraft,
+    /// What waits for cards to collect it.
+    Credits,
+    /// What was paid in from outside.
+    Bank,
+    /// What the issuer has paid for and cannot take from any card.
+    Loss,
     Holder(String),
     Cash(TerminalId),
     /// What is owed to the merchant of the entry's terminal.
@@ -39,13 +45,36 @@ named_enum! {
         RefundPaid = "refund_paid",
         RefundWaived = "refund_waived",
         Funding = "funding",
+        Refund = "refund",
+        CashRefund = "cash_refund",
+        /// A `refund_due` goes back to its merchant, whose refund has paid it.
+        RefundMade = "refund_made",
+        Collection = "collection",
+        Redemption = "redemption",
+        Credit = "credit",
+        CreditWithdrawn = "credit_withdrawn",
+        CreditExpired = "credit_expired",
+        Replacement = "replacement",
+        Loss = "loss",
     }
 }
 
 impl Purpose {
     /// The others move money within the issuer, and no terminal answers for them.
     pub(crate) fn is_on_statements(self) -> bool {
-        !matches!(self, Self::Hold | Self::Release | Self::Funding)
+        use Purpose::{
+            Credit, CreditExpired, CreditWithdrawn, Funding, Hold, Loss, Release, Replacement,
+        };
+        !matches!(
+            self,
+            Hold | Release
+                | Funding
+                | Credit
+                | CreditWithdrawn
+                | CreditExpired
+                | Replacement
+                | Loss
+        )
     }
 }
 
@@ -60,14 +89,14 @@ pub(crate) struct Entry {
     pub(crate) credit: LedgerAccount,
     pub(crate) amount: Amount,
     pub(crate) time: DateTime<FixedOffset>,
-    /// The one that made the sale, which for fuel is the one that locked the card.
+    /// The one that made the sale, which for fuel is the one that locked the card. A refund has its sale's.
     pub(crate) terminal: TerminalId,
 }
 
 /// An entry as the books hold it, with its accounts by name and its day fixed.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Line {
-    /// A payment into an account has no card, terminal or merchant, and its reference for an id.
+    /// One that no record calls for has no card, and a reference for an id.
     pub(crate) card: String,
     pub(crate) slot: i64,
     pub(crate) id: String,
@@ -88,6 +117,9 @@ impl LedgerAccount {
             Self::Float => "float".into(),
             Self::Suspense => "suspense".into(),
             Self::Overdraft => "overdraft".into(),
+            Self::Credits => "credits".into(),
+            Self::Bank => "bank".into(),
+            Self::Loss => "loss".into(),
             Self::Holder(holder) => format!("holder:{holder}"),
             Self::Cash(terminal) => format!("cash:{terminal}"),
             Self::Merchant => format!("merchant:{merchant}"),
@@ -116,22 +148,59 @@ impl Entry {
     }
 }
 
-impl Line {
-    /// A payment into a holder's account.
-    pub(crate) fn funding(reference: &str, holder: &str, amount: Amount, day: NaiveDate) -> Self {
+/// An entry that no record calls for: a payment into an account, a credit, or a lost card's balance.
+#[derive(Clone, Debug)]
+pub(crate) struct Transfer {
+    pub(crate) purpose: Purpose,
+    pub(crate) reference: String,
+    pub(crate) debit: LedgerAccount,
+    pub(crate) credit: LedgerAccount,
+    pub(crate) fen: i64,
+    /// The one whose merchant bears it, if any does.
+    pub(crate) terminal: Option<TerminalId>,
+}
+
+impl Transfer {
+    pub(crate) fn new(
+        purpose: Purpose,
+        reference: String,
+        (debit, credit): (LedgerAccount, LedgerAccount),
+        fen: i64,
+    ) -> Self {
+        let (debit, credit) = if fen < 0 {
+            (credit, debit)
+        } else {
+            (debit, credit)
+        };
         Self {
+            purpose,
+            reference,
+            debit,
+            credit,
+            fen: fen.abs(),
+            terminal: None,
+        }
+    }
+
+    pub(crate) fn line(&self, merchant: &str, settled: SettlementDay) -> Line {
+        Line {
             card: String::new(),
             slot: 0,
-            id: reference.into(),
+            id: self.reference.clone(),
             step: 0,
-            debit: "bank".into(),
-            credit: LedgerAccount::Holder(holder.into()).name(""),
-            fen: amount.fen().into(),
-            purpose: Purpose::Funding,
-            day,
-            late_from: None,
-            terminal: String::new(),
-            merchant: String::new(),
+            debit: self.debit.name(merchant),
+            credit: self.credit.name(merchant),
+            fen: self.fen,
+            purpose: self.purpose,
+            day: settled.day,
+            late_from: settled
+                .late_from
+                .filter(|_| self.purpose.is_on_statements()),
+            terminal: self
+                .terminal
+                .map(|terminal| terminal.to_string())
+                .unwrap_or_default(),
+            merchant: merchant.into(),
         }
     }
 }
@@ -140,12 +209,22 @@ impl Line {
 #[derive(Default)]
 pub(crate) struct Postings(pub(crate) Vec<Entry>);
 
-/// The holder's account, or else the cash at the terminal.
+/// Where a load's money comes from, or an unload's goes.
 fn payer(record: &Record) -> LedgerAccount {
-    match &record.holder {
-        Some(holder) => LedgerAccount::Holder(holder.clone()),
-        None => LedgerAccount::Cash(record.terminal),
+    match (record.kind, &record.holder) {
+        (Kind::Refund | Kind::CashRefund, _) => LedgerAccount::Merchant,
+        (Kind::Collection, _) => LedgerAccount::Credits,
+        (_, Some(holder)) => LedgerAccount::Holder(holder.clone()),
+        (_, None) => LedgerAccount::Cash(record.terminal),
     }
+}
+
+/// The terminal whose merchant a record's money concerns.
+pub(crate) fn seller(record: &Record) -> TerminalId {
+    let of_sale = record.sale.as_ref().map(|sale| sale.terminal);
+    of_sale
+        .or(record.lock.map(|lock| lock.terminal))
+        .unwrap_or(record.terminal)
 }
 
 impl Postings {
@@ -178,7 +257,7 @@ impl Postings {
             credit,
             amount,
             time: record.time,
-            terminal: record.lock.map_or(record.terminal, |lock| lock.terminal),
+            terminal: seller(record),
         });
         filed.ledger_entries += 1;
     }
@@ -204,7 +283,16 @@ impl Postings {
         filed.suspense = Suspense::Nothing;
         let record = &filed.record;
         let old_limit = record.overdraft.amount();
+        let source = if funds_are_held {
+            LedgerAccount::Suspense
+        } else {
+            payer(record)
+        };
         let (purpose, debit, credit) = match record.kind {
+            Kind::Refund => (Purpose::Refund, source, Float),
+            Kind::CashRefund => (Purpose::CashRefund, source, Cash(record.terminal)),
+            Kind::Collection => (Purpose::Collection, source, Float),
+            Kind::Redemption => (Purpose::Redemption, Float, Cash(record.terminal)),
             Kind::Load if funds_are_held => (Purpose::Load, LedgerAccount::Suspense, Float),
             // Its funds were never held, or were released. The terminal answers for them.
             Kind::Load => (Purpose::Load, Cash(record.terminal), Float),
@@ -238,6 +326,16 @@ impl Postings {
             Purpose::RefundDue,
             LedgerAccount::Merchant,
             LedgerAccount::Suspense,
+        );
+    }
+
+    pub(crate) fn end_refund_as_made(&mut self, filed: &mut Filed) {
+        filed.suspense = Suspense::Nothing;
+        self.post(
+            filed,
+            Purpose::RefundMade,
+            LedgerAccount::Suspense,
+            LedgerAccount::Merchant,
         );
     }
 

@@ -64,7 +64,7 @@ pub(crate) fn online(record: &Record) -> Option<Online> {
         ..
     } = *record;
     let (kind, change) = match record.kind {
-        Kind::Load => (
+        kind if kind.is_load() => (
             TransactionType::load(record.account.p2()),
             Change::Load(amount),
         ),
@@ -96,7 +96,7 @@ pub(crate) fn online(record: &Record) -> Option<Online> {
 
 fn offline(record: &Record) -> Option<Offline> {
     let (kind, terminal) = match record.kind {
-        Kind::Purchase => (
+        Kind::Purchase | Kind::Redemption => (
             TransactionType::purchase(record.account.p2()),
             record.terminal,
         ),

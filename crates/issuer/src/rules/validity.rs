@@ -14,11 +14,23 @@ fn parts_fit_together(record: &Record) -> bool {
         }
         (Kind::OnlineUnlock, Some(_)) => record.account == Account::Fuel,
         (Kind::Purchase, None) => record.account != Account::Fuel,
-        (Kind::CompoundPurchase, None) => record.account == Account::Purse,
+        (Kind::CompoundPurchase | Kind::Redemption, None) => record.account == Account::Purse,
         (Kind::CashWithdrawal, None) => record.account == Account::Deposit,
-        (Kind::Load, None) => true,
+        (Kind::Load | Kind::Collection | Kind::Refund | Kind::CashRefund, None) => true,
         (Kind::Unload | Kind::OverdraftUpdate, None) => record.account != Account::Purse,
         _ => false,
+    }
+}
+
+fn sale_fits(record: &Record) -> bool {
+    let is_refund = matches!(record.kind, Kind::Refund | Kind::CashRefund);
+    match &record.sale {
+        Some(sale) => {
+            is_refund
+                && (sale.card, sale.account) == (record.card, record.account)
+                && !record.refund_due
+        }
+        None => !is_refund,
     }
 }
 
@@ -28,9 +40,13 @@ pub(crate) fn fault_in(record: &Record) -> Option<&'static str> {
     let mut texts = decision
         .flat_map(|decision| [&decision.by, &decision.reason])
         .chain(&record.holder)
-        .chain(&record.order);
+        .chain(&record.order)
+        .chain(&record.by)
+        .chain(&record.approved_by);
     if !parts_fit_together(record) {
         Some("its kind, account and lock do not fit together")
+    } else if !sale_fits(record) {
+        Some("a refund, and nothing else, names a sale of its own card and account")
     } else if record.holder.is_some() && !matches!(record.kind, Kind::Load | Kind::Unload) {
         Some("only a load or an unload names a holder")
     } else if texts.any(|text| text.len() > LONGEST_TEXT || text.contains('\0')) {
@@ -49,6 +65,7 @@ pub(crate) fn is_same_transaction(old: &Record, new: &Record) -> bool {
         && old.random == new.random
         && old.overdraft == new.overdraft
         && old.lock == new.lock
+        && old.sale == new.sale
         && old.holder == new.holder
         && old.amount == new.amount
 }

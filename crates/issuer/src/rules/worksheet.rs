@@ -4,9 +4,9 @@
 use super::{
     card_summary::Cards,
     filed::{Filed, Slot},
-    ledger::Postings,
+    ledger::{Postings, Transfer},
 };
-use fenpos_messages::{GreyRecord, Lock, Record, TransactionId};
+use fenpos_messages::{GreyRecord, Lock, Record, RefundedSale, TransactionId};
 use fenpos_pboc::{Amount, Serial};
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -16,6 +16,10 @@ pub(crate) struct Worksheet {
     pub(crate) postings: Postings,
     /// Cards that have signed two transactions under one counter, and are to be denied.
     pub(crate) clones: Vec<Serial>,
+    /// Cards that have been given back, and are to be closed.
+    pub(crate) redeemed: Vec<Serial>,
+    /// Entries that no record calls for.
+    pub(crate) transfers: Vec<Transfer>,
     /// As they were before this work. Those that are new to the books are not here.
     pub(crate) cards: Cards,
     records: Vec<Filed>,
@@ -34,6 +38,8 @@ impl Worksheet {
             now,
             postings: Postings::default(),
             clones: Vec::new(),
+            redeemed: Vec::new(),
+            transfers: Vec::new(),
             cards,
             records,
             slots,
@@ -57,6 +63,11 @@ impl Worksheet {
     pub(crate) fn find(&self, record: &Record) -> Option<&Filed> {
         self.in_slot(Slot::of(record))
             .find(|filed| filed.record.id == record.id)
+    }
+
+    pub(crate) fn find_sale(&self, sale: &RefundedSale) -> Option<&Filed> {
+        self.in_slot(Slot::of_sale(sale))
+            .find(|filed| filed.record.id == sale.id)
     }
 
     /// The other records for the same counter value.

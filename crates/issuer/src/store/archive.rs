@@ -4,17 +4,24 @@
 //! that comes again is never booked twice.
 
 use super::{
-    columns::{counters_column, read_card, read_record},
+    accounts::{archived_balance_row, read_archived_balance},
+    columns::{counters_column, read_card},
     pool::Store,
-    sql::{Access, Engine, Row, Sql, Value, decode},
+    records::read_records,
+    sql::{Access, Engine, Sql, Value, decode},
     years::{self, NUMBERS_A_YEAR},
 };
 use crate::{
     error::{BooksError, Stored, invalid},
     progress::Progress,
-    rules::card_summary::Cards,
+    rules::{
+        card_balance::{Balance, balances_of},
+        card_summary::Cards,
+        filed::Filed,
+    },
 };
-use std::collections::BTreeSet;
+use fenpos_pboc::{Account, Serial};
+use std::collections::{BTreeMap, BTreeSet};
 
 /// Held while a year is archived, or the books are moved.
 pub(super) const ARCHIVE_LOCK: i64 = -4;
@@ -40,29 +47,61 @@ fn require_archivable(sql: &mut dyn Sql, year: i64) -> Result<(), BooksError> {
 /// Adds the year's records to what earlier archives left of each card.
 fn carry_cards_forward(sql: &mut dyn Sql, year: i64, progress: Progress<'_>) -> Stored<()> {
     let total = sql.integer(&format!("SELECT count(*) FROM record_log_{year}"), &[])?;
-    let mut done = 0;
-    sql.scan(
-        &format!("SELECT * FROM record_log_{year} ORDER BY card, number"),
-        &mut |sql, rows| {
-            done += rows.len() as u64;
-            let records = decode(rows, read_record)?;
-            let serials: BTreeSet<_> = records.iter().map(|(filed, _)| filed.record.card).collect();
-            let statement = "SELECT * FROM archived_cards WHERE card = ANY($1)";
-            let known = decode(sql.query(statement, &[Value::texts(serials)])?, read_card)?;
-            let mut cards = Cards::from_iter(known);
-            for (filed, _) in &records {
-                let summary = cards.entry(filed.record.card).or_default();
-                summary.add(filed, filed.row.unwrap_or_default());
-            }
-            let rows: Stored<Vec<Row>> = cards
-                .iter()
-                .map(|(card, summary)| Ok(vec![Value::text(card), counters_column(summary)?]))
-                .collect();
-            let replace = "ON CONFLICT (card) DO UPDATE SET counters = excluded.counters";
-            progress(done, total.unwrap_or(0).unsigned_abs());
-            sql.upsert("archived_cards", &rows?, replace)
-        },
-    )
+    // The last card of one part of the scan may go on in the next.
+    let (mut unfinished, mut done): (Vec<Filed>, u64) = (Vec::new(), 0);
+    let in_order = format!("SELECT * FROM record_log_{year} ORDER BY card, number");
+    sql.scan(&in_order, &mut |sql, rows| {
+        done += rows.len() as u64;
+        progress(done, total.unwrap_or(0).unsigned_abs());
+        let mut records = std::mem::take(&mut unfinished);
+        records.extend(read_records(rows)?);
+        let last_card = records.last().map(|last| last.record.card);
+        unfinished = records
+            .split_off(records.partition_point(|filed| Some(filed.record.card) != last_card));
+        carry_forward(sql, &records)
+    })?;
+    carry_forward(sql, &unfinished)
+}
+
+/// `rows` are all that the year has of some cards, by card and number.
+fn carry_forward(sql: &mut dyn Sql, rows: &[Filed]) -> Stored<()> {
+    let serials: BTreeSet<Serial> = rows.iter().map(|filed| filed.record.card).collect();
+    let mut earlier = |table: &str| {
+        sql.query(
+            &format!("SELECT * FROM {table} WHERE card = ANY($1)"),
+            &[Value::texts(&serials)],
+        )
+    };
+    let mut cards = Cards::from_iter(decode(earlier("archived_cards")?, read_card)?);
+    let mut balances: BTreeMap<Serial, BTreeMap<Account, Balance>> = BTreeMap::new();
+    for (card, account, balance) in decode(earlier("archived_balances")?, read_archived_balance)? {
+        balances.entry(card).or_default().insert(account, balance);
+    }
+
+    let (mut card_rows, mut balance_rows) = (Vec::new(), Vec::new());
+    for of_card in rows.chunk_by(|one, next| one.record.card == next.record.card) {
+        let Some(card) = of_card.first().map(|filed| filed.record.card) else {
+            continue;
+        };
+        let mut summary = cards.remove(&card).unwrap_or_default();
+        let newest_rows: BTreeMap<_, &Filed> = of_card
+            .iter()
+            .map(|filed| ((filed.slot(), filed.record.id), filed))
+            .collect();
+        let carried = balances.remove(&card).unwrap_or_default();
+        for (account, balance) in balances_of(newest_rows.into_values(), &summary, &carried) {
+            balance_rows.push(archived_balance_row(card, account, &balance));
+        }
+        for filed in of_card {
+            summary.add(filed, filed.row.unwrap_or_default());
+        }
+        card_rows.push(vec![Value::text(card), counters_column(&summary)?]);
+    }
+    let replace = "ON CONFLICT (card) DO UPDATE SET counters = excluded.counters";
+    sql.upsert("archived_cards", &card_rows, replace)?;
+    let replace = "ON CONFLICT (card, account) DO UPDATE SET balance = excluded.balance,
+        is_signed = excluded.is_signed, overdraft = excluded.overdraft, debits_from = excluded.debits_from";
+    sql.upsert("archived_balances", &balance_rows, replace)
 }
 
 impl Store {

@@ -74,7 +74,7 @@ const ALL_ENTRIES: &str = "WITH all_entries AS (
     UNION ALL SELECT * FROM archived_entries)";
 
 /// Each lists what is stored less what the entries come to, wherever that is not nothing.
-const SUMS: [(Check, &str); 4] = [
+const SUMS: [(Check, &str); 7] = [
     (
         Check::Balance,
         "SELECT account, 'its debits at terminal `' || terminal || '` are ' || sum(debit) || ' fen off, and its credits ' || sum(credit)
@@ -93,7 +93,7 @@ const SUMS: [(Check, &str); 4] = [
             SELECT * FROM day_totals
             UNION ALL SELECT day, merchant, terminal, purpose, -count, -amount,
                 CASE WHEN late_from IS NULL THEN 0 ELSE -count END, CASE WHEN late_from IS NULL THEN 0 ELSE -amount END
-            FROM all_entries WHERE purpose NOT IN ('hold', 'release', 'funding')
+            FROM all_entries WHERE purpose NOT IN ('hold', 'release', 'funding', 'credit', 'credit_withdrawn', 'credit_expired', 'replacement', 'loss')
         ) AS sides GROUP BY day, merchant, terminal, purpose
         HAVING sum(count) <> 0 OR sum(amount) <> 0 OR sum(late_count) <> 0 OR sum(late_amount) <> 0",
     ),
@@ -112,12 +112,37 @@ const SUMS: [(Check, &str); 4] = [
             UNION ALL SELECT credit, -amount FROM all_entries WHERE purpose = 'funding'
         ) AS sides GROUP BY account HAVING sum(amount) <> 0",
     ),
+    (
+        Check::Credits,
+        "SELECT 'credits', 'those that wait are ' || sum(fen) || ' fen off the account' FROM (
+            SELECT amount AS fen FROM credits WHERE state = 'waiting'
+            UNION ALL SELECT -amount FROM all_entries WHERE credit = 'credits'
+            UNION ALL SELECT amount FROM all_entries WHERE debit = 'credits'
+        ) AS sides GROUP BY 1 HAVING sum(fen) <> 0",
+    ),
+    (
+        Check::Refunds,
+        "SELECT 'refunds', 'those that count are ' || sum(fen) || ' fen off what merchants bore' FROM (
+            SELECT amount AS fen FROM refunds
+            UNION ALL SELECT -amount FROM all_entries
+                WHERE substr(debit, 1, 9) = 'merchant:' AND purpose IN ('hold', 'refund', 'cash_refund')
+            UNION ALL SELECT amount FROM all_entries WHERE substr(credit, 1, 9) = 'merchant:' AND purpose = 'release'
+        ) AS sides GROUP BY 1 HAVING sum(fen) <> 0",
+    ),
+    (
+        Check::Refunds,
+        "SELECT sale, 'its refunds exceed it by ' || (sum(amount) - min(sale_amount)) || ' fen' FROM refunds
+        GROUP BY sale HAVING sum(amount) > min(sale_amount)",
+    ),
 ];
 
-/// Only a payment into an account belongs to no card.
+/// Only a `Transfer` belongs to no card, and none pays a merchant or a terminal.
 const STRAY_ENTRIES: &str =
     "SELECT id, 'an entry of ' || amount || ' fen belongs to no record' FROM entry_log
-    WHERE card = '' AND (purpose <> 'funding' OR debit <> 'bank')";
+    WHERE card = '' AND NOT (purpose = 'funding' AND debit = 'bank')
+    AND NOT (purpose IN ('credit', 'refund', 'replacement') AND credit = 'credits')
+    AND NOT (purpose IN ('credit_withdrawn', 'credit_expired') AND debit = 'credits' AND credit = 'bank')
+    AND NOT (purpose = 'loss' AND 'loss' IN (debit, credit))";
 
 impl AuditTables for Queries<'_> {
     fn count_cards(&mut self) -> Stored<u64> {

@@ -99,7 +99,7 @@ fn read_filed(flags: i64, columns: [&Value; 6]) -> Option<Filed> {
     })
 }
 
-fn to_json(value: &impl serde::Serialize) -> Stored<Value> {
+pub(super) fn to_json(value: &impl serde::Serialize) -> Stored<Value> {
     let text = serde_json::to_string(value).map_err(|error| StoreError(error.to_string()))?;
     Ok(Value::Text(text))
 }

@@ -2,13 +2,16 @@
 
 use super::{
     sql::{Queries, Row, Value, damaged, decode},
-    tables::{AccountTotal, DayTotal, FundingOutcome, LedgerTables},
+    tables::{AccountTotal, DayTotal, FundingOutcome, LedgerTables, Sum},
     years,
 };
-use crate::{error::Stored, rules::ledger::Line};
+use crate::{error::Stored, instruction::Grouping, rules::ledger::Line};
 use chrono::NaiveDate;
 use fenpos_pboc::TerminalId;
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::RangeInclusive,
+};
 
 /// From a row that starts as those of `entry_log` do.
 pub(super) fn read_line(row: &[Value]) -> Option<Line> {
@@ -182,6 +185,37 @@ impl LedgerTables for Queries<'_> {
                 fen: fen.integer()?,
                 late_count: late_count.integer()?,
                 late_fen: late_fen.integer()?,
+            })
+        })
+    }
+
+    fn sums(
+        &mut self,
+        days: RangeInclusive<NaiveDate>,
+        by: Grouping,
+        [group, purpose]: &[String; 2],
+        most: usize,
+    ) -> Stored<Vec<Sum>> {
+        let statement = format!(
+            "SELECT {by}, purpose, CAST(sum(count) AS BIGINT), CAST(sum(amount) AS BIGINT) FROM day_totals
+            WHERE day BETWEEN $1 AND $2 AND ({by}, purpose) > ($3, $4) GROUP BY 1, 2 ORDER BY 1, 2 LIMIT $5"
+        );
+        let parameters = [
+            Value::text(days.start()),
+            Value::text(days.end()),
+            Value::text(group),
+            Value::text(purpose),
+            Value::count(most),
+        ];
+        decode(self.0.query(&statement, &parameters)?, |row| {
+            let [group, purpose, count, fen] = row else {
+                return None;
+            };
+            Some(Sum {
+                group: group.parse()?,
+                purpose: purpose.parse()?,
+                count: count.integer()?,
+                fen: fen.integer()?,
             })
         })
     }

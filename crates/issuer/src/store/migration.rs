@@ -25,6 +25,9 @@ pub(super) fn migrate(sql: &mut dyn Sql, progress: Progress<'_>) -> Stored<()> {
     if version < 2 {
         to_format_2(sql, progress)?;
     }
+    if version < 3 {
+        schema::create(sql, schema::FORMAT_3)?;
+    }
     let stamp = "UPDATE fenpos_issuer SET version = $1";
     sql.execute(stamp, &[Value::Integer(CURRENT_VERSION)])
 }

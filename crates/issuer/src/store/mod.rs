@@ -1,9 +1,12 @@
 //! Where the books are kept. The rest of the crate sees only `Store` and the typed `Tables`.
 
+mod accounts;
 mod archive;
 mod audit;
 mod columns;
 mod copy;
+mod credits;
+mod fleet;
 mod head;
 mod ledger;
 mod lists;
@@ -13,6 +16,7 @@ pub(crate) mod pool;
 #[cfg(feature = "postgres")]
 mod postgres;
 mod records;
+mod refunds;
 mod schema;
 mod sql;
 mod sqlite;

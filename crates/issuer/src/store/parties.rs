@@ -29,9 +29,8 @@ fn deny_entries(
 }
 
 impl PartyTables for Queries<'_> {
-    fn is_denied(&mut self, card: Serial) -> Stored<bool> {
-        let statement = "SELECT card FROM denied WHERE card = $1 AND denied = 1";
-        self.0.has_row(statement, &[Value::text(card)])
+    fn denial(&mut self, card: Serial) -> Stored<Option<DenyEntry>> {
+        Ok(deny_entries(self.0, "card = $1 AND denied = 1", &[Value::text(card)])?.pop())
     }
 
     fn change_deny_list(&mut self, cards: &[Serial], denied: bool, reason: &str) -> Stored<i64> {

@@ -7,7 +7,7 @@
 use super::sql::{Engine, Sql};
 use crate::error::{StoreError, Stored};
 
-pub(super) const CURRENT_VERSION: i64 = 2;
+pub(super) const CURRENT_VERSION: i64 = 3;
 
 pub(super) const FORMAT_1: &str = "
     CREATE TABLE fenpos_issuer (version BIGINT NOT NULL);
@@ -123,8 +123,44 @@ pub(super) const FORMAT_2: &str = "
     );
 ";
 
+pub(super) const FORMAT_3: &str = "
+    -- An id starts with its second, so this index grows at its end.
+    CREATE INDEX records_by_id ON record_log (id);
+    -- Each refund that counts against its sale. One that comes to nothing is taken out.
+    CREATE TABLE refunds (
+        sale NAME NOT NULL, id NAME NOT NULL, amount BIGINT NOT NULL, sale_amount BIGINT NOT NULL, order_id TEXT,
+        PRIMARY KEY (sale, id)
+    ) KEYED;
+    CREATE TABLE credits (
+        card NAME NOT NULL, reference NAME NOT NULL, payee NAME NOT NULL, account TEXT NOT NULL,
+        amount BIGINT NOT NULL CHECK (amount > 0), source TEXT NOT NULL, state TEXT NOT NULL,
+        expires NAME, granted BIGINT NOT NULL, operator TEXT NOT NULL,
+        -- The record that last took it, even if that was voided.
+        collection NAME,
+        PRIMARY KEY (card, reference)
+    ) KEYED;
+    CREATE INDEX credits_by_payee ON credits (payee, reference);
+    CREATE INDEX credits_waiting ON credits (payee) WHERE state = 'waiting';
+    CREATE INDEX credits_by_collection ON credits (collection) WHERE collection IS NOT NULL;
+    CREATE TABLE card_holders (card NAME PRIMARY KEY, name TEXT, number NAME) KEYED;
+    CREATE TABLE retired_cards (
+        card NAME PRIMARY KEY, successor NAME,
+        -- For each account, in JSON: what was credited to the successor, and what was lost.
+        moved TEXT NOT NULL, operator TEXT NOT NULL, override_reason TEXT
+    ) KEYED;
+    CREATE TABLE terminal_reports (
+        id NAME PRIMARY KEY, heard BIGINT NOT NULL, backlog BIGINT NOT NULL, deny_list BIGINT NOT NULL,
+        -- The version of the deny list that it had when it last held nothing back.
+        drained_with BIGINT NOT NULL
+    ) KEYED ROOMY;
+    CREATE TABLE archived_balances (
+        card NAME NOT NULL, account NAME NOT NULL, balance BIGINT NOT NULL, is_signed BIGINT NOT NULL,
+        overdraft BIGINT NOT NULL, debits_from BIGINT NOT NULL, PRIMARY KEY (card, account)
+    ) KEYED;
+";
+
 /// Every table of the current format, but for the one row of `fenpos_issuer`.
-pub(super) const TABLES: [&str; 17] = [
+pub(super) const TABLES: [&str; 23] = [
     "years",
     "closings",
     "record_log",
@@ -142,6 +178,12 @@ pub(super) const TABLES: [&str; 17] = [
     "terminals",
     "operators",
     "denied",
+    "refunds",
+    "credits",
+    "card_holders",
+    "retired_cards",
+    "terminal_reports",
+    "archived_balances",
 ];
 
 pub(super) fn create(sql: &mut dyn Sql, definitions: &str) -> Stored<()> {

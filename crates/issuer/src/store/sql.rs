@@ -1,6 +1,7 @@
 //! One set of SQL over two databases. Only batches, cursors and locks differ between them.
 
 use crate::error::{StoreError, Stored};
+use fenpos_pboc::Amount;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Value {
@@ -24,6 +25,10 @@ impl Value {
         Self::Integer(count.try_into().unwrap_or(i64::MAX))
     }
 
+    pub(super) fn fen(amount: Amount) -> Self {
+        Self::Integer(amount.fen().into())
+    }
+
     pub(super) fn integers(integers: impl IntoIterator<Item = i64>) -> Self {
         Self::List(integers.into_iter().map(Self::Integer).collect())
     }
@@ -38,6 +43,15 @@ impl Value {
         } else {
             None
         }
+    }
+
+    pub(super) fn amount(&self) -> Option<Amount> {
+        self.integer()?.try_into().ok().map(Amount::from_fen)
+    }
+
+    /// The outer `None` is for text that cannot be read, and the inner for null.
+    pub(super) fn parse_optional<T: std::str::FromStr>(&self) -> Option<Option<T>> {
+        self.str().map(str::parse).transpose().ok()
     }
 
     pub(super) fn parse<T: std::str::FromStr>(&self) -> Option<T> {
@@ -114,6 +128,16 @@ pub(super) enum Engine {
     Sqlite,
     #[cfg_attr(not(feature = "postgres"), expect(dead_code))]
     Postgres,
+}
+
+impl Engine {
+    /// The function that gives where its second text is in its first, or 0.
+    pub(super) fn substring_search(self) -> &'static str {
+        match self {
+            Self::Sqlite => "instr",
+            Self::Postgres => "strpos",
+        }
+    }
 }
 
 /// The typed tables of one transaction, over its connection.

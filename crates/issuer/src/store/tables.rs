@@ -5,18 +5,26 @@
 use crate::{
     caller::Caller,
     error::Stored,
+    instruction::{CardHolder, Grouping},
     rules::{
         audit::{CardFile, Difference},
         calendar::Calendar,
+        card_balance::Balance,
         card_summary::{CardSummary, Cards},
+        credits::{Credit, CreditState},
         filed::{Filed, List, RowNumber, Slot},
         ledger::Line,
+        refunds::Counted,
+        retirement::Retired,
     },
 };
 use chrono::NaiveDate;
-use fenpos_messages::{Decision, TransactionId};
-use fenpos_pboc::{Serial, TerminalId};
-use std::collections::{BTreeMap, BTreeSet};
+use fenpos_messages::{Decision, RefundedSale, TerminalReport, TransactionId};
+use fenpos_pboc::{Account, Serial, TerminalId};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::{Range, RangeInclusive},
+};
 
 /// Cards share 1021 locks, so that a large batch cannot fill PostgreSQL's lock table. Hosts of
 /// different versions must agree on this.
@@ -25,12 +33,30 @@ pub(crate) fn lock_of(card: Serial) -> i64 {
 }
 
 pub(crate) trait Tables:
-    RecordTables + LedgerTables + ListTables + PartyTables + CalendarTables + AuditTables
+    RecordTables
+    + LedgerTables
+    + ListTables
+    + PartyTables
+    + CalendarTables
+    + AuditTables
+    + RefundTables
+    + CreditTables
+    + AccountTables
+    + FleetTables
 {
 }
 
 impl<T> Tables for T where
-    T: RecordTables + LedgerTables + ListTables + PartyTables + CalendarTables + AuditTables
+    T: RecordTables
+        + LedgerTables
+        + ListTables
+        + PartyTables
+        + CalendarTables
+        + AuditTables
+        + RefundTables
+        + CreditTables
+        + AccountTables
+        + FleetTables
 {
 }
 
@@ -73,6 +99,14 @@ pub(crate) trait LedgerTables {
         after: &[String; 3],
         most: usize,
     ) -> Stored<Vec<DayTotal>>;
+    /// For a span of days, by the group's name and purpose.
+    fn sums(
+        &mut self,
+        days: RangeInclusive<NaiveDate>,
+        by: Grouping,
+        after: &[String; 2],
+        most: usize,
+    ) -> Stored<Vec<Sum>>;
     /// By card, slot, id and step.
     fn late_lines(
         &mut self,
@@ -107,7 +141,8 @@ pub(crate) trait ListTables {
 }
 
 pub(crate) trait PartyTables {
-    fn is_denied(&mut self, card: Serial) -> Stored<bool>;
+    /// Its entry on the deny list, if it is denied.
+    fn denial(&mut self, card: Serial) -> Stored<Option<DenyEntry>>;
     /// Returns how many cards that changed.
     fn change_deny_list(&mut self, cards: &[Serial], denied: bool, reason: &str) -> Stored<i64>;
     fn deny_list_version(&mut self) -> Stored<u64>;
@@ -130,6 +165,72 @@ pub(crate) trait PartyTables {
     fn add_operator(&mut self, name: &str, token_hash: &str) -> Stored<bool>;
     /// `false` if there never was one of that name.
     fn revoke_operator(&mut self, name: &str) -> Stored<bool>;
+}
+
+pub(crate) trait RefundTables {
+    /// Its newest row.
+    fn record_by_id(&mut self, id: TransactionId) -> Stored<Option<Filed>>;
+    /// The rows with this order id that came from the merchant's terminals in this span of seconds.
+    fn rows_of_order(
+        &mut self,
+        merchant: &str,
+        order: &str,
+        received: Range<i64>,
+    ) -> Stored<Vec<Filed>>;
+    /// With the whole of it, if an operator has said that it was due back and was paid out.
+    fn refunds_of(&mut self, sale: &RefundedSale) -> Stored<Vec<Counted>>;
+    fn count_refund(&mut self, sale: &RefundedSale, refund: &Counted) -> Stored<()>;
+    fn forget_refund(&mut self, sale: &RefundedSale, id: TransactionId) -> Stored<()>;
+}
+
+pub(crate) trait CreditTables {
+    /// Oldest first, and with those that have expired since a day was last closed.
+    fn waiting_credits(&mut self, payee: Serial) -> Stored<Vec<Credit>>;
+    /// By reference and card.
+    fn credits(&mut self, payee: Serial, after: &[String; 2], most: usize) -> Stored<Vec<Credit>>;
+    fn credits_named(&mut self, payee: Serial, reference: &str) -> Stored<Vec<Credit>>;
+    fn credits_of_collection(&mut self, id: TransactionId) -> Stored<Vec<Credit>>;
+    /// Some of those that wait, and whose last day was before this one.
+    fn expired_credits(&mut self, today: NaiveDate) -> Stored<Vec<Credit>>;
+    fn add_credits(&mut self, credits: &[Credit]) -> Stored<()>;
+    /// `false` if its state is no longer the one that was read.
+    fn change_credit(
+        &mut self,
+        credit: &Credit,
+        state: CreditState,
+        collection: Option<TransactionId>,
+    ) -> Stored<bool>;
+    fn redirect_credits(&mut self, from: Serial, to: Serial) -> Stored<()>;
+}
+
+pub(crate) trait AccountTables {
+    fn retired(&mut self, cards: &BTreeSet<Serial>) -> Stored<Vec<Retired>>;
+    fn retire(&mut self, retired: &Retired) -> Stored<()>;
+    fn card_holder(&mut self, card: Serial) -> Stored<Option<CardHolder>>;
+    fn name_holder(&mut self, holder: &CardHolder) -> Stored<()>;
+    /// By card: those whose name holds the text, whose number is it, or whose serial ends in it.
+    fn find_holders(&mut self, text: &str, after: &str, most: usize) -> Stored<Vec<CardHolder>>;
+    /// What the archived years left of a card.
+    fn archived(&mut self, card: Serial) -> Stored<(CardSummary, BTreeMap<Account, Balance>)>;
+}
+
+pub(crate) trait FleetTables {
+    fn keep_report(&mut self, report: &TerminalReport, now: i64) -> Stored<()>;
+    /// Every terminal that is enrolled or has been heard of, and is not revoked.
+    fn fleet(&mut self, after: &str, most: usize) -> Stored<Vec<FleetMember>>;
+    /// For one that has been heard of and was never enrolled. `false` for any other.
+    fn revoke_unenrolled(&mut self, terminal: TerminalId, merchant: &str) -> Stored<bool>;
+}
+
+pub(crate) struct FleetMember {
+    pub(crate) terminal: TerminalId,
+    pub(crate) merchant: Option<String>,
+    /// In Unix seconds.
+    pub(crate) heard: Option<i64>,
+    pub(crate) backlog: Option<i64>,
+    /// The version that it has, and the one that it had when it last held nothing back.
+    pub(crate) deny_list: u64,
+    pub(crate) drained_with: u64,
 }
 
 pub(crate) trait CalendarTables {
@@ -172,6 +273,14 @@ pub(crate) struct DayTotal {
     /// The part of those that belongs to an earlier day, which was closed.
     pub(crate) late_count: i64,
     pub(crate) late_fen: i64,
+}
+
+pub(crate) struct Sum {
+    /// The day, the merchant or the terminal.
+    pub(crate) group: String,
+    pub(crate) purpose: String,
+    pub(crate) count: i64,
+    pub(crate) fen: i64,
 }
 
 /// An operator's closing of a day, and of every day before it.

@@ -2,7 +2,8 @@
 
 use chrono::{DateTime, FixedOffset};
 use fenpos_messages::{
-    Attestation, Backing, Decision, Kind, Lock, Reason, Status, TransactionId, is_default,
+    Attestation, Backing, Decision, Kind, Lock, Reason, RefundedSale, Status, TransactionId,
+    is_default,
 };
 use fenpos_pboc::{
     Account, Amount, Block, Bytes, Counter, Limit, Mac, Random, Sequence, Serial, TerminalId,
@@ -65,6 +66,14 @@ pub(super) struct StoredTransaction {
     #[serde(rename = "untold")]
     #[serde(default, skip_serializing_if = "is_default")]
     pub(super) result_unreported: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(super) sale_named: Option<String>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(super) sale: Option<RefundedSale>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(super) by: Option<String>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(super) approved_by: Option<String>,
 }
 
 #[derive(Serialize, Deserialize)]

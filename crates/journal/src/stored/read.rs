@@ -3,11 +3,11 @@
 use super::form::{Stage, StoredEvidence, StoredFuel, StoredTransaction};
 use fenpos_messages::{Kind, Reason, Status};
 use fenpos_terminal::{
-    Evidence, Intent, JournalError, Origin, Proof, ProofFinding, ProofSource, PsamCheck, Refusal,
-    Terms, Transaction,
+    Evidence, Intent, JournalError, Origin, Proof, ProofFinding, ProofSource, PsamCheck, RefundOf,
+    Refusal, Staff, Terms, Transaction,
     state::{
-        Attempt, Authorising, Debt, Delivery, Dispensing, Gmac, Grounds, InDoubt, LockInDoubt,
-        LockSignature, Locking, Refused, Sent, State,
+        Attempt, Authorising, CashRefund, CashStep, Debt, Delivery, Dispensing, Gmac, Grounds,
+        InDoubt, LockInDoubt, LockSignature, Locking, Refused, Sent, State,
     },
 };
 use std::str::FromStr;
@@ -41,8 +41,18 @@ pub fn decode(text: &str) -> Result<Transaction, JournalError> {
             account: stored.account,
             amount,
             holder: stored.holder,
+            refund_of: stored.sale_named.map(|named| {
+                Box::new(RefundOf {
+                    named,
+                    sale: stored.sale,
+                })
+            }),
         },
         origin,
+        staff: Staff {
+            by: stored.by,
+            approved_by: stored.approved_by,
+        },
         state,
         revision: stored.revision,
         edition: stored.edition,
@@ -50,6 +60,17 @@ pub fn decode(text: &str) -> Result<Transaction, JournalError> {
 }
 
 fn state(stored: &StoredTransaction) -> Option<State> {
+    if let (Kind::CashRefund, Some(sale)) = (stored.kind, stored.sale) {
+        let step = match stored.status {
+            Status::InDoubt => CashStep::Asking,
+            Status::Approved => CashStep::Granted,
+            Status::Declined => CashStep::Refused(refusal(stored)?),
+            Status::Voided => CashStep::Interrupted,
+            _ => return None,
+        };
+        let terminal = stored.terminal?;
+        return Some(State::CashRefund(CashRefund { sale, terminal }, step));
+    }
     if stored.intent.is_none() {
         return Some(State::Refused(Refused {
             refusal: refusal(stored).filter(|_| stored.status == Status::Declined)?,

@@ -7,7 +7,7 @@ use super::form::{
 use fenpos_messages::{Kind, Lock};
 use fenpos_terminal::{
     Evidence, Intent, ProofFinding, PsamCheck, Transaction,
-    state::{Gmac, State},
+    state::{CashStep, Gmac, State},
 };
 
 pub fn encode(transaction: &Transaction) -> serde_json::Result<String> {
@@ -43,12 +43,20 @@ pub fn encode(transaction: &Transaction) -> serde_json::Result<String> {
         refund_due: transaction.is_refund_due(),
         in_flight: state.is_in_flight(),
         result_unreported: transaction.awaits_retap(),
+        sale_named: transaction
+            .terms
+            .refund_of
+            .as_ref()
+            .map(|refund| refund.named.clone()),
+        sale: transaction.terms.refunded_sale(),
+        by: transaction.staff.by.clone(),
+        approved_by: transaction.staff.approved_by.clone(),
     })
 }
 
 fn stage(state: &State) -> Stage {
     match state {
-        State::Authorising(_) => Stage::Authorising,
+        State::Authorising(_) | State::CashRefund(_, CashStep::Asking) => Stage::Authorising,
         State::InDoubt(doubt) if doubt.evidence.has_whole_reply() => Stage::Answered,
         State::Sent(_) | State::InDoubt(_) | State::Locking(_) | State::LockInDoubt(_) => {
             Stage::Sent
@@ -56,6 +64,7 @@ fn stage(state: &State) -> Stage {
         State::Dispensing(_) => Stage::Dispensing,
         State::Unlocking(_) | State::Owed(..) => Stage::Unlocking,
         State::Refused(_)
+        | State::CashRefund(..)
         | State::Approved { .. }
         | State::Declined(..)
         | State::Voided { .. }

@@ -1,12 +1,15 @@
 //! The routes of a fuel sale: lock, running totals, finish.
 
-use super::handling::{Rejection, Reply, blocking, transact};
+use super::handling::{Rejection, Reply, blocking, sell_as, transact};
 use crate::{lane::Task, shared::Shared};
-use axum::extract::{Path, State};
+use axum::{
+    Extension,
+    extract::{Path, State},
+};
 use fenpos_messages::{Problem, TransactionId};
 use fenpos_pboc::{Amount, Pin};
-use fenpos_station::{Sale, Transaction, explanation::parse_id, failure::Failure};
-use fenpos_terminal::{Journal, Request, state::Delivery};
+use fenpos_station::{Sale, Transaction, explanation::parse_id, failure::Failure, staff::SignedIn};
+use fenpos_terminal::{Journal, Staff, state::Delivery};
 use fenpos_web::Body;
 use serde::Deserialize;
 use std::sync::Arc;
@@ -27,11 +30,12 @@ pub(super) struct FuelRequest {
     responses((status = 200, body = Transaction), (status = "4XX", body = Problem)))]
 pub(super) async fn authorise_fuel(
     State(shared): State<Arc<Shared>>,
+    Extension(signed_in): Extension<SignedIn>,
     Path(lane): Path<String>,
     Body(request): Body<FuelRequest>,
 ) -> Reply<Transaction> {
-    let sale = Request::try_from(&Sale::open_fuel().order(request.order))?;
-    transact(&shared, &lane, Task::Sell(sale), request.pin).await
+    let sale = Sale::open_fuel().order(request.order);
+    sell_as(&shared, &signed_in, &lane, &sale, request.pin).await
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -70,7 +74,7 @@ pub(super) async fn report_fuel(
         &shared,
         &lane,
         Task::ReportFuel(id, request.amount_fen),
-        None,
+        (None, Staff::default()),
     )
     .await
 }
@@ -112,5 +116,5 @@ pub(super) async fn finish_fuel(
     let id = parse_id(&id)?;
     let lane = lane_of_sale(&shared, id).await?;
     let task = Task::FinishFuel(id, request.amount_fen, delivery);
-    transact(&shared, &lane, task, request.pin).await
+    transact(&shared, &lane, task, (request.pin, Staff::default())).await
 }

@@ -1,65 +1,62 @@
 //! Who may use the API.
 
+use super::handling::{Rejection, blocking};
 use crate::shared::Shared;
 use axum::{
     extract::{Request, State},
-    http::{HeaderMap, HeaderValue, StatusCode, header},
+    http::Method,
     middleware::Next,
     response::{IntoResponse, Response},
 };
 use fenpos_messages::sha256_hex;
+use fenpos_station::staff::{Person, Role, SignedIn};
 use fenpos_web::ApiError;
 use std::sync::Arc;
 
-const POLICY: &str = "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";
+/// A supervisor's token, which approves the one request that it comes with.
+const APPROVAL: &str = "fenpos-approval";
 
-/// Only hashes are compared, so the time taken tells nothing of the token.
+/// Only hashes are compared, so the time taken tells nothing of a token.
+pub(super) async fn identify(
+    shared: &Arc<Shared>,
+    token_hash: String,
+) -> Result<Option<SignedIn>, Rejection> {
+    if token_hash == shared.token_hash {
+        return Ok(Some(SignedIn::default()));
+    }
+    let person = blocking(shared, move |shared| shared.home.person_with(&token_hash)).await?;
+    Ok(person.map(|person| SignedIn {
+        person: Some(person),
+        approver: None,
+    }))
+}
+
+/// Anyone who is signed in may read, and a cashier may act. A route that needs more checks it itself.
 pub(super) async fn require_token(
     State(shared): State<Arc<Shared>>,
-    request: Request,
+    mut request: Request,
     next: Next,
-) -> Result<Response, ApiError> {
-    let given = fenpos_web::bearer(request.headers()).map(sha256_hex);
-    if given.as_ref() == Some(&shared.token_hash) {
-        Ok(next.run(request).await)
-    } else {
-        Err(ApiError::unauthorised())
+) -> Result<Response, Rejection> {
+    let token = fenpos_web::bearer(request.headers()).map(sha256_hex);
+    let approval = request
+        .headers()
+        .get(APPROVAL)
+        .map(|token| sha256_hex(token.to_str().unwrap_or_default().trim()));
+    let Some(mut signed_in) = identify(&shared, token.unwrap_or_default()).await? else {
+        return Ok(ApiError::unauthorised().into_response());
+    };
+    if let Some(approval) = approval {
+        let owner = || Person {
+            name: Role::Owner.to_string(),
+            role: Role::Owner,
+        };
+        signed_in.approver = identify(&shared, approval)
+            .await?
+            .map(|approver| approver.person.unwrap_or_else(owner));
     }
-}
-
-/// A browser names the page that makes a request.
-fn is_foreign(headers: &HeaderMap) -> bool {
-    let text = |name: header::HeaderName| {
-        headers
-            .get(name)
-            .map(|value| value.to_str().unwrap_or_default())
-    };
-    text(header::ORIGIN).is_some_and(|origin| {
-        origin
-            .split_once("://")
-            .is_none_or(|(_, host)| Some(host) != text(header::HOST))
-    })
-}
-
-pub(super) async fn same_origin_only(request: Request, next: Next) -> Response {
-    let mut response = if is_foreign(request.headers()) {
-        ApiError::new(
-            StatusCode::FORBIDDEN,
-            "foreign_origin",
-            "a page from another origin cannot use this API",
-        )
-        .into_response()
-    } else {
-        next.run(request).await
-    };
-    let headers = [
-        (header::CONTENT_SECURITY_POLICY, POLICY),
-        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
-        (header::CACHE_CONTROL, "no-store"),
-        (header::REFERRER_POLICY, "same-origin"),
-    ];
-    response
-        .headers_mut()
-        .extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
-    response
+    if request.method() != Method::GET && request.method() != Method::HEAD {
+        signed_in.permit(Role::Cashier)?;
+    }
+    request.extensions_mut().insert(signed_in);
+    Ok(next.run(request).await)
 }

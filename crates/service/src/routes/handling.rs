@@ -8,9 +8,11 @@ use axum::{
 };
 use fenpos_pboc::Pin;
 use fenpos_station::{
-    Transaction,
+    Sale, Transaction,
     failure::{Class, Failure},
+    staff::{Role, SignedIn},
 };
+use fenpos_terminal::{Request, Staff};
 use fenpos_web::ApiError;
 use std::{fmt::Display, sync::Arc, time::Duration};
 
@@ -31,6 +33,7 @@ impl IntoResponse for Rejection {
             Class::Usage => StatusCode::BAD_REQUEST,
             Class::NotFound => StatusCode::NOT_FOUND,
             Class::Conflict | Class::Refused => StatusCode::CONFLICT,
+            Class::Forbidden => StatusCode::FORBIDDEN,
             Class::Other => StatusCode::SERVICE_UNAVAILABLE,
         };
         ApiError::new(status, self.0.reason, &self.0).into_response()
@@ -56,11 +59,11 @@ pub(super) async fn perform(
     shared: &Shared,
     lane: &str,
     task: Task,
-    pin: Option<Pin>,
+    (pin, staff): (Option<Pin>, Staff),
 ) -> Result<Vec<Transaction>, Rejection> {
     let lane = shared.lane(lane)?;
     loop {
-        match shared.submit(lane, &task, pin.as_ref())? {
+        match shared.submit(lane, &task, pin.as_ref(), &staff)? {
             Some(answer) => return Ok(answer.await.map_err(unavailable)??),
             None => tokio::time::sleep(Duration::from_millis(2)).await,
         }
@@ -72,10 +75,23 @@ pub(super) async fn transact(
     shared: &Shared,
     lane: &str,
     task: Task,
-    pin: Option<Pin>,
+    (pin, staff): (Option<Pin>, Staff),
 ) -> Reply<Transaction> {
-    let result = perform(shared, lane, task, pin).await?.pop();
+    let result = perform(shared, lane, task, (pin, staff)).await?.pop();
     Ok(Json(
         result.ok_or_else(|| unavailable("the lane gave no result"))?,
     ))
+}
+
+/// Runs a sale in this person's name, if their role or their approver's allows its kind.
+pub(super) async fn sell_as(
+    shared: &Shared,
+    signed_in: &SignedIn,
+    lane: &str,
+    sale: &Sale,
+    pin: Option<Pin>,
+) -> Reply<Transaction> {
+    let request = Request::try_from(sale)?;
+    let staff = signed_in.permit(Role::needed_for(request.terms().kind))?;
+    transact(shared, lane, Task::Sell(request), (pin, staff)).await
 }

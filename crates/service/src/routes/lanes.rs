@@ -12,7 +12,7 @@ use axum::{
 use fenpos_messages::{Problem, Status};
 use fenpos_pboc::Pin;
 use fenpos_station::{Transaction, failure::Failure};
-use fenpos_terminal::Journal;
+use fenpos_terminal::{Journal, Staff};
 use fenpos_web::Body;
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -34,9 +34,14 @@ pub(super) async fn recover(
     Path(lane): Path<String>,
     Body(request): Body<PinRequest>,
 ) -> Reply<Vec<Transaction>> {
-    perform(&shared, &lane, Task::Recover, request.pin)
-        .await
-        .map(Json)
+    perform(
+        &shared,
+        &lane,
+        Task::Recover,
+        (request.pin, Staff::default()),
+    )
+    .await
+    .map(Json)
 }
 
 /// Give the PIN to a lane whose state is `enter_pin`.

@@ -6,8 +6,11 @@ mod guard;
 mod handling;
 mod lanes;
 mod monitoring;
+mod office;
 mod records;
+mod returns;
 mod sales;
+mod staff;
 mod stream;
 mod tray;
 
@@ -16,6 +19,7 @@ use axum::{
     Json, Router, middleware,
     routing::{get, post},
 };
+use fenpos_issuer_host::{OfficeDescription, office_routes};
 use fenpos_web::BearerToken;
 use std::sync::Arc;
 use utoipa::OpenApi;
@@ -28,6 +32,8 @@ use utoipa::OpenApi;
     ),
     paths(
         sales::sell, sales::load,
+        returns::refund, returns::collect, returns::redeem,
+        staff::me, staff::list, staff::add, staff::import, staff::revoke,
         fuel::authorise_fuel, fuel::report_fuel, fuel::finish_fuel,
         lanes::recover, lanes::enter_pin, lanes::cancel, lanes::lanes,
         tray::tray, tray::tap,
@@ -43,10 +49,18 @@ struct Description;
 
 pub(crate) fn all(shared: &Arc<Shared>) -> Router {
     let require_token = middleware::from_fn_with_state(Arc::clone(shared), guard::require_token);
+    let (mut description, mut office) = (Description::openapi(), Router::new());
+    if shared.embeds_issuer() {
+        description.merge(OfficeDescription::openapi());
+        office = office_routes(shared.clone());
+    }
     Router::new()
         .route("/v1/lanes", get(lanes::lanes))
         .route("/v1/lanes/{lane}/sales", post(sales::sell))
         .route("/v1/lanes/{lane}/loads", post(sales::load))
+        .route("/v1/lanes/{lane}/refunds", post(returns::refund))
+        .route("/v1/lanes/{lane}/collections", post(returns::collect))
+        .route("/v1/lanes/{lane}/redemptions", post(returns::redeem))
         .route("/v1/lanes/{lane}/fuel", post(fuel::authorise_fuel))
         .route("/v1/lanes/{lane}/recover", post(lanes::recover))
         .route("/v1/lanes/{lane}/pin", post(lanes::enter_pin))
@@ -67,12 +81,17 @@ pub(crate) fn all(shared: &Arc<Shared>) -> Router {
         .route("/v1/shift", get(records::shift))
         .route("/v1/shift/close", post(records::close_shift))
         .route("/v1/settle", post(records::settle))
-        // The routes above need the token, and those below do not.
+        .route("/v1/me", get(staff::me))
+        .route("/v1/staff", get(staff::list).post(staff::add))
+        .route("/v1/staff-list", post(staff::import))
+        .route("/v1/staff/{name}/revoke", post(staff::revoke))
+        // The routes above need a token. Of those below, only the back office does, and it checks its own.
         .route_layer(require_token)
         .route("/health", get(monitoring::health))
         .route("/metrics", get(monitoring::metrics))
-        .route("/openapi.json", get(async || Json(Description::openapi())))
+        .route("/openapi.json", get(async move || Json(description)))
+        .merge(office)
         .merge(console::routes())
-        .layer(middleware::from_fn(guard::same_origin_only))
+        .layer(middleware::from_fn(fenpos_web::same_origin_only))
         .with_state(Arc::clone(shared))
 }

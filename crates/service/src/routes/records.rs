@@ -3,7 +3,7 @@
 use super::handling::{Rejection, Reply, blocking};
 use crate::{shared::Shared, uploader};
 use axum::{
-    Json,
+    Extension, Json,
     extract::{Path, Query, RawQuery, State, rejection::QueryRejection},
     http::header::LINK,
     response::{IntoResponse, Response},
@@ -11,6 +11,7 @@ use axum::{
 use chrono::{DateTime, FixedOffset, NaiveTime};
 use fenpos_journal::{Search, Shift, Total};
 use fenpos_messages::{Clock, Decision, Problem, Status};
+use fenpos_station::staff::{Role, SignedIn};
 use fenpos_station::{
     Settlement, Transaction,
     clock::SystemClock,
@@ -180,6 +181,7 @@ pub(super) async fn reprint(
 #[serde(deny_unknown_fields)]
 pub(super) struct DecisionRequest {
     paid: bool,
+    /// A member of staff signs with their own name, whatever this says.
     by: String,
     reason: String,
 }
@@ -189,10 +191,12 @@ pub(super) struct DecisionRequest {
     responses((status = 200, body = Transaction), (status = "4XX", body = Problem)))]
 pub(super) async fn decide(
     State(shared): State<Arc<Shared>>,
+    Extension(signed_in): Extension<SignedIn>,
     Path(id): Path<String>,
     Body(request): Body<DecisionRequest>,
 ) -> Reply<Transaction> {
     let DecisionRequest { paid, by, reason } = request;
+    let by = signed_in.signature(by)?;
     blocking(&shared, move |shared| {
         let (id, decision) = (parse_id(&id)?, Decision { by, reason });
         let decided = Transaction::from(&resolve(
@@ -251,7 +255,11 @@ pub(super) async fn shift(State(shared): State<Arc<Shared>>) -> Reply<Option<Shi
 
 /// Close the shift, and print its totals on the first printer.
 #[utoipa::path(post, path = "/v1/shift/close", security(("token" = [])), responses((status = 200, body = Object)))]
-pub(super) async fn close_shift(State(shared): State<Arc<Shared>>) -> Reply<Shift> {
+pub(super) async fn close_shift(
+    State(shared): State<Arc<Shared>>,
+    Extension(signed_in): Extension<SignedIn>,
+) -> Reply<Shift> {
+    signed_in.permit(Role::Supervisor)?;
     blocking(&shared, |shared| {
         let shift = shared.journal.close_shift(SystemClock.now())?;
         let printer = shared

@@ -1,15 +1,18 @@
 //! The routes that make a sale or a load.
 
-use super::handling::{Reply, transact};
-use crate::{lane::Task, shared::Shared};
-use axum::extract::{Path, State};
+use super::handling::{Reply, sell_as};
+use crate::shared::Shared;
+use axum::{
+    Extension,
+    extract::{Path, State},
+};
 use fenpos_messages::{Kind, Problem};
 use fenpos_pboc::{Account, Amount, Bytes, Pin};
 use fenpos_station::{
     Sale, Transaction,
     failure::{Failure, Result},
+    staff::SignedIn,
 };
-use fenpos_terminal::Request;
 use fenpos_web::Body;
 use serde::Deserialize;
 use std::sync::Arc;
@@ -46,18 +49,22 @@ pub(super) struct RecordRequest {
     data: Bytes,
 }
 
-impl SaleRequest {
-    fn amount(&self) -> Result<Amount> {
-        match (self.amount_fen, &self.amount) {
-            (Some(fen), None) => Ok(fen),
-            (None, Some(yuan)) => yuan.parse().map_err(Failure::usage),
-            _ => Err(Failure::usage("give one of `amount_fen` and `amount`")),
-        }
-    }
+const ONE_AMOUNT: &str = "give one of `amount_fen` and `amount`";
 
+pub(super) fn amount_of(fen: Option<Amount>, yuan: Option<&str>) -> Result<Option<Amount>> {
+    match (fen, yuan) {
+        (Some(_), Some(_)) => Err(Failure::usage(ONE_AMOUNT)),
+        (None, Some(yuan)) => yuan.parse().map(Some).map_err(Failure::usage),
+        (fen, None) => Ok(fen),
+    }
+}
+
+impl SaleRequest {
     /// `default` is the route's own kind: a purchase or a load.
     fn sale(&self, default: Kind) -> Result<Sale> {
-        let (amount, kind) = (self.amount()?, self.kind.unwrap_or(default));
+        let amount = amount_of(self.amount_fen, self.amount.as_deref())?
+            .ok_or_else(|| Failure::usage(ONE_AMOUNT))?;
+        let kind = self.kind.unwrap_or(default);
         if kind.is_online() != default.is_online() {
             return Err(Failure::usage(
                 "that kind belongs to the other of /sales and /loads",
@@ -92,11 +99,6 @@ impl SaleRequest {
         }
         Ok(sale.order(&self.order))
     }
-
-    async fn run(self, shared: &Shared, lane: &str, default: Kind) -> Reply<Transaction> {
-        let request = Request::try_from(&self.sale(default)?)?;
-        transact(shared, lane, Task::Sell(request), self.pin).await
-    }
 }
 
 /// Take a payment. The reply comes with the result; its `status` says what became of the money.
@@ -104,10 +106,18 @@ impl SaleRequest {
     responses((status = 200, body = Transaction), (status = "4XX", body = Problem)))]
 pub(super) async fn sell(
     State(shared): State<Arc<Shared>>,
+    Extension(signed_in): Extension<SignedIn>,
     Path(lane): Path<String>,
     Body(request): Body<SaleRequest>,
 ) -> Reply<Transaction> {
-    request.run(&shared, &lane, Kind::Purchase).await
+    sell_as(
+        &shared,
+        &signed_in,
+        &lane,
+        &request.sale(Kind::Purchase)?,
+        request.pin,
+    )
+    .await
 }
 
 /// Load a card, unload it, or set its overdraft limit.
@@ -115,8 +125,16 @@ pub(super) async fn sell(
     responses((status = 200, body = Transaction), (status = "4XX", body = Problem)))]
 pub(super) async fn load(
     State(shared): State<Arc<Shared>>,
+    Extension(signed_in): Extension<SignedIn>,
     Path(lane): Path<String>,
     Body(request): Body<SaleRequest>,
 ) -> Reply<Transaction> {
-    request.run(&shared, &lane, Kind::Load).await
+    sell_as(
+        &shared,
+        &signed_in,
+        &lane,
+        &request.sale(Kind::Load)?,
+        request.pin,
+    )
+    .await
 }

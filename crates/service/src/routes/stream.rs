@@ -1,16 +1,22 @@
 //! The route that streams events.
 
-use super::handling::{Rejection, blocking};
+use super::{
+    guard::identify,
+    handling::{Rejection, blocking},
+};
 use crate::{events::Event, shared::Shared};
 use axum::{
     extract::State,
     http::HeaderMap,
     response::sse::{self, KeepAlive, Sse},
 };
-use fenpos_messages::Problem;
+use fenpos_messages::{Problem, sha256_hex};
 use fenpos_station::failure::Failure;
 use futures_util::{Stream, StreamExt, stream};
-use std::{convert::Infallible, sync::Arc};
+use std::{convert::Infallible, sync::Arc, time::Duration};
+
+/// A stream ends within this time of its token being revoked.
+const REVOCATION_CHECK: Duration = Duration::from_secs(2);
 
 fn last_event_id(headers: &HeaderMap) -> Result<Option<i64>, Failure> {
     let Some(id) = headers.get("last-event-id").filter(|id| !id.is_empty()) else {
@@ -40,9 +46,18 @@ pub(super) async fn events(
     let live = stream::unfold(live, async |mut live| Some((live.recv().await.ok()?, live)));
     let mut stopping = shared.stopping.subscribe();
     let stopped = async move { stopping.wait_for(|stopping| *stopping).await.map(drop) };
+    let token_hash = fenpos_web::bearer(&headers)
+        .map(sha256_hex)
+        .unwrap_or_default();
+    let revoked = async move {
+        while let Ok(Some(_)) = identify(&shared, token_hash.clone()).await {
+            tokio::time::sleep(REVOCATION_CHECK).await;
+        }
+    };
     let events = stream::iter(first)
         .chain(live)
         .take_until(stopped)
+        .take_until(revoked)
         .map(|event| {
             Ok(sse::Event::default()
                 .id(event.number.to_string())

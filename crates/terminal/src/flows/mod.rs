@@ -5,6 +5,7 @@
 //! other. An error before the intent is journalled declines the sale; after it, only the journal
 //! can fail.
 
+pub(crate) mod cash_refund;
 pub(crate) mod fuel;
 pub(crate) mod online;
 pub(crate) mod purchase;

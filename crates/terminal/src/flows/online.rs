@@ -1,4 +1,5 @@
 //! Load, unload, overdraft update and online unlock: the transactions whose MAC2 the issuer makes.
+//! A refund to the card and a collection of credits are loads too.
 
 use crate::{
     card::{Card, Quote, quote},
@@ -27,7 +28,7 @@ pub(crate) fn transact(
 ) -> Result<Transaction, Stop> {
     let account = draft.terms.account;
     card.verify_pin()?;
-    if draft.terms.kind == Kind::Load {
+    if draft.terms.kind.is_load() {
         examination::authenticate_for_load(card, issuer)?;
     }
     let opening = initialize(card, &draft.terms, terminal)
@@ -110,7 +111,7 @@ fn initialize(
 ) -> Result<Opening, CardError> {
     let (keys, p2, no_overdraft) = (&card.scheme().keys, terms.account.p2(), Limit::default());
     let (kind, key_index) = match terms.kind {
-        Kind::Load => (TransactionType::load(p2), keys.load),
+        kind if kind.is_load() => (TransactionType::load(p2), keys.load),
         Kind::Unload => (TransactionType::UNLOAD, keys.unload),
         Kind::OverdraftUpdate => (TransactionType::OVERDRAFT_UPDATE, keys.update),
         _ => (TransactionType::ONLINE_UNLOCK, keys.grey_unlock),
@@ -125,7 +126,7 @@ fn initialize(
         terminal,
     };
     let (quote, mac1) = match terms.kind {
-        Kind::Load => {
+        kind if kind.is_load() => {
             let reply = card
                 .port
                 .send(card::INITIALIZE_FOR_LOAD.p2(p2), &with_amount)?;
@@ -166,7 +167,7 @@ fn complete(
 ) -> Reply<Mac> {
     let (approval, amount) = (HostApproval { when, mac2 }, terms.amount_or_zero());
     match (terms.kind, Limit::new(amount)) {
-        (Kind::Load, _) => journalled
+        (kind, _) if kind.is_load() => journalled
             .send(port, card::CREDIT_FOR_LOAD, &approval)
             .map(|reply| reply.tac),
         (Kind::Unload, _) => journalled

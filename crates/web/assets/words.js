@@ -1,6 +1,6 @@
-// The console's two languages.
+// The pages' two languages.
 
-import { tell } from "./api.js";
+import { tell } from "./client.js";
 import { chinese } from "./chinese.js";
 import { english } from "./english.js";
 
@@ -14,6 +14,20 @@ let language = localStorage.getItem("language") ?? (navigator.language.startsWit
  */
 export function word(key, otherwise) {
   return (language === "zh" ? chinese[key] : undefined) ?? english[key] ?? otherwise ?? key;
+}
+
+/** @param {Record<string, [string, string]>} words Each in English and in Chinese. */
+export function addWords(words) {
+  for (const [key, pair] of Object.entries(words)) [english[key], chinese[key]] = pair;
+}
+
+/**
+ * A refusal as a sentence that says what to do, and then its particulars.
+ * @param {Error & {reason?: string}} error
+ */
+export function explain({ reason, message }) {
+  const advice = word(`reason_${reason}`, "");
+  return advice && !message.startsWith(advice) ? `${advice}\n${message}` : message;
 }
 
 export function translatePage() {

@@ -1,7 +1,7 @@
 /** @type {Record<string, string>} */
 export const english = {
   other_language: "中文", till: "Till", pump: "Pump", journal: "Journal", today: "Today", lane: "Lane",
-  token: "Access token", token_hint: "It is in the file service.token, in the station's home.", sign_in: "Sign in",
+  token: "Access token", token_hint: "Staff get theirs from the owner, whose own is in the file service.token.", sign_in: "Sign in",
   disconnected: "The service cannot be reached. Trying again…",
 
   amount: "Amount", account: "Account", account_purse: "Purse", account_deposit: "Deposit", account_fuel: "Fuel",
@@ -31,8 +31,21 @@ export const english = {
   todays_totals: "Today's totals", shift: "Shift", kind: "Kind", count: "Count", settle_now: "Send to the issuer now",
   close_shift: "Close the shift", close_shift_question: "Close this shift and begin the next?",
 
+  sign_out: "Sign out", staff: "Staff", office: "Back office", name: "Name", role: "Role", add: "Add", revoke: "Revoke",
+  role_viewer: "Viewer", role_cashier: "Cashier", role_supervisor: "Supervisor", role_owner: "Owner",
+  add_staff: "Add a person or a till", staff_list: "Or a CSV list, with the columns name and role", tokens_once: "Hand out these tokens now. They are shown only once.",
+  revoke_question: "Take this person's token back?", approve: "Supervisor…", approved_once: "Approved for one action",
+  supervisors_token: "A supervisor's token, for one action", not_a_supervisor: "That is not a supervisor's token.", made_by: "By",
+
+  refund: "Refund", collect: "Collect credits", redeem: "Cash in the card", refunds: "Refunds", sale: "The sale's order or ID", all_left: "All that is left",
+  to_card: "To the card", in_cash: "In cash", refunded: "Refunded to the card", pay_cash: "Pay this in cash", collected: "Credits collected",
+  card_closed: "The card is closed. Keep it.", redeem_question: "Pay out the whole purse in cash, and close the card for good?",
+  decide_paid: "It was paid", decide_not_paid: "It was not paid", why: "Why? This is kept with the decision.",
+  tap_card: "Tap your card", lane_closed: "Closed", already_paid: "Already paid",
+
   status_approved: "Approved", status_declined: "Declined", status_voided: "Voided", status_suspect: "Suspect card",
   status_in_doubt: "In doubt", status_open: "Open", status_owed: "Owed",
   kind_purchase: "Purchase", kind_compound_purchase: "Fare", kind_cash_withdrawal: "Cash", kind_load: "Load", kind_unload: "Unload",
+  kind_refund: "Refund", kind_cash_refund: "Cash refund", kind_collection: "Collection", kind_redemption: "Redemption",
   kind_overdraft_update: "Overdraft limit", kind_fuel: "Fuel", kind_unlock: "Unlock", kind_online_unlock: "Online unlock",
 };

@@ -1,7 +1,7 @@
 /** @type {Record<string, string>} */
 export const chinese = {
   other_language: "English", till: "收银", pump: "加油", journal: "流水", today: "今日", lane: "通道",
-  token: "访问令牌", token_hint: "令牌在站点目录的 service.token 文件中。", sign_in: "登录",
+  token: "访问令牌", token_hint: "员工的令牌由店主发放；店主的令牌在站点目录的 service.token 文件中。", sign_in: "登录",
   disconnected: "无法连接服务，正在重试…",
   warning_psam_last_try: "伪卡已使 PSAM 卡只剩最后一次校验机会。发卡方离线期间，只受理曾在本店付款的卡；用其中一张消费一笔（0 元也可）即可恢复。",
   warning_journal_restored: "流水已从备份恢复。在发卡方确认此后已付的订单之前，不受理订单。请恢复网络，或运行 fenpos catch-up --skip。",
@@ -32,8 +32,34 @@ export const chinese = {
   todays_totals: "今日合计", shift: "班次", kind: "类型", count: "笔数", settle_now: "立即上送",
   close_shift: "交班", close_shift_question: "结束本班次并开始下一班？",
 
+  sign_out: "退出", staff: "员工", office: "后台", name: "姓名", role: "角色", add: "添加", revoke: "撤销",
+  role_viewer: "查看", role_cashier: "收银员", role_supervisor: "主管", role_owner: "店主",
+  add_staff: "添加人员或收银机", staff_list: "或导入 CSV 名单，列为“姓名”和“角色”", tokens_once: "请现在分发这些令牌，它们只显示这一次。",
+  revoke_question: "撤销此人的令牌？", approve: "主管授权…", approved_once: "已授权一次操作",
+  supervisors_token: "主管的令牌，仅用于一次操作", not_a_supervisor: "这不是主管的令牌。", made_by: "操作员",
+
+  refund: "退款", collect: "领款", redeem: "退卡", refunds: "退款", sale: "原交易的订单号或交易号", all_left: "全部剩余金额",
+  to_card: "退回卡内", in_cash: "退现金", refunded: "已退回卡内", pay_cash: "请支付现金", collected: "领款成功",
+  card_closed: "此卡已注销，请收回。", redeem_question: "以现金退还钱包全部余额，并永久注销此卡？",
+  decide_paid: "认定已付", decide_not_paid: "认定未付", why: "请填写理由，它将随决定一并保存。",
+  tap_card: "请刷卡", lane_closed: "暂停营业", already_paid: "已经付过",
+  reason_forbidden: "您的角色无权执行此操作，请主管操作或授权。",
+  reason_sale_not_found: "发卡方没有这笔交易。请核对订单号，或改用小票上的交易号；若是其他终端的交易，请先在该终端上送。",
+  reason_sale_not_approved: "只有成功的消费或加油才能退款。若交易待确认，请先恢复。",
+  reason_refund_too_large: "超过了原交易的可退余额。请只退剩余部分。",
+  reason_refund_must_be_whole: "同一订单已由另一张卡支付，这笔款须全额退还。请不要填写金额。",
+  reason_already_refunded: "这个退款订单号已在其他终端用于该交易。请到该终端查看；再次退款须用新的订单号。",
+  reason_wrong_card: "这不是付款的那张卡。请出示原卡，或退现金。",
+  reason_no_credit: "此卡没有待领款项。若领款曾中断，请到中断的终端重新刷卡。",
+  reason_already_charged: "此卡刚在这里付过款，没有重复扣款。",
+  reason_bad_list: "名单中有错误的行，整份名单均未导入。请改正后重新导入。",
+  reason_balance_frozen: "可能仍有终端存有挂失卡的交易。请在所列终端上送交易，或填写理由后强制补卡。",
+  reason_card_not_denied: "只有已挂失或已注销的卡才能补卡。请先挂失。",
+  reason_card_retired: "此卡已补卡或已注销，不能恢复。请使用其他卡。",
+
   status_approved: "成功", status_declined: "交易失败", status_voided: "未扣款", status_suspect: "可疑卡",
   status_in_doubt: "待确认", status_open: "加油中", status_owed: "待扣款",
+  kind_refund: "退款", kind_cash_refund: "现金退款", kind_collection: "领款", kind_redemption: "退卡",
   kind_purchase: "消费", kind_compound_purchase: "复合消费", kind_cash_withdrawal: "取现", kind_load: "圈存", kind_unload: "圈提",
   kind_overdraft_update: "透支限额", kind_fuel: "加油", kind_unlock: "解扣", kind_online_unlock: "联机解扣",
 

@@ -82,5 +82,53 @@ export function fillKeypad(pad, field, extraKey) {
 
 /** @param {number} fen */
 export function yuan(fen) {
-  return `¥${Math.floor(fen / 100)}.${String(fen % 100).padStart(2, "0")}`;
+  const size = Math.abs(fen);
+  return `${fen < 0 ? "−" : ""}¥${Math.floor(size / 100)}.${String(size % 100).padStart(2, "0")}`;
+}
+
+/** @param {string} id */
+export const dialog = (id) => find(id, HTMLDialogElement);
+
+/**
+ * @param {string} id
+ * @param {string} heading
+ * @param {string} value
+ * @param {boolean} [needsAttention]
+ */
+export const figure = (id, heading, value, needsAttention) =>
+  make("div", { class: "panel", id: `figure-${id}`, ...(needsAttention && { "data-tone": "doubt" }) }, make("h3", {}, heading), make("strong", {}, value));
+
+/**
+ * @param {string[]} headings
+ * @param {(Node | string)[][]} rows
+ * @param {boolean[]} [isNumber] For each column.
+ */
+export function table(headings, rows, isNumber = []) {
+  const row = (/** @type {string} */ tag, /** @type {(Node | string)[]} */ cells) =>
+    make("tr", {}, ...cells.map((cell, column) => make(tag, isNumber[column] ? { class: "number" } : {}, cell)));
+  return make("div", { class: "sheet" }, make("table", {}, row("th", headings), ...rows.map((cells) => row("td", cells))));
+}
+
+/**
+ * Shows one view of a page, and marks its tab.
+ * @param {string} view
+ */
+export function showView(view) {
+  document.body.dataset.view = view;
+  for (const tab of document.querySelectorAll("nav button")) {
+    tab.setAttribute("aria-current", String(tab.getAttribute("data-view") === view));
+  }
+}
+
+/** @param {(view: string) => unknown} show */
+export function onTab(show) {
+  for (const tab of document.querySelectorAll("nav button")) {
+    tab.addEventListener("click", () => show(tab.getAttribute("data-view") ?? ""));
+  }
+}
+
+/** @param {?string} [message] */
+export function warn(message) {
+  element("banner").textContent = message ?? "";
+  element("banner").hidden = !message;
 }

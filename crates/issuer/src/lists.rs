@@ -1,0 +1,156 @@
+//! An operator's lists as a spreadsheet saves them. One is taken whole, or not at all.
+
+use crate::{
+    error::BooksError,
+    instruction::{CardHolder, Instruction, NewCredit, Table},
+    list_effects::require_no_bad_row,
+};
+use fenpos_input::{Column, InputError, Row, parse_date, read_rows};
+use fenpos_messages::Reason;
+use fenpos_pboc::{Serial, named_enum};
+use serde_json::{Value, json};
+
+const SERIAL: Column = &["serial", "card", "card_number", "卡号"];
+const AMOUNT: Column = &["amount", "金额"];
+const REFERENCE: Column = &["reference", "ref", "批次", "单号"];
+const EXPIRES: Column = &["expires", "expiry", "有效期"];
+const ACCOUNT: Column = &["account", "账户"];
+const NAME: Column = &["name", "姓名"];
+const NUMBER: Column = &["number", "工号", "学号", "编号"];
+/// So that a list is one request, and holds up other writers for seconds at most.
+const MOST_ROWS: usize = 50_000;
+
+named_enum! {
+    pub enum ListKind {
+        Credits = "credits",
+        Holders = "holders",
+        Denials = "denials",
+    }
+}
+
+fn required<T>(
+    row: &Row<'_>,
+    column: Column,
+    parse: impl FnOnce(&str) -> Result<T, InputError>,
+) -> Result<T, InputError> {
+    let name = column.first().copied().unwrap_or_default();
+    row.parse(column, parse)?
+        .ok_or_else(|| InputError(format!("it has no {name}")))
+}
+
+pub fn serial_of(row: &Row<'_>) -> Result<Serial, InputError> {
+    required(row, SERIAL, str::parse)
+}
+
+/// The columns of a deny list.
+pub const DENY_LIST: [Column; 1] = [SERIAL];
+
+/// A list's good rows as the instructions that preview and import them, and its bad rows.
+pub struct ReadList {
+    preview: Instruction,
+    import: Instruction,
+    faults: Vec<(u64, InputError)>,
+}
+
+impl ListKind {
+    /// `reason` is that of a deny list.
+    pub fn read(self, text: &str, reason: &str) -> Result<ReadList, BooksError> {
+        let (mut credits, mut holders, mut cards, mut lines) =
+            (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+        let columns: &[Column] = match self {
+            Self::Credits => &[SERIAL, AMOUNT, REFERENCE, EXPIRES, ACCOUNT],
+            Self::Holders => &[SERIAL, NAME, NUMBER],
+            Self::Denials => &DENY_LIST,
+        };
+        let read = read_rows(text, columns, |row| {
+            let card = serial_of(row)?;
+            match self {
+                Self::Credits => credits.push(NewCredit {
+                    card,
+                    amount_fen: required(row, AMOUNT, str::parse)?,
+                    reference: required(row, REFERENCE, |cell| Ok(cell.into()))?,
+                    expires: row.parse(EXPIRES, parse_date)?,
+                    account: row.parse(ACCOUNT, str::parse)?,
+                    line: Some(row.line),
+                }),
+                Self::Holders => {
+                    match [NAME, NUMBER].map(|column| row.get(column).map(str::to_owned)) {
+                        [None, None] => {
+                            return Err(InputError::new("it has neither a name nor a number"));
+                        }
+                        [name, number] => holders.push(CardHolder { card, name, number }),
+                    }
+                }
+                Self::Denials => cards.push(card),
+            }
+            lines.push(row.line);
+            Ok(())
+        });
+        let unfit = |problem: String| BooksError::Refused(Reason::BadList, problem);
+        let faults = read.map_err(|error| unfit(error.0))?;
+        if lines.len() > MOST_ROWS {
+            return Err(unfit(format!(
+                "it has more than {MOST_ROWS} rows; split it"
+            )));
+        }
+        let instruction = |preview: bool| match self {
+            Self::Credits => Instruction::Credit {
+                credits: credits.clone(),
+                preview,
+            },
+            Self::Holders => Instruction::NameHolders {
+                holders: holders.clone(),
+                lines: lines.clone(),
+                preview,
+            },
+            Self::Denials if preview => Instruction::PreviewDenials {
+                cards: cards.clone(),
+                lines: lines.clone(),
+            },
+            Self::Denials => Instruction::Deny {
+                cards: cards.clone(),
+                reason: reason.into(),
+            },
+        };
+        Ok(ReadList {
+            preview: instruction(true),
+            import: instruction(false),
+            faults,
+        })
+    }
+}
+
+impl ReadList {
+    /// What each row would do, the bad ones first.
+    pub fn preview<E>(
+        &self,
+        instruct: impl Fn(&Instruction) -> Result<Table, E>,
+    ) -> Result<Table, E> {
+        let mut table = instruct(&self.preview)?;
+        for (line, fault) in &self.faults {
+            let cells = [
+                ("line", json!(line)),
+                ("effect", json!("bad")),
+                ("problem", json!(fault.0)),
+            ];
+            table.rows.push(table.sparse_row(&cells));
+        }
+        let mut rows = std::mem::take(&mut table.rows);
+        let order = |row: &Vec<Value>| {
+            (
+                table.cell(row, "problem").is_null(),
+                table.cell(row, "line").as_u64(),
+            )
+        };
+        rows.sort_by_key(order);
+        Ok(Table { rows, ..table })
+    }
+
+    pub fn import<E: From<BooksError>>(
+        &self,
+        instruct: impl Fn(&Instruction) -> Result<Table, E>,
+    ) -> Result<Table, E> {
+        require_no_bad_row(&self.preview(&instruct)?)?;
+        instruct(&self.import)
+    }
+}
