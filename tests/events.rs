@@ -2,7 +2,7 @@
 
 use crate::{
     service::Station,
-    support::{Shop, holds},
+    support::{Http, Shop, holds},
 };
 use serde_json::{Value, json};
 use std::io::{BufRead, BufReader};
@@ -12,7 +12,13 @@ pub(crate) fn listen(
     station: &Station,
     last_id: Option<&str>,
 ) -> impl Iterator<Item = (String, Value)> + use<> {
-    let http = &station.http;
+    listen_as(&station.http, last_id)
+}
+
+pub(crate) fn listen_as(
+    http: &Http,
+    last_id: Option<&str>,
+) -> impl Iterator<Item = (String, Value)> + use<> {
     let mut request = http
         .agent
         .get(format!("{}/v1/events", http.url))

@@ -204,7 +204,7 @@ fn a_newer_format_is_refused_untouched() {
     check(
         "issuer.db",
         "load 1",
-        &sql("UPDATE fenpos_issuer SET version = 3"),
+        &sql("UPDATE fenpos_issuer SET version = 4"),
     );
     check("journal.db-mark", "purchase 0", &edit("mark 1"));
     check("tries.log", "card unblock-pin", &edit("tries 1"));

@@ -441,7 +441,7 @@ fn a_credential_acts_only_as_itself_and_only_until_it_is_revoked() {
         );
     }
     assert!(
-        text(&stranger.get("/metrics")).contains("fenpos_issuer_requests_total{status=\"401\"} 9")
+        text(&stranger.get("/metrics")).contains("fenpos_issuer_requests_total{status=\"401\"} 15")
     );
     let stored = ["issuer.db", "issuer.db-wal"]
         .map(|file| std::fs::read(bank.home.path(file)).unwrap())

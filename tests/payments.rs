@@ -14,7 +14,7 @@ fn the_demo_tells_the_whole_story_on_two_screens() {
         "in_doubt: purchase of 20.00",
         "diagnosis: it tore",
         "fuel balance 563.20",
-        "accepted 5, rejected 0, pending 0",
+        "accepted 6, rejected 0, pending 0",
     ] {
         assert!(story.out.contains(line), "{line}: {}", story.out);
     }

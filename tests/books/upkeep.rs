@@ -253,7 +253,8 @@ fn a_year_is_archived_on_postgresql_and_its_records_are_never_booked_again() {
         [&json!("archived"), &json!(3)]
     );
     // Every test record reports 10,000.00 before it, and this card's only one is archived.
-    home.run(&format!("issuer card {}", serial(2))).is(0, json!({ "balance_fen": 999_980 }));
+    home.run(&format!("issuer card {}", serial(2)))
+        .is(0, json!({ "balance_fen": 999_980 }));
     let mut after = reports(&office);
     assert_ne!(before.pop(), after.pop());
     assert_eq!(after, before);

@@ -1,29 +1,24 @@
-// The console in a real browser, against `fenpos demo --serve`. FENPOS names the program.
-// With SCREENSHOTS set to a folder, it also leaves a picture of each view there.
+// The console in a real browser, against `fenpos demo --serve`.
 
 import assert from "node:assert/strict";
-import { execFileSync, spawn, spawnSync } from "node:child_process";
-import { once } from "node:events";
+import { spawnSync } from "node:child_process";
 import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
-import { createInterface } from "node:readline";
 import { after, afterEach, before, beforeEach, test } from "node:test";
-import { chromium } from "playwright-core";
 import { chinese } from "../../crates/web/assets/chinese.js";
 import { english } from "../../crates/web/assets/english.js";
+import { officeWords } from "../../crates/issuer-host/pages/office/words.js";
+import { launchBrowser, photograph, program, serve, stop } from "./support.js";
 
-const program = process.env.FENPOS ?? "target/debug/fenpos";
 let browser, service, station, page, problems;
 
 before(async () => {
-  const executablePath = process.env.CHROMIUM ?? execFileSync("sh", ["-c", "command -v chromium"], { encoding: "utf8" }).trim();
-  browser = await chromium.launch({ executablePath });
+  browser = await launchBrowser();
 });
 after(() => browser.close());
 
 beforeEach(async () => {
-  service = spawn(program, ["demo", "--serve", "--listen", "127.0.0.1:0", "--json"], { stdio: ["ignore", "pipe", "ignore"] });
-  station = JSON.parse((await once(createInterface(service.stdout), "line"))[0]);
+  [service, station] = await serve(["demo", "--serve"]);
   page = await browser.newPage({ viewport: { width: 1280, height: 780 }, locale: "en-GB", hasTouch: true });
   problems = [];
   page.on("pageerror", (error) => problems.push(error));
@@ -35,8 +30,7 @@ beforeEach(async () => {
 
 afterEach(async () => {
   await page.close();
-  service.kill();
-  await once(service, "exit");
+  await stop(service);
   assert.deepEqual(problems, []);
 });
 
@@ -45,9 +39,7 @@ const detail = () => page.locator("#signal-detail").textContent();
 const present = (card) => page.locator(`[data-name="${card}"]`).tap();
 const open = (view) => page.locator(`nav [data-view="${view}"]`).tap();
 
-async function picture(name) {
-  if (process.env.SCREENSHOTS) await page.screenshot({ path: `${process.env.SCREENSHOTS}/${name}.png`, animations: "disabled" });
-}
+const picture = (name, fullPage) => photograph(page, name, fullPage);
 
 async function type(text) {
   await page.keyboard.type(text);
@@ -64,11 +56,9 @@ function newHome(context) {
 
 /** Stops the demo, and opens the console of this home. */
 async function serveInstead(home) {
-  service.kill();
-  await once(service, "exit");
   await page.goto("about:blank");
-  service = spawn(program, ["--home", home, "serve", "--listen", "127.0.0.1:0", "--json"], { stdio: ["ignore", "pipe", "ignore"] });
-  station = JSON.parse((await once(createInterface(service.stdout), "line"))[0]);
+  await stop(service);
+  [service, station] = await serve(["--home", home, "serve"]);
   await page.goto(`${station.listening}/#token=${readFileSync(station.token_file, "utf8").trim()}`);
 }
 
@@ -204,6 +194,63 @@ test("a PSAM that forged cards have left one try is a banner, until a known card
   await banner.waitFor({ state: "hidden" });
 });
 
+test("a fixed-price lane charges each tap, shows it large with a sound, and charges a card once", async () => {
+  await page.evaluate(() => {
+    const start = globalThis.OscillatorNode.prototype.start;
+    globalThis.notes = [];
+    globalThis.OscillatorNode.prototype.start = function (time) {
+      globalThis.notes.push(this.frequency.value);
+      start.call(this, time);
+    };
+  });
+  await page.selectOption("#lane", "window");
+  await shows("Tap your card");
+  assert.equal(await page.locator("#till").isVisible(), false);
+  await present("card");
+  await shows("Paid");
+  assert.equal(await detail(), "Balance ¥192.00");
+  await picture("window");
+  const paid = await page.evaluate(() => globalThis.notes.splice(0));
+  await present("nearly-empty");
+  await shows("Declined");
+  const declined = await page.evaluate(() => globalThis.notes.splice(0));
+  assert.ok(Math.min(...paid) > Math.max(...declined) && declined.length > 0, `${paid} and ${declined}`);
+  await present("card");
+  await shows("Already paid");
+  await shows("Tap your card");
+});
+
+test("the demo's back office has a week of trade, and its doubt is decided beside the evidence", async () => {
+  await page.locator("#office").tap();
+  await page.locator("#merchants").getByText("食堂 Canteen").waitFor();
+  assert.equal(await page.locator("#chart button", { hasText: "¥" }).count(), 6);
+  await picture("office", true);
+
+  await open("decisions");
+  await page.locator("#waiting .entry").tap();
+  await page.locator("#case").getByText("Verified").first().waitFor();
+  await picture("office-doubt");
+  await page.locator('[data-action="decide_paid"]').tap();
+  await page.fill('[name="by"]', "Owner");
+  await page.fill('[name="reason"]', "the holder agrees");
+  await page.locator("#ask-confirm").tap();
+  await page.locator("#waiting .entry").waitFor({ state: "detached" });
+
+  await page.locator("#language").tap();
+  await open("cards");
+  await page.locator("#find-text").focus();
+  await type("王芳");
+  await page.locator("#found .entry", { hasText: "已补卡" }).waitFor();
+  await page.locator("#found .entry", { hasText: "正常" }).tap();
+  await page.locator("#account").getByText("补卡转入").first().waitFor();
+  await picture("office-card");
+  await page.setViewportSize({ width: 390, height: 844 });
+  await open("overview");
+  await page.locator("#chart").waitFor();
+  assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), 390);
+});
+
 test("every English word has its Chinese", () => {
+  assert.deepEqual(Object.values(officeWords).filter(([, translated]) => !/\p{Script=Han}/u.test(translated)), []);
   assert.deepEqual(Object.keys(english).filter((key) => !chinese[key]), []);
 });

@@ -4,7 +4,7 @@ use crate::{
     books::{Books, post},
     caller::Caller,
     consequences::{collectable, payee_of},
-    error::{BooksError, Stored, invalid, refuse},
+    error::{BooksError, Stored, invalid},
     instruction::{NewCredit, Table, checked_text},
     list_effects::{Effect, Effects},
     paging::Page,
@@ -15,10 +15,10 @@ use crate::{
     store::tables::Tables,
 };
 use chrono::{DateTime, FixedOffset, NaiveDate};
-use fenpos_messages::{Reason, WaitingCredit};
+use fenpos_messages::WaitingCredit;
 use fenpos_pboc::{Amount, Serial};
 use serde_json::json;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 /// A card can collect more than these, in a further collection.
 const MOST_AT_ONCE: usize = 24;
@@ -45,7 +45,7 @@ fn effect_of(
     if checked_text(&new.reference).is_err() {
         return bad("its reference is not 1 to 500 bytes of text".into());
     }
-    if let Some(first) = listed.insert((payee, new.reference.clone()), line) {
+    if let Some(first) = listed.insert((new.card, new.reference.clone()), line) {
         return bad(format!("line {first} has the same card and reference"));
     }
     let earlier = tables.credits_named(payee, &new.reference)?;
@@ -110,10 +110,14 @@ impl Books {
         self.change_by_list(preview, |tables| {
             let today = tables.calendar()?.day_of(now);
             let mut effects = Effects::new(&["name", "amount_fen", "account", "reference"]);
-            let (mut listed, mut credits) = (BTreeMap::new(), Vec::new());
+            let (mut listed, mut payees, mut credits) =
+                (BTreeMap::new(), BTreeSet::new(), Vec::new());
             for (new, place) in list.iter().zip(1..) {
                 let line = new.line.unwrap_or(place);
                 let (effect, payee) = effect_of(tables, (new, line), today, &mut listed)?;
+                // A lost card and its replacement may both be listed, and are one holder's.
+                let is_repeat = effect == Effect::New && !payees.insert((payee, &new.reference));
+                let effect = if is_repeat { Effect::Already } else { effect };
                 if effect == Effect::New {
                     credits.push(Credit {
                         card: payee,
@@ -163,11 +167,10 @@ impl Books {
         self.begin_year()?;
         self.store.transact(|tables| {
             let (payee, _) = payee_of(tables, card)?;
-            let Some(credit) = tables.credits_named(payee, reference)?.pop() else {
-                return refuse(
-                    Reason::NoCredit,
-                    format_args!("{card} has none with that reference"),
-                );
+            // A lost card and its replacement may each have had one under this reference.
+            let named = tables.credits_named(payee, reference)?.into_iter();
+            let Some(credit) = named.max_by_key(|credit| credit.card == card) else {
+                return invalid(format_args!("{card} has no credit with that reference"));
             };
             match credit.state {
                 _ if credit.source != CreditSource::Granted => {
@@ -185,10 +188,9 @@ impl Books {
                     )?;
                 }
                 state => {
-                    return refuse(
-                        Reason::NoCredit,
-                        format_args!("it is {state}, so it can no longer be withdrawn"),
-                    );
+                    return invalid(format_args!(
+                        "it is {state}, so it can no longer be withdrawn"
+                    ));
                 }
             }
             Ok(Table::one_row([

@@ -34,6 +34,8 @@ pub(crate) struct Card<'a> {
     pub(crate) may_ask_for_pin: bool,
     /// What the card was last seen to be able to spend, for a sale that is then refused.
     pub(crate) spendable: Option<Amount>,
+    /// It has not left the reader since an earlier request.
+    pub(crate) has_lain_there: bool,
     schemes: &'a [Arc<Scheme>],
     attendant: &'a mut dyn Attendant,
     is_pin_verified: bool,
@@ -160,6 +162,7 @@ impl<'a> Card<'a> {
             pin,
             may_ask_for_pin: true,
             spendable: None,
+            has_lain_there: false,
             schemes,
             attendant,
             is_pin_verified: false,

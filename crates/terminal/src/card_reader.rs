@@ -150,13 +150,19 @@ impl CardReader {
             }
         };
         attendant.prompt(Prompt::Working);
-        Ok(Card::new(
+        let has_lain_there = match self.lying {
+            Some(Lying::Card(last)) => last.card == application.identity.serial,
+            lying => lying.is_some(),
+        };
+        let mut card = Card::new(
             &mut self.port,
             &mut self.pin,
             &policy.schemes,
             attendant,
             application,
-        ))
+        );
+        card.has_lain_there = has_lain_there;
+        Ok(card)
     }
 
     fn find_card(

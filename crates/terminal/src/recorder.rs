@@ -9,7 +9,7 @@ use crate::{
     tries::Mac2Tries,
 };
 use chrono::SubsecRound;
-use fenpos_messages::{Clock, Kind, Status, TransactionId};
+use fenpos_messages::{Clock, DenyChanges, Kind, Status, TransactionId};
 use fenpos_pboc::{Command, Sequence, Serial, TerminalId, Wire};
 use fenpos_reader::{CardError, Port, Trail};
 use std::borrow::Cow;
@@ -349,6 +349,16 @@ impl<'a> Recorder<'a> {
         }
         written?;
         (memory.tries, memory.reader_use) = (None, None);
+        if transaction.terms.kind == Kind::Redemption && transaction.status() == Status::Approved {
+            // The issuer will close it too, but money loaded before it hears would be stranded.
+            let closed = DenyChanges {
+                denied: Vec::from_iter(transaction.card()),
+                ..DenyChanges::default()
+            };
+            let link = self.stored.issuer_link();
+            link.and_then(|link| self.stored.update_issuer_link(link, &closed))
+                .ok();
+        }
         Ok(())
     }
 }

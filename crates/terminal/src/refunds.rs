@@ -5,6 +5,7 @@ use crate::{
     card_reader::CardReader,
     error::{Error, Stop},
     flows::cash_refund,
+    journal::Journal,
     lane::Lane,
     orders::{self, OrderState},
     recovery::{self, OpenFuel},
@@ -27,7 +28,7 @@ pub(crate) fn refund(
 ) -> Result<Transaction, Error> {
     let journal = lane.journal.stored;
     recovery::resume(lane, OpenFuel::Leave)?;
-    let of_torn_attempt = match orders::look_up(journal, request)? {
+    let of_torn_attempt = match look_up(journal, request, (named, amount, in_cash))? {
         OrderState::Done(done) => return Ok(*done),
         OrderState::Torn(torn) if in_cash => return Ok(*torn),
         OrderState::Torn(torn) => torn.terms.refunded_sale(),
@@ -42,7 +43,7 @@ pub(crate) fn refund(
                     lane.journal.clock,
                     lane.psam.terminal().as_slice(),
                 )?;
-                orders::look_up(journal, request)?;
+                look_up(journal, request, (named, amount, in_cash))?;
             }
             match attendant.proceed() {
                 true => pay_in_cash(lane, request, named, sale),
@@ -68,6 +69,32 @@ pub(crate) fn refund(
         Err(Stop::Failed(error)) => Err(error),
         Err(Stop::StartAgain) => refund(reader, lane, attendant, request, (named, amount, in_cash)),
     }
+}
+
+/// A retry may name the sale by its order id, where the first attempt gave its id.
+fn look_up(
+    journal: &dyn Journal,
+    request: &Request,
+    (named, amount, in_cash): (&str, Option<Amount>, bool),
+) -> Result<OrderState, Error> {
+    let mut found = orders::look_up(journal, request);
+    for sale in journal.by_order(named)? {
+        if let Err(Error::OrderConflict(_)) = found {
+            let operation = Operation::Refund {
+                sale: sale.id.to_string(),
+                amount,
+                in_cash,
+            };
+            found = orders::look_up(
+                journal,
+                &Request {
+                    operation,
+                    ..request.clone()
+                },
+            );
+        }
+    }
+    found
 }
 
 /// A sale that this journal holds is sent to the issuer first.

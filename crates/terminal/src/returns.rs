@@ -8,7 +8,7 @@ use crate::{
     lane::Lane,
     request::{Operation, Request},
     sale,
-    settle::{refresh_deny_list, send_now},
+    settle::send_now,
     transaction::Transaction,
 };
 use fenpos_messages::Status;
@@ -53,7 +53,7 @@ pub(crate) fn collect_all(
     }
 }
 
-/// The issuer is told at once if it can be, so that the card is closed before it can be loaded again.
+/// The issuer is told at once if it can be, so that no other terminal can load the card.
 pub(crate) fn redeem(
     reader: &mut CardReader,
     lane: &mut Lane<'_>,
@@ -62,9 +62,8 @@ pub(crate) fn redeem(
 ) -> Result<Transaction, Error> {
     let result = sale::sell(reader, lane, attendant, request)?;
     if result.status() == Status::Approved {
-        // The cash is due whatever becomes of these two.
+        // The cash is due whatever becomes of this.
         send_now(&lane.journal, lane.issuer, &[&result]).ok();
-        refresh_deny_list(lane.journal.stored, lane.issuer, lane.journal.clock).ok();
     }
     Ok(result)
 }

@@ -44,6 +44,9 @@ struct Progress<'a> {
     /// The card that was last presented.
     presented: Option<Serial>,
     restoration: Option<Restoration>,
+    /// The card has lain on the reader since an earlier sale, and is only being given money. It must
+    /// still be lifted before it pays again.
+    keeps_reader_use: bool,
 }
 
 pub(crate) fn sell(
@@ -93,6 +96,7 @@ pub(crate) fn sell(
             .or(request.card),
         presented: None,
         restoration,
+        keeps_reader_use: false,
     };
     // With no PSAM there is no sale to wait for, but a torn one may still be continued.
     let deadline = if psam.is_ok() || torn.is_some() {
@@ -125,6 +129,7 @@ pub(crate) fn conclude(
         only_card: transaction.card(),
         presented: None,
         restoration: None,
+        keeps_reader_use: false,
     };
     match run_until_settled(reader, lane, attendant, &mut progress, lane.deadline()) {
         Ok(result) => report(lane, result),
@@ -205,12 +210,19 @@ fn serve_next_card(
 ) -> Result<Transaction, Stop> {
     let (journal, torn) = (lane.journal.stored, progress.torn);
     // A card that may have paid can finish its own torn sale, and start no other.
+    // Taking back what it has just paid, or collecting, can charge it nothing.
+    let only_gives = progress.request.is_some_and(|request| {
+        matches!(
+            request.operation,
+            Operation::RefundToCard { .. } | Operation::Collection { .. }
+        )
+    });
     let must_be_lifted = |card: Serial, last: Option<TransactionId>| {
         let is_torn_card = torn.is_some_and(|(_, its_card)| its_card == Some(card));
         let last = last.and_then(|last| journal.get(last).ok()?);
         let paid_nothing =
             last.is_some_and(|last| last.terms.kind.is_online() || !last.may_have_moved_money());
-        !is_torn_card && !paid_nothing
+        !is_torn_card && !paid_nothing && !only_gives
     };
     let mut awaited = Awaited::any(Some(progress.account), deadline).only(progress.only_card);
     awaited.must_be_lifted = &must_be_lifted;
@@ -219,9 +231,10 @@ fn serve_next_card(
     }
     let mut card = reader.await_card(&awaited, lane.policy, lane.journal.clock, attendant)?;
     let serial = *progress.presented.insert(card.serial());
+    progress.keeps_reader_use = only_gives && card.has_lain_there;
     let result = serve(&mut card, lane, progress);
 
-    if lane.journal.memory.lane.is_some() {
+    if lane.journal.memory.lane.is_some() && !progress.keeps_reader_use {
         let last = result
             .as_ref()
             .ok()
@@ -255,7 +268,9 @@ fn serve(
     };
     if let Some(id) = continued {
         progress.torn = Some((id, Some(serial)));
-        lane.journal.note_reader_use(serial, id);
+        if !progress.keeps_reader_use {
+            lane.journal.note_reader_use(serial, id);
+        }
     }
 
     let is_suspect = earlier.iter().any(bars_its_card);
@@ -293,7 +308,9 @@ fn serve(
     if let Some(restoration) = &progress.restoration {
         restore::check_card_log(card, lane.journal.stored, restoration, &draft)?;
     }
-    lane.journal.note_reader_use(serial, draft.id);
+    if !progress.keeps_reader_use {
+        lane.journal.note_reader_use(serial, draft.id);
+    }
     let result = match run_flow(card, lane, request, draft.clone()) {
         Err(Stop::Refused(refusal)) => lane
             .decline(draft.clone(), refusal, Some(serial), card.spendable)

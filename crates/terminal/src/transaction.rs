@@ -353,7 +353,8 @@ impl Transaction {
         // A refund's account is its sale's.
         let subject_fits = match (&self.terms.refund_of, &terms.refund_of) {
             (Some(own), Some(asked)) => {
-                own.named == asked.named || (own.sale.is_some() && own.sale == asked.sale)
+                let asked_id = asked.sale.map(|sale| sale.id).or(asked.named.parse().ok());
+                own.named == asked.named || own.sale.is_some_and(|sale| Some(sale.id) == asked_id)
             }
             _ => self.terms.account == terms.account,
         };

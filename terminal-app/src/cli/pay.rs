@@ -7,6 +7,7 @@ use super::{
 };
 use clap::{Args, Subcommand};
 use fenpos_input::{InputError, parse_hex};
+use fenpos_messages::Issuer;
 use fenpos_pboc::{Account, Amount};
 use fenpos_station::{Transaction, receipt::yuan, staff::Role};
 use fenpos_terminal::{CachedRecord, Operation, Request, Unattended};
@@ -233,6 +234,16 @@ fn transact(context: &Context, request: &Request) -> Exit {
     let mut lane = context.open_lane()?;
     let outcome = lane.terminal.run(request, &mut keyboard)?;
     let code = exit_code(outcome.transaction.status());
+    if let (Operation::Redemption, 0, Some(card)) =
+        (&request.operation, code, outcome.transaction.card())
+        && lane
+            .home
+            .issuer
+            .waiting_credits(card)
+            .is_ok_and(|waiting| !waiting.is_empty())
+    {
+        tell("Credits still wait for this card. `fenpos issuer replace` can move them to another.");
+    }
     for transaction in &outcome.into_all() {
         context.out.transaction(&Transaction::from(transaction));
     }

@@ -15,6 +15,8 @@ use std::collections::BTreeMap;
 
 /// A balance that does not follow outweighs any number of clocks that disagree.
 const BREAK_IN_BALANCE: u64 = 1 << 20;
+/// A card that was empty at its first load was almost surely issued so, and paid nothing before.
+const DEBIT_BEFORE_FIRST_FILL: u64 = 1 << 10;
 
 /// All in fen.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -64,6 +66,11 @@ impl Step {
         Some(self.before? + self.change)
     }
 
+    /// For an online transaction.
+    fn is_first_fill(&self) -> bool {
+        (self.counter, self.before) == (0, Some(0))
+    }
+
     /// For a doubt: whether or not it was debited, the balance that `next` signed allows for it.
     fn clearly_precedes(&self, next: &Self) -> bool {
         self.time <= next.time
@@ -95,6 +102,11 @@ fn debits_before_last(online: &[Step], debits: &[Step]) -> usize {
     let mut previous: Option<&Step> = None;
     for next in online.iter().map(Some).chain([None]) {
         let mut carried = (NEVER, NEVER);
+        let if_after_debit = if next.is_some_and(Step::is_first_fill) {
+            DEBIT_BEFORE_FIRST_FILL
+        } else {
+            0
+        };
         for (count, (ends_online, ends_in_debit)) in least.iter_mut().enumerate() {
             let debit = last_of(count);
             *ends_in_debit = (carried.0 + between(previous, debit))
@@ -103,7 +115,7 @@ fn debits_before_last(online: &[Step], debits: &[Step]) -> usize {
             carried = (*ends_online, *ends_in_debit);
             if next.is_some() {
                 *ends_online = (carried.0 + between(previous, next))
-                    .min(carried.1 + between(debit, next))
+                    .min(carried.1 + between(debit, next) + if_after_debit)
                     .min(NEVER);
             }
         }
@@ -185,6 +197,8 @@ fn balance_of(records: &[&Filed], archived: Option<Balance>) -> Option<Balance> 
     let loads_in_doubt: i64 = unsettled(CounterKind::Online)
         .map(|load| Step::of(load).change.max(0))
         .sum();
+    balance.reports_more =
+        has_signed_too_much(&online, &debits, balance.debits_from, loads_in_doubt);
     let (mut unreported, mut next_counter) = (0, balance.debits_from);
     for debit in debits
         .iter()
@@ -210,6 +224,36 @@ fn balance_of(records: &[&Filed], archived: Option<Balance>) -> Option<Balance> 
     let later: i64 = doubts.split_off(&next_counter).values().sum();
     balance.in_doubt = later + unreported.max(doubts.values().sum());
     Some(balance)
+}
+
+/// Whether the last balance that the card signed is more than its loads can have brought it to. So a
+/// flag outlasts the next load.
+fn has_signed_too_much(
+    online: &[Step],
+    debits: &[Step],
+    debits_from: u32,
+    loads_in_doubt: i64,
+) -> bool {
+    let (Some(first), Some((last, earlier))) = (online.first(), online.split_last()) else {
+        return false;
+    };
+    // Only of a card that began empty is it sure that every debit came after its first load.
+    let between = debits
+        .iter()
+        .filter(|debit| first.is_first_fill() && debit.counter < debits_from);
+    let has_paid_before = between
+        .clone()
+        .next()
+        .is_some_and(|debit| debit.time < first.time);
+    let spent: i64 = between
+        .filter(|_| !has_paid_before)
+        .map(|debit| debit.change)
+        .sum();
+    let loaded: i64 = earlier.iter().map(|step| step.change).sum();
+    last.before
+        > first
+            .before
+            .map(|opening| opening + loaded + loads_in_doubt + spent)
 }
 
 /// The balance before the last debit that reports one or, failing that, before the newest record.

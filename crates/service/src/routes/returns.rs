@@ -29,8 +29,7 @@ pub(super) struct RefundRequest {
     /// In place of `amount_fen`: yuan, as a person types them.
     amount: Option<String>,
     /// It is paid in cash, once it is approved, and needs no card.
-    #[serde(default)]
-    cash: bool,
+    cash: Option<bool>,
     #[schema(value_type = Option<String>)]
     pin: Option<Pin>,
 }
@@ -45,7 +44,7 @@ pub(super) async fn refund(
     Body(request): Body<RefundRequest>,
 ) -> Reply<Transaction> {
     let amount = amount_of(request.amount_fen, request.amount.as_deref())?;
-    let refund = if request.cash {
+    let refund = if request.cash == Some(true) {
         Sale::cash_refund(request.sale, amount)
     } else {
         Sale::refund(request.sale, amount)
