@@ -6,7 +6,10 @@
 //! `fixtures/2` is the same home once its journal has format 2. It was recovered and pruned, its PIN
 //! unblock failed twice, and its card paid through the service and was left on the reader.
 //!
-//! Never remake either.
+//! `fixtures/3` is that home with its journal and its books in format 3. A supervisor has sold 20.00
+//! and refunded 6.00 of it, a denied card is replaced, and the collection of a credit of 30.00 is torn.
+//!
+//! Never remake any of them.
 
 use crate::{
     service::Station,
@@ -97,6 +100,28 @@ fn a_journal_of_format_2_keeps_its_pruned_orders_its_last_card_and_its_events() 
         json!({ "order": "LYING", "status": "approved" }),
     );
     holds(station.sell("NEXT", 100), json!({ "reason": "no_card" }));
+}
+
+#[test]
+fn a_home_of_format_3_keeps_its_staff_refunds_credits_and_replaced_cards() {
+    let shop = copy_of("3");
+    assert_journal_is_whole(&shop, 8);
+    let token = shop.read("supervisor.token");
+    shop.run(&format!("FENPOS_STAFF_TOKEN={} refund S-1", token.trim()))
+        .is(
+            0,
+            json!({ "by": "老王", "amount_fen": 1400, "balance_fen": 8150 - 100 + 3000 }),
+        );
+    shop.ok("settle");
+    shop.run("issuer card 00003100407522315122").is(
+        0,
+        json!({ "name": "王芳", "balance_fen": 11_050, "waiting_fen": 0 }),
+    );
+    shop.run("issuer card 00003100000000000099")
+        .is(0, json!({ "state": "replaced" }));
+    shop.run("issuer card 00003100000000000098")
+        .is(0, json!({ "waiting_fen": 700 }));
+    shop.run("issuer audit").is(0, json!({ "differences": 0 }));
 }
 
 #[test]

@@ -442,6 +442,9 @@ fn a_collection_that_was_voided_on_somebodys_word_is_not_collected_again() {
     let card = text(&shop.ok("balance").last()["card"]);
     shop.ok(&format!("issuer credit {card} 50 --reference May"));
     let torn = shop.run(&format!("collect {TORN_AFTER}")).last();
+    shop.ok("settle");
+    shop.run(&format!("issuer card {card}"))
+        .is(0, json!({ "waiting_fen": 0, "unconfirmed_fen": 5000 }));
     shop.ok(&format!(
         "issuer decide {} --not-paid --by Operator --reason guess",
         text(&torn["id"])

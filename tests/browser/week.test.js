@@ -14,8 +14,9 @@ const CARDS = { wang: "00003100000000000001", li: "00003100000000000002", spare:
 const MARKUP = "<b>李伟</b>";
 
 const browser = await launchBrowser();
-const context = await browser.newContext({ viewport: { width: 1280, height: 780 }, locale: "en-GB" });
-const [till, office] = [await context.newPage(), await context.newPage()];
+// Each has a window of its own: a tab in the background is drawn only once a second.
+const newWindow = () => browser.newPage({ viewport: { width: 1280, height: 780 }, locale: "en-GB" });
+const [till, office] = [await newWindow(), await newWindow()];
 const [problems, tokens] = [[], {}];
 let service, station, environment;
 
@@ -208,7 +209,7 @@ test("on Wednesday a card is lost, frozen until the till has settled, and replac
   await act("deny", { reason: "left on the bus" });
   await office.getByText("Its balance is frozen").waitFor();
   await act("replace", { new_card: CARDS.spare });
-  await office.locator("#ask-outcome").getByText("it waits for").waitFor();
+  await office.locator("#ask-outcome").getByText(/Settle at each one.*it waits for/s).waitFor();
   await photograph(office, "week-frozen");
   await settle();
   await office.locator("#ask-confirm").click();

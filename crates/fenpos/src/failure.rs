@@ -62,8 +62,7 @@ impl Failure {
 
     /// What the books or a list's rules do not allow. Each line of `detail` stays a line.
     pub fn refused(reason: Reason, detail: impl fmt::Display) -> Self {
-        let message = format!("{}\n{detail}", reason.advice());
-        Self::new(reason.name(), message)
+        Self::new(reason.name(), reason.advice_with(&detail.to_string()))
     }
 
     pub fn file(path: &Path, error: impl fmt::Display) -> Self {

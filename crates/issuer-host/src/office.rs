@@ -12,7 +12,7 @@ use axum::{
 use chrono::NaiveDate;
 use fenpos_input::{write_csv, yuan};
 use fenpos_issuer::{Audit, Books, BooksError, Caller, Instruction, ListKind, Page, Table};
-use fenpos_messages::Problem;
+use fenpos_messages::{Problem, Reason};
 use fenpos_web::{ApiError, Body, TextFile, page_files, page_routes};
 use futures_util::{StreamExt, stream};
 use serde::Deserialize;
@@ -49,7 +49,9 @@ pub(crate) async fn instruct(
         async move {
             access
                 .run(move |books| {
-                    books.instruct_paged(&caller, &instruction, &Page { after, limit })
+                    books
+                        .instruct_paged(&caller, &instruction, &Page { after, limit })
+                        .map_err(with_advice)
                 })
                 .await
         }
@@ -59,6 +61,16 @@ pub(crate) async fn instruct(
         return Ok(Json(first).into_response());
     }
     Ok(stream_table(first, fetch))
+}
+
+/// A terminal adds the advice itself, but an operator's page or script shows the message as it comes.
+fn with_advice(error: BooksError) -> BooksError {
+    match error {
+        BooksError::Refused(reason, detail) if reason != Reason::IssuerRefused => {
+            BooksError::Refused(reason, reason.advice_with(&detail))
+        }
+        other => other,
+    }
 }
 
 /// One JSON table, sent as its pages are read. A failure breaks the connection, so that the part

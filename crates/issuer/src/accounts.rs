@@ -72,6 +72,7 @@ impl Books {
                     "terminals"
                 }
             };
+            let total = |part: fn(&Balance) -> i64| json!(balances.values().map(part).sum::<i64>());
             let is_flagged = balances.values().any(|balance| balance.reports_more);
             Ok(Table::one_row([
                 ("card", json!(card)),
@@ -93,15 +94,8 @@ impl Books {
                 ),
                 ("fuel_fen", fen(Account::Fuel)),
                 ("fuel_basis", json!(balances.get(&Account::Fuel).map(basis))),
-                (
-                    "in_doubt_fen",
-                    json!(
-                        balances
-                            .values()
-                            .map(|balance| balance.in_doubt)
-                            .sum::<i64>()
-                    ),
-                ),
+                ("in_doubt_fen", total(|balance| balance.in_doubt)),
+                ("unconfirmed_fen", total(|balance| balance.unconfirmed)),
                 ("waiting_fen", json!(waiting)),
                 ("flag", json!(is_flagged.then_some("reports_more"))),
                 (

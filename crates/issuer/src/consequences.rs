@@ -186,7 +186,10 @@ pub(crate) fn move_balance(
     for (account, balance) in balances(tables, card)? {
         let moved = replaced.moved.entry(account).or_default();
         let before = std::mem::replace(moved, moved.brought_up_to(&balance));
-        let reference = format!("{account} of {card}, from {} fen", before.credited);
+        let reference = match before.credited {
+            0 => format!("{account} of {card}"),
+            earlier => format!("{account} of {card}, beyond the first {earlier} fen"),
+        };
         if let Ok(fen @ 1..) = u32::try_from(moved.credited - before.credited) {
             let credit = Credit {
                 card,

@@ -74,3 +74,15 @@ reasons! {
     CardNotDenied = "card_not_denied", "Only a denied or closed card can be replaced. Deny it first.";
     CardRetired = "card_retired", "The card has been replaced or closed, which cannot be undone. Use another card.";
 }
+
+impl Reason {
+    /// What to do, and then the particulars of the case, unless they begin with it already.
+    pub fn advice_with(self, detail: &str) -> String {
+        let advice = self.advice();
+        if detail.starts_with(advice) {
+            detail.to_owned()
+        } else {
+            format!("{advice}\n{detail}")
+        }
+    }
+}

@@ -69,7 +69,7 @@ pub(crate) fn run(
     }
     let struck = |world: &World| world.fate.lock().struck.values().sum::<u64>();
     // A restore makes the issuer search all its records, so a long run has them less often.
-    let backup_every = (sales / 400).max(500);
+    let backup_every = (sales / 100).max(500);
     let mut sales_with_faults = 0;
     world.fate.lock().stormy = true;
     for number in 0..sales {

@@ -30,6 +30,8 @@ pub(crate) struct Balance {
     pub(crate) debits_from: u32,
     /// What may have left it: doubts, fuel that is owed, and debits that no terminal has sent yet.
     pub(crate) in_doubt: i64,
+    /// What may have come into it: loads that were authorised, and are not yet confirmed.
+    pub(crate) unconfirmed: i64,
     /// The card has reported more than the books allow.
     pub(crate) reports_more: bool,
 }
@@ -196,6 +198,11 @@ fn balance_of(records: &[&Filed], archived: Option<Balance>) -> Option<Balance> 
 
     let loads_in_doubt: i64 = unsettled(CounterKind::Online)
         .map(|load| Step::of(load).change.max(0))
+        .sum();
+    balance.unconfirmed = unsettled(CounterKind::Online)
+        .map(Step::of)
+        .filter(|load| start.is_none_or(|start| load.counter > start.counter))
+        .map(|load| load.change.max(0))
         .sum();
     balance.reports_more =
         has_signed_too_much(&online, &debits, balance.debits_from, loads_in_doubt);
