@@ -36,6 +36,7 @@ mod released;
 mod returns;
 mod scenarios;
 mod schemes;
+mod serial_readers;
 mod service;
 mod servicing;
 mod soak;

@@ -1,11 +1,9 @@
 //! A real pcscd, with both simulators in its virtual readers. `scripts/test` runs these one at a
 //! time, in a network and a /run of their own.
 
-#![cfg(feature = "pcsc")]
-
 use crate::{
     service::Station,
-    support::{Server, Shop, Tampered, eventually, holds, tool},
+    support::{Run, Server, Shop, Tampered, eventually, holds, tool},
 };
 use serde_json::json;
 use std::{
@@ -194,6 +192,28 @@ fn each_cause_of_having_no_card_is_told_apart() {
     assert!(cause("--card pcsc:ACR").contains("there are: Virtual PCD 00 00"));
     let _card = insert(&shop, 0, "card.json");
     shop.run("purchase 1").is(3, json!({ "reason": "no_psam" }));
+}
+
+#[test]
+#[ignore = "needs pcscd"]
+fn a_machine_without_the_library_says_so_and_still_runs() {
+    let shop = Shop::loaded();
+    shop.write("libpcsclite.so.1", "no library");
+    let without = |line: &str| {
+        Run::of(
+            shop.command(line)
+                .arg("--json")
+                .env("LD_LIBRARY_PATH", shop.path("")),
+        )
+    };
+    let declined = without("purchase 1 --card pcsc:any").is(3, json!({ "reason": "no_reader" }));
+    assert!(
+        declined["message"]
+            .as_str()
+            .unwrap()
+            .contains("install the package pcscd")
+    );
+    without("purchase 1").is(0, json!({ "balance_fen": 9900 }));
 }
 
 #[test]

@@ -132,17 +132,3 @@ fn a_simulator_answers_the_systems_own_commands_and_keeps_its_session_over_atr_p
         ["000000009000", "010201029000"]
     );
 }
-
-#[test]
-#[cfg(not(feature = "pcsc"))]
-fn a_build_without_pcsc_says_so() {
-    let declined = Shop::new()
-        .run("purchase 1 --card pcsc:any")
-        .is(3, json!({ "reason": "no_reader" }));
-    assert!(
-        declined["message"]
-            .as_str()
-            .unwrap()
-            .contains("built without PC/SC")
-    );
-}

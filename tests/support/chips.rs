@@ -52,7 +52,6 @@ impl Tampered {
         name
     }
 
-    #[cfg(feature = "pcsc")]
     pub(crate) fn insert(self, address: &str) {
         let stream = std::net::TcpStream::connect(address).unwrap();
         std::thread::spawn(move || vpcd::serve(&mut SimReader::new(self), &stream));

@@ -41,6 +41,7 @@ impl Server {
         let mut child = shop
             .command(line)
             .arg("--json")
+            .stdin(Stdio::piped())
             .stdout(Stdio::piped())
             .stderr(log)
             .spawn()

@@ -28,6 +28,7 @@ fn card_reader(wiring: &Wiring, name: &ReaderName) -> Finding {
     match Port::new(wiring.reader(name, Peer::Card), Peer::Card).begin() {
         _ if *name == ReaderName::Tray => Ok("the console's tray".into()),
         Ok(_) => Ok(format!("{name} holds a card")),
+        Err(other_card @ LinkError::NoApdus(_)) => Ok(format!("{name} holds a card; {other_card}")),
         Err(LinkError::NoCard) => Ok(format!("{name} is empty")),
         Err(error) => Err(format!(
             "{name}: {error}. Mend that, or name another reader in the settings"

@@ -7,9 +7,11 @@ use fenpos_input::InputError;
 use fenpos_iso7816::Chip;
 use fenpos_psam_sim::Psam;
 use fenpos_reader::{
-    Contact, Fault, Faulty, Leave, Link, LinkError, Peer, Personal, Port, Reader, Recorder, Replay,
-    Schedule, Shared, SimReader, WireClock, vpcd::TcpReader,
+    Contact, Fault, Faulty, Leave, Link, LinkError, PcscReader, Peer, Personal, Phoenix, Port,
+    Reader, Recorder, Replay, Schedule, Shared, SimReader, WireClock, pn532::Pn532,
+    vpcd::TcpReader,
 };
+use fenpos_serial::Device;
 use std::{
     fmt,
     fs::File,
@@ -24,6 +26,8 @@ const POLL: Duration = Duration::from_millis(100);
 pub enum ReaderName {
     Sim(PathBuf),
     Pcsc(String),
+    Pn532(PathBuf),
+    Phoenix(PathBuf),
     Tcp(String),
     Replay(PathBuf),
     /// Empty until the console's tray lays a simulated card on it.
@@ -42,10 +46,12 @@ impl FromStr for ReaderName {
             "sim" if !rest.is_empty() => Ok(Self::Sim(rest.into())),
             "replay" if !rest.is_empty() => Ok(Self::Replay(rest.into())),
             "pcsc" => Ok(Self::Pcsc(rest.into())),
+            "pn532" if !rest.is_empty() => Ok(Self::Pn532(rest.into())),
+            "phoenix" if !rest.is_empty() => Ok(Self::Phoenix(rest.into())),
             "tcp" if has_port => Ok(Self::Tcp(rest.into())),
             "tray" if rest.is_empty() => Ok(Self::Tray),
             _ => Err(InputError::new(
-                "a reader is sim:PATH, pcsc:NAME, tcp:HOST:PORT, replay:PATH or tray",
+                "a reader is sim:PATH, pcsc:NAME, pn532:DEVICE, phoenix:DEVICE, tcp:HOST:PORT, replay:PATH or tray",
             )),
         }
     }
@@ -57,6 +63,8 @@ impl fmt::Display for ReaderName {
             Self::Sim(path) => write!(f, "sim:{}", path.display()),
             Self::Replay(path) => write!(f, "replay:{}", path.display()),
             Self::Pcsc(name) => write!(f, "pcsc:{name}"),
+            Self::Pn532(device) => write!(f, "pn532:{}", device.display()),
+            Self::Phoenix(device) => write!(f, "phoenix:{}", device.display()),
             Self::Tcp(address) => write!(f, "tcp:{address}"),
             Self::Tray => f.write_str("tray"),
         }
@@ -70,6 +78,8 @@ impl ReaderName {
         match self {
             Self::Sim(path) => Self::Sim(folder.join(path)),
             Self::Replay(path) => Self::Replay(folder.join(path)),
+            Self::Pn532(device) => Self::Pn532(folder.join(device)),
+            Self::Phoenix(device) => Self::Phoenix(folder.join(device)),
             other => other.clone(),
         }
     }
@@ -175,7 +185,14 @@ impl Wiring {
                 let chip = open_chip(path, self.dice.clone()).map_err(|error| missing(&error))?;
                 Box::new(SimReader::new(link.attach(chip, &self.wire)))
             }
-            ReaderName::Pcsc(name) => fenpos_reader::open_pcsc(name)?,
+            ReaderName::Pcsc(name) => Box::new(PcscReader::new(name)),
+            ReaderName::Pn532(device) => {
+                Box::new(Pn532::new(Device::new(device, Pn532::<Device>::FORMAT)))
+            }
+            ReaderName::Phoenix(device) => Box::new(Phoenix::new(
+                Device::new(device, Phoenix::<Device>::FORMAT),
+                peer,
+            )),
             ReaderName::Tcp(address) => Box::new(TcpReader::new(address)),
             ReaderName::Replay(path) => {
                 Box::new(Replay::open(path, peer).map_err(|error| missing(&error))?)

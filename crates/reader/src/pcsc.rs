@@ -3,9 +3,10 @@
 
 use crate::{Contact, Leave, LinkError, Listed, Reader};
 use fenpos_iso7816::Protocol;
-use pcsc::{Card, Context, Disposition, Error, Protocols, ReaderState, Scope, ShareMode, State};
+use fenpos_pcsc::{Card, Context, Disposition, Error};
 use std::{
     ffi::CString,
+    rc::Rc,
     sync::mpsc::{self, Receiver, RecvTimeoutError, Sender},
     thread::JoinHandle,
     time::Duration,
@@ -13,6 +14,8 @@ use std::{
 use zeroize::Zeroizing;
 
 const DEADLINE: Duration = Duration::from_secs(5);
+/// 256 bytes and a status word, and a little to spare.
+const LONGEST_REPLY: usize = 264;
 
 enum Request {
     Begin,
@@ -31,61 +34,46 @@ type Replies = Sender<Answer>;
 
 impl From<Error> for LinkError {
     fn from(error: Error) -> Self {
-        match error {
-            Error::NoSmartcard => Self::NoCard,
-            Error::RemovedCard | Error::NotTransacted => Self::Removed,
-            Error::ResetCard => Self::Reset,
-            Error::Timeout => Self::Timeout,
-            Error::UnresponsiveCard
-            | Error::UnpoweredCard
-            | Error::UnsupportedCard
-            | Error::ProtoMismatch => Self::Mute(
+        let code = match error {
+            Error::NoLibrary(cause) => return Self::NoLibrary(cause),
+            Error::Code(code) => code,
+        };
+        match code {
+            Error::NO_SMARTCARD => Self::NoCard,
+            Error::REMOVED_CARD | Error::NOT_TRANSACTED => Self::Removed,
+            Error::RESET_CARD => Self::Reset,
+            Error::TIMEOUT => Self::Timeout,
+            Error::UNRESPONSIVE_CARD
+            | Error::UNPOWERED_CARD
+            | Error::UNSUPPORTED_CARD
+            | Error::PROTO_MISMATCH => Self::Mute(
                 "it gives no usable answer to reset; is the slot empty, or the card upside down?"
                     .into(),
             ),
-            Error::NoService | Error::ServiceStopped => Self::NoService,
-            Error::SecurityViolation => Self::NotAuthorised,
-            Error::NoReadersAvailable | Error::UnknownReader | Error::ReaderUnavailable => {
+            Error::NO_SERVICE | Error::SERVICE_STOPPED => Self::NoService,
+            Error::SECURITY_VIOLATION => Self::NotAuthorised,
+            Error::NO_READERS_AVAILABLE | Error::UNKNOWN_READER | Error::READER_UNAVAILABLE => {
                 Self::NoReader(
                     "the PC/SC reader is not there; plug it in, and see `fenpos readers`".into(),
                 )
             }
-            other => Self::Failed(other.to_string()),
+            Error::SHARING_VIOLATION => {
+                Self::Failed("another program has the card to itself".into())
+            }
+            other => Self::Failed(format!("PC/SC error {other:08X}")),
         }
     }
 }
 
-fn names(context: &Context) -> Result<Vec<CString>, Error> {
-    match context.list_readers_owned() {
-        Err(Error::NoReadersAvailable) => Ok(Vec::new()),
-        other => other,
-    }
-}
-
-fn state_of(context: &Context, name: CString) -> Result<ReaderState, Error> {
-    let mut states = [ReaderState::new(name, State::UNAWARE)];
-    context.get_status_change(Duration::ZERO, &mut states)?;
-    let [state] = states;
-    Ok(state)
-}
-
-pub(crate) fn list() -> Result<Vec<Listed>, LinkError> {
+pub fn list_pcsc() -> Result<Vec<Listed>, LinkError> {
     let (sender, receiver) = mpsc::channel();
-    let work = || {
-        let context = Context::establish(Scope::User)?;
-        let states = names(&context)?
-            .into_iter()
-            .map(|name| state_of(&context, name));
-        let describe = |state: ReaderState| {
-            let atr = state
-                .event_state()
-                .contains(State::PRESENT)
-                .then(|| state.atr().to_vec());
-            (state.name().to_string_lossy().into_owned(), atr)
+    let work = || -> Result<Vec<Listed>, Error> {
+        let context = Context::establish()?;
+        let describe = |name: CString| {
+            let atr = context.status_of(&name)?.atr;
+            Ok((name.to_string_lossy().into_owned(), atr))
         };
-        states
-            .map(|state| state.map(describe))
-            .collect::<Result<Vec<_>, Error>>()
+        context.readers()?.into_iter().map(describe).collect()
     };
     std::thread::spawn(move || sender.send(work()));
     Ok(receiver
@@ -121,7 +109,7 @@ fn choose(names: Vec<CString>, wanted: &str) -> Result<CString, LinkError> {
 /// What the worker keeps between transactions.
 struct Worker {
     wanted: String,
-    context: Option<Context>,
+    context: Option<Rc<Context>>,
     card: Option<Card>,
 }
 
@@ -140,18 +128,15 @@ impl Worker {
     }
 
     /// After pcscd restarts, a context still looks valid and fails every call.
-    fn find_reader(&mut self) -> Result<(Context, CString), LinkError> {
+    fn find_reader(&mut self) -> Result<(Rc<Context>, CString), LinkError> {
         if let Some(context) = &self.context
-            && let Ok(names) = names(context)
+            && let Ok(names) = context.readers()
         {
             return Ok((context.clone(), choose(names, &self.wanted)?));
         }
         (self.card, self.context) = (None, None);
-        let context = self
-            .context
-            .insert(Context::establish(Scope::User)?)
-            .clone();
-        let name = choose(names(&context)?, &self.wanted)?;
+        let context = self.context.insert(Context::establish()?).clone();
+        let name = choose(context.readers()?, &self.wanted)?;
         Ok((context, name))
     }
 
@@ -161,38 +146,33 @@ impl Worker {
         replies: &Replies,
     ) -> Result<(), LinkError> {
         let (context, name) = self.find_reader()?;
-        let state = state_of(&context, name.clone())?;
+        let presentation = context.status_of(&name)?.events;
         // A handle whose card was reset or removed by anyone fails this, and is made anew.
-        let kept = self
+        if let Some(stale) = self.card.take_if(|card| card.status().is_err()) {
+            stale.disconnect(Disposition::Leave);
+        }
+        let is_fresh = self.card.is_none();
+        let card = self
             .card
             .take()
-            .and_then(|card| match card.status2_owned() {
-                Ok(_) => Some(card),
-                Err(_) => card.disconnect(Disposition::LeaveCard).ok().and(None),
-            });
-        let is_fresh = kept.is_none();
-        let mut card = match kept {
-            Some(card) => card,
-            None => context.connect(&name, ShareMode::Shared, Protocols::T0 | Protocols::T1)?,
-        };
-        let transaction = card.transaction()?;
-        let status = transaction.status2_owned()?;
-        let protocol = if status.protocol2() == Some(pcsc::Protocol::T0) {
-            Protocol::T0
-        } else {
-            Protocol::T1
-        };
+            .map_or_else(|| context.connect(&name), Ok)?;
+        card.begin_transaction()?;
+        let status = card.status()?;
         let contact = Contact {
-            protocol,
+            protocol: if status.is_t0 {
+                Protocol::T0
+            } else {
+                Protocol::T1
+            },
             is_fresh,
-            presentation: state.event_count().into(),
+            presentation,
         };
-        let mut reply = Ok(Reply::Begun(contact, status.atr().to_vec()));
-        let mut buffer = Zeroizing::new([0; pcsc::MAX_BUFFER_SIZE]);
+        let mut reply = Ok(Reply::Begun(contact, status.atr));
+        let mut buffer = Zeroizing::new([0; LONGEST_REPLY]);
         let leave = loop {
             match replies.send(reply).ok().and_then(|()| requests.recv().ok()) {
                 Some(Request::Transmit(command)) => {
-                    let bytes = transaction.transmit(&command, buffer.as_mut_slice());
+                    let bytes = card.transmit(&command, buffer.as_mut_slice());
                     reply = bytes
                         .map(|bytes| Reply::Bytes(bytes.to_vec()))
                         .map_err(LinkError::from);
@@ -201,14 +181,15 @@ impl Worker {
                 Some(Request::Begin) | None => break Leave::Reset,
             }
         };
-        drop(transaction);
+        card.end_transaction();
         // Dropping a card resets it.
         self.card = Some(card).filter(|_| leave == Leave::Powered);
         Ok(())
     }
 }
 
-pub(crate) struct PcscReader {
+/// The one PC/SC reader whose name contains a given text.
+pub struct PcscReader {
     wanted: String,
     channel: Option<(Sender<Request>, Receiver<Answer>)>,
     thread: Option<JoinHandle<()>>,
@@ -216,7 +197,7 @@ pub(crate) struct PcscReader {
 }
 
 impl PcscReader {
-    pub(crate) fn new(wanted: &str) -> Self {
+    pub fn new(wanted: &str) -> Self {
         Self {
             wanted: wanted.to_owned(),
             channel: None,
@@ -235,14 +216,16 @@ impl PcscReader {
             return Err(LinkError::Timeout);
         }
         let ((requests, inbox), (outbox, replies)) = (mpsc::channel(), mpsc::channel());
-        let worker = Worker {
-            wanted: self.wanted.clone(),
-            context: None,
-            card: None,
+        let wanted = self.wanted.clone();
+        let work = move || {
+            let worker = Worker {
+                wanted,
+                context: None,
+                card: None,
+            };
+            worker.run(&inbox, &outbox);
         };
-        let thread = std::thread::Builder::new()
-            .name("pcsc".into())
-            .spawn(move || worker.run(&inbox, &outbox));
+        let thread = std::thread::Builder::new().name("pcsc".into()).spawn(work);
         self.thread = Some(thread.map_err(|error| LinkError::Failed(error.to_string()))?);
         self.channel = Some((requests, replies));
         Ok(())
@@ -334,15 +317,12 @@ mod tests {
 
     #[test]
     fn the_causes_of_failure_are_told_apart() {
-        assert_eq!(
-            LinkError::from(Error::SecurityViolation),
-            LinkError::NotAuthorised
-        );
-        assert_eq!(LinkError::from(Error::NoService), LinkError::NoService);
-        assert_eq!(LinkError::from(Error::NoSmartcard), LinkError::NoCard);
-        assert!(matches!(
-            LinkError::from(Error::UnresponsiveCard),
-            LinkError::Mute(_)
-        ));
+        // The codes are those of pcsclite.h.
+        let cause = |code| LinkError::from(Error::Code(code));
+        assert_eq!(cause(0x8010_006A), LinkError::NotAuthorised);
+        assert_eq!(cause(0x8010_001D), LinkError::NoService);
+        assert_eq!(cause(0x8010_000C), LinkError::NoCard);
+        assert!(matches!(cause(0x8010_0066), LinkError::Mute(_)));
+        assert!(cause(0x8010_7777).to_string().contains("80107777"));
     }
 }

@@ -1,6 +1,7 @@
 //! What any card reader can do, and how it can fail.
 
 use fenpos_iso7816::Protocol;
+use fenpos_serial::LineError;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum LinkError {
@@ -18,16 +19,35 @@ pub enum LinkError {
     Malformed(&'static str),
     #[error("{0}")]
     NoReader(String),
-    #[error(
-        "this fenpos was built without PC/SC; install the Debian package, or build with `--features pcsc`"
-    )]
-    NotBuilt,
+    #[error("it is a {0}, which takes no APDUs and holds no PBOC purse")]
+    NoApdus(String),
+    #[error("PC/SC is not installed; install the package pcscd ({0})")]
+    NoLibrary(String),
     #[error("the PC/SC service is not running; start it with `systemctl start pcscd`")]
     NoService,
     #[error("this user may not use PC/SC; install the polkit rule, or run as the user `fenpos`")]
     NotAuthorised,
     #[error("the reader failed: {0}")]
     Failed(String),
+}
+
+impl LinkError {
+    /// A reader that is lost in the middle of a command may have delivered it, as with a card that is pulled.
+    pub(crate) fn inside_a_command(self) -> Self {
+        match self {
+            Self::NoReader(cause) => Self::Failed(cause),
+            other => other,
+        }
+    }
+}
+
+impl From<LineError> for LinkError {
+    fn from(error: LineError) -> Self {
+        match error {
+            LineError::Down(cause) => Self::NoReader(cause),
+            LineError::Parity => Self::Malformed("a byte came with the wrong parity"),
+        }
+    }
 }
 
 /// A card that has been reached.

@@ -40,6 +40,7 @@ fn reason_of_link(error: &LinkError) -> Reason {
         LinkError::NoCard => Reason::NoCard,
         LinkError::Removed | LinkError::Reset | LinkError::Timeout => Reason::CardRemoved,
         LinkError::Mute(_) => Reason::CardUnreadable,
+        LinkError::NoApdus(_) => Reason::ForeignCard,
         LinkError::Malformed(_) => Reason::MalformedReply,
         _ => Reason::NoReader,
     }

@@ -21,9 +21,11 @@ mod pay;
 mod program;
 mod prompt;
 mod psam;
+mod pseudo_terminal;
 mod serve;
 mod show;
 mod sim;
+mod sim_serve;
 mod staff;
 mod trace;
 

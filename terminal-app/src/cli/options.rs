@@ -17,7 +17,7 @@ pub(super) struct Global {
     /// The folder of the settings, journal, embedded issuer and simulated cards [default: your data folder]
     #[arg(long, global = true, env = "FENPOS_HOME", value_name = "DIR")]
     pub(super) home: Option<PathBuf>,
-    /// The card reader: sim:PATH, pcsc:NAME, tcp:HOST:PORT or replay:PATH
+    /// The card reader: sim:PATH, pcsc:NAME, pn532:DEVICE, phoenix:DEVICE, tcp:HOST:PORT or replay:PATH
     #[arg(long, global = true, value_name = "READER")]
     pub(super) card: Option<ReaderName>,
     /// The PSAM's reader

@@ -3,27 +3,17 @@
 use super::{
     context::{Context, Exit},
     options::KeysOption,
-    output::tell,
     psam::Plan,
+    sim_serve,
 };
-use clap::{ArgGroup, Subcommand};
-use fenpos_cos::{Dice, Os};
-use fenpos_pboc::{Bytes, Serial};
-use fenpos_reader::{LinkError, Peer, Reader, vpcd};
+use clap::Subcommand;
+use fenpos_pboc::Serial;
 use fenpos_station::{
-    failure::{Failure, Result, must_be_new},
-    readers::{ReaderName, open_chip},
+    failure::must_be_new,
     setup::{self, Profile},
 };
 use serde_json::json;
-use std::{
-    net::{TcpListener, TcpStream},
-    path::{Path, PathBuf},
-    time::Duration,
-};
-
-/// pcscd polls, and must see the reader empty before the card comes back.
-const OUT_OF_THE_READER: Duration = Duration::from_millis(1500);
+use std::path::{Path, PathBuf};
 
 #[derive(Subcommand)]
 pub(super) enum Command {
@@ -51,20 +41,8 @@ pub(super) enum Command {
         #[command(flatten)]
         plan: Plan,
     },
-    /// Serve a simulator to tcp: readers, or insert it into pcscd
-    #[command(group = ArgGroup::new("place").required(true))]
-    Serve {
-        path: PathBuf,
-        /// Listen here for tcp: readers, one at a time
-        #[arg(long, value_name = "ADDR", group = "place")]
-        listen: Option<String>,
-        /// Connect to pcscd's virtual reader, such as 127.0.0.1:35963
-        #[arg(long, value_name = "ADDR", group = "place")]
-        vpcd: Option<String>,
-        /// Repeat these bytes as every random number
-        #[arg(long, value_name = "HEX")]
-        random: Option<Bytes>,
-    },
+    /// Serve a simulator to tcp: readers, insert it into pcscd, or play a serial reader that holds it
+    Serve(sim_serve::Options),
 }
 
 pub(super) fn init(context: &Context, keys: Option<&Path>) -> Exit {
@@ -147,78 +125,6 @@ pub(super) fn run(context: &Context, command: Command) -> Exit {
                 Some(plan.terminal.to_string()),
             )
         }
-        Command::Serve {
-            path,
-            listen,
-            vpcd,
-            random,
-        } => {
-            if random.as_ref().is_some_and(|bytes| bytes.0.is_empty()) {
-                return Err(Failure::usage("--random needs at least one byte"));
-            }
-            open_chip(&path, None)?;
-            let peer = if fenpos_cos::stored_kind(&path)? == fenpos_psam_sim::Psam::KIND {
-                Peer::Psam
-            } else {
-                Peer::Card
-            };
-            let mut wiring = context.wiring.clone();
-            wiring.dice = random.map(|bytes| Dice::Loaded(bytes.0));
-            let mut card = wiring.reader(&ReaderName::Sim(path), peer);
-            match (listen, vpcd) {
-                (Some(address), _) => listen_for_readers(context, &mut *card, &address),
-                (None, address) => insert(context, &mut *card, &address.unwrap_or_default()),
-            }
-        }
-    }
-}
-
-/// A scripted tear ends the connection, as a card that is pulled does. `true` if one did.
-fn converse(card: &mut dyn Reader, stream: TcpStream) -> bool {
-    vpcd::serve(card, &stream)
-        .inspect_err(|error: &LinkError| tell(&format!("The card has left the reader: {error}")))
-        .is_err()
-}
-
-fn listen_for_readers(context: &Context, card: &mut dyn Reader, address: &str) -> Exit {
-    let listener = TcpListener::bind(address).map_err(|error| {
-        Failure::new(
-            "cannot_listen",
-            format_args!("cannot listen on {address}: {error}"),
-        )
-    })?;
-    let address = listener.local_addr()?;
-    context.out.emit(&json!({ "listening": address }), || {
-        format!("Listening; the reader is tcp:{address}")
-    });
-    for stream in listener.incoming().flatten() {
-        converse(card, stream);
-    }
-    Ok(0)
-}
-
-/// It goes back in after a tear, and after pcscd restarts.
-fn insert(context: &Context, card: &mut dyn Reader, address: &str) -> Exit {
-    let connect = || -> Result<TcpStream> {
-        let hint = "is pcscd running, with the package vsmartcard-vpcd?";
-        TcpStream::connect(address).map_err(|error| {
-            Failure::new(
-                "no_reader",
-                format_args!("cannot reach vpcd at {address}: {error}; {hint}"),
-            )
-        })
-    };
-    let mut stream = Some(connect()?);
-    context.out.emit(&json!({ "inserted": address }), || {
-        format!("The simulator is in the virtual reader at {address}. Ctrl-C pulls it out.")
-    });
-    loop {
-        let was_torn = stream.take().is_some_and(|stream| converse(card, stream));
-        std::thread::sleep(if was_torn {
-            OUT_OF_THE_READER
-        } else {
-            OUT_OF_THE_READER / 5
-        });
-        stream = connect().ok();
+        Command::Serve(options) => sim_serve::run(context, options),
     }
 }

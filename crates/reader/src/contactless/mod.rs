@@ -7,7 +7,7 @@ pub use block::{Block, Frame};
 pub use card::Picc;
 
 use crate::WireClock;
-use fenpos_iso7816::Chip;
+use fenpos_iso7816::{Atr, Chip};
 use std::time::Duration;
 
 /// 128 cycles of 13.56 MHz.
@@ -105,14 +105,7 @@ impl<C: Chip> Chip for Contactless<C> {
 
     /// The ATR that PC/SC makes from an ATS.
     fn atr(&self) -> Vec<u8> {
-        let historical = self.card.historical();
-        let mut atr = [
-            &[0x3B, 0x80 | historical.len() as u8, 0x80, 0x01],
-            &historical[..],
-        ]
-        .concat();
-        atr.push(atr.iter().skip(1).fold(0, |check, byte| check ^ byte));
-        atr
+        Atr::of_contactless(&self.card.historical())
     }
 
     /// The reader's rules (7.5.4). After a lost frame it asks what the card last had, so that no
