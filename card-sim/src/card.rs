@@ -2,9 +2,11 @@
 
 use crate::{ledger::Ledger, mask::Mask};
 use fenpos_cos::{Kernel, Write};
-use fenpos_pboc::{Amount, Key, Random, TerminalId, TransactionType, formula::Online};
+use fenpos_pboc::{Amount, Key, Random, TerminalId, TransactionType, fmcos::Cos, formula::Online};
 
 pub struct Card {
+    /// Whose rules of access its transactions follow.
+    pub(crate) cos: Cos,
     pub(crate) mask: Mask,
     pub(crate) kernel: Kernel<Ledger>,
     pub(crate) security: Security,
@@ -23,6 +25,8 @@ pub(crate) struct Security {
     pub(crate) global: u8,
     pub(crate) pin_verified: bool,
     pub(crate) global_pin_verified: bool,
+    /// FMCOS: the directory was empty when it was entered, so no right binds until it is left.
+    pub(crate) is_free: bool,
 }
 
 impl Security {

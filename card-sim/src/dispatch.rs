@@ -7,7 +7,7 @@ use crate::{
 };
 use fenpos_cos::{Eeprom, FileKind, Kernel, Os, Outcome, require};
 use fenpos_iso7816::{Apdu, Status};
-use fenpos_pboc::card::Instruction;
+use fenpos_pboc::{card::Instruction, fmcos::Cos};
 
 impl Card {
     /// As from the factory: no files, and the transport code FF×8.
@@ -112,6 +112,7 @@ impl Os for Card {
 
     fn boot(mask: Mask, eeprom: Eeprom<Ledger>) -> Self {
         Self {
+            cos: Cos::SmartCos,
             mask,
             kernel: Kernel::new(eeprom),
             security: Security::default(),

@@ -152,7 +152,12 @@ impl Card {
     }
 
     /// Ours: until its creation ends, an application's balance and counters can be set for a test.
-    fn preset_wallet(&mut self, is_purse: bool, is_wallet: bool, apdu: &Apdu<'_>) -> Outcome {
+    pub(crate) fn preset_wallet(
+        &mut self,
+        is_purse: bool,
+        is_wallet: bool,
+        apdu: &Apdu<'_>,
+    ) -> Outcome {
         let current = self.kernel.current()?;
         let wallet = Wallet::decode(apdu.data).filter(|_| is_wallet && !current.header.ended);
         let mut ledger = current.state.clone();

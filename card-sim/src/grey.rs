@@ -36,7 +36,7 @@ fn unlocked(
     Some(LockProof {
         state,
         kind,
-        account: 1,
+        account: kind.locked_account().p2(),
         balance,
         counter,
         terminal,
@@ -47,17 +47,30 @@ fn unlocked(
 }
 
 impl Card {
-    fn fuel(&self, apdu: &Apdu<'_>, p2: u8) -> Result<Wallet, Status> {
-        require(apdu.p2 == p2, Status::WRONG_PARAMETERS)?;
-        require(
-            self.kernel
-                .current()?
-                .files
-                .iter()
-                .any(|file| file.is(FileKind::Fuel)),
-            Status::NOT_SUPPORTED,
-        )?;
-        self.wallet(1)
+    /// The account that P2 names, if it can be locked. A purse can if its application has the key
+    /// that unlocks online.
+    fn lockable(&self, p2: u8) -> Result<Wallet, Status> {
+        let files = &self.kernel.current()?.files;
+        let has = |kind: FileKind| files.iter().any(|file| file.is(kind));
+        let has_key = self.find_key(key_type::GREY_UNLOCK, 0).is_ok();
+        match p2 {
+            1 => require(has(FileKind::Fuel), Status::NOT_SUPPORTED)?,
+            2 if !has(FileKind::Fuel) => {
+                require(has(FileKind::Purse) && has_key, Status::NOT_SUPPORTED)?
+            }
+            _ => return Err(Status::WRONG_PARAMETERS),
+        }
+        self.wallet(p2)
+    }
+
+    /// For the commands that name no account.
+    fn check_lock_can_be_read(&self, apdu: &Apdu<'_>) -> Result<(), Status> {
+        require(apdu.p2 == 0, Status::WRONG_PARAMETERS)?;
+        match self.lockable(1) {
+            Err(Status::NOT_SUPPORTED) => self.lockable(2),
+            fuel => fuel,
+        }
+        .map(drop)
     }
 
     /// Three wrong unlock MACs in a row block the application until it is unblocked.
@@ -78,9 +91,9 @@ impl Card {
             offline: counter,
             overdraft,
             ..
-        } = self.fuel(apdu, 1)?;
+        } = self.lockable(apdu.p2)?;
         let (key_version, algorithm) = self.admit(key_type::PURCHASE, key_index, counter)?;
-        let random = self.begin(1, key_index, Step::Lock(terminal))?;
+        let random = self.begin(apdu.p2, key_index, Step::Lock(terminal))?;
         Ok(OfflineQuote {
             balance,
             counter,
@@ -100,18 +113,19 @@ impl Card {
             mac1,
         } = parse(apdu)?;
         let Some(Pending {
+            p2,
             key_id,
             random,
             step: Step::Lock(terminal),
-            ..
         }) = pending
         else {
             return Err(Status::INVALID_STATE);
         };
+        require(apdu.p2 == 0, Status::WRONG_PARAMETERS)?;
         let Wallet {
             balance, offline, ..
-        } = self.fuel(apdu, 0)?;
-        let kind = TransactionType::GREY_LOCK;
+        } = self.lockable(p2)?;
+        let kind = TransactionType::grey_lock(p2);
         let lock = Offline {
             kind,
             amount: Amount::ZERO,
@@ -133,11 +147,11 @@ impl Card {
         let counter = offline.next().ok_or(Status::COUNTER_EXHAUSTED)?;
         let (state, mac2_or_amount) = (LockProof::LOCKED, u32::from_be_bytes(mac2.0));
         let mut ledger = self.ledger()?.clone();
-        ledger.deposit.offline = counter;
+        ledger.wallet_mut(p2).offline = counter;
         ledger.lock = Some(LockProof {
             state,
             kind,
-            account: 1,
+            account: p2,
             balance,
             counter,
             terminal,
@@ -170,7 +184,7 @@ impl Card {
             offline,
             overdraft,
             ..
-        } = self.fuel(apdu, 1)?;
+        } = self.lockable(apdu.p2)?;
         let ledger = self.ledger()?;
         require(ledger.is_locked(), Status::INVALID_STATE)?;
         require(counter == offline, Status::PROOF_UNAVAILABLE)?;
@@ -185,7 +199,7 @@ impl Card {
             .ok_or(Status::INSUFFICIENT_FUNDS)?;
 
         let (kind, locked_at) = (
-            TransactionType::DEBIT_FOR_UNLOCK,
+            TransactionType::debit_for_unlock(apdu.p2),
             Counter(counter.0.saturating_sub(1)),
         );
         let tac = self.sign(
@@ -212,7 +226,7 @@ impl Card {
             unlock_failures: 0,
             ..self.ledger()?.clone()
         };
-        ledger.deposit.balance = balance;
+        ledger.wallet_mut(apdu.p2).balance = balance;
         ledger.lock = unlocked(LockProof::TAC_UNREAD, &record, balance, counter, tac);
         ledger.proof = Some(Proof {
             kind,
@@ -234,10 +248,10 @@ impl Card {
             offline: offline_counter,
             online: counter,
             ..
-        } = self.fuel(apdu, 1)?;
+        } = self.lockable(apdu.p2)?;
         require(self.ledger()?.is_locked(), Status::INVALID_STATE)?;
         let (kind, change) = (
-            TransactionType::ONLINE_UNLOCK,
+            TransactionType::online_unlock(apdu.p2),
             Change::Unlock {
                 amount: Amount::ZERO,
                 offline_counter,
@@ -249,7 +263,7 @@ impl Card {
             random,
             mac1,
         } = self.open_online(
-            1,
+            apdu.p2,
             key_index,
             Online {
                 kind,
@@ -286,11 +300,12 @@ impl Card {
         let mut closing = self.count_wrong_unlock(closing)?;
         let ledger = &mut closing.ledger;
         (ledger.lock_key, ledger.unlock_failures) = (Secret::default(), 0);
+        let wallet = ledger.wallet(closing.record.kind.locked_account().p2());
         ledger.lock = unlocked(
             LockProof::CLEAR,
             &closing.record,
-            ledger.deposit.balance,
-            ledger.deposit.online,
+            wallet.balance,
+            wallet.online,
             closing.proof,
         );
         self.store(closing)
@@ -298,7 +313,7 @@ impl Card {
 
     pub(crate) fn get_lock_proof(&self, apdu: &Apdu<'_>) -> Outcome {
         parse::<()>(apdu)?;
-        self.fuel(apdu, 0)?;
+        self.check_lock_can_be_read(apdu)?;
         let lock = &self.ledger()?.lock;
         require(
             lock.is_some() || !self.mask.dialect.nothing_is_6985,
@@ -309,7 +324,7 @@ impl Card {
 
     pub(crate) fn clear_tac_unread(&mut self, apdu: &Apdu<'_>) -> Outcome {
         parse::<()>(apdu)?;
-        self.fuel(apdu, 0)?;
+        self.check_lock_can_be_read(apdu)?;
         let mut ledger = self.ledger()?.clone();
         let Some(lock) = ledger
             .lock

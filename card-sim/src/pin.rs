@@ -22,7 +22,7 @@ fn unpadded(mut pin: &[u8]) -> &[u8] {
     pin
 }
 
-fn matches(key: &StoredKey, given: &[u8]) -> bool {
+pub(crate) fn matches(key: &StoredKey, given: &[u8]) -> bool {
     unpadded(key.value().bytes()) == unpadded(given)
 }
 
@@ -32,7 +32,7 @@ fn check_new(pin: &[u8]) -> Result<(), Status> {
 }
 
 /// The write that gives a PIN this value and all its tries.
-fn renewed(
+pub(crate) fn renewed(
     Found {
         directory,
         index,

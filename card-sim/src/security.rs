@@ -3,7 +3,11 @@
 use crate::Card;
 use fenpos_cos::{Directory, Outcome, StoredKey, parse, require};
 use fenpos_iso7816::{Apdu, Status};
-use fenpos_pboc::{Block, Cipher, Wire, card::key_type};
+use fenpos_pboc::{
+    Block, Cipher, Wire,
+    card::key_type,
+    fmcos::{self, Cos},
+};
 
 /// A key, with the indexes of its directory and of its record.
 #[derive(Clone, Copy)]
@@ -38,11 +42,37 @@ impl Card {
         require(met || !ended, Status::SECURITY_NOT_SATISFIED)
     }
 
+    /// FMCOS reads XY the other way round, as Y ≤ state ≤ X, and 0Y as the MF's state being at least Y.
     pub(crate) fn check_right(&self, right: u8) -> Result<(), Status> {
-        self.check_right_in(self.kernel.directory, right)
+        if self.cos == Cos::SmartCos {
+            return self.check_right_in(self.kernel.directory, right);
+        }
+        let met = match (right >> 4, right & 0x0F) {
+            (0, least) => self.security.state(0) >= least,
+            (most, least) => (least..=most).contains(&self.security.state(self.kernel.directory)),
+        };
+        require(met || self.security.is_free, Status::SECURITY_NOT_SATISFIED)
+    }
+
+    /// By FMCOS's own number for its type.
+    pub(crate) fn fmcos_key(&self, kind: u8, id: u8) -> Option<Found<'_>> {
+        let mut keys = self.kernel.current().ok()?.keys.iter().enumerate();
+        let (index, key) = keys
+            .find(|(_, key)| (key.header.kind & !fmcos::PROTECTION, key.header.id) == (kind, id))?;
+        Some(Found {
+            directory: self.kernel.directory,
+            index,
+            key,
+        })
     }
 
     pub(crate) fn find_key(&self, kind: u8, id: u8) -> Result<Found<'_>, Status> {
+        if self.cos == Cos::Fmcos {
+            // Its TAC key is 00, whatever the transaction's key is.
+            let id = if kind == key_type::TAC { 0 } else { id };
+            let found = fmcos::key_type_of(kind).and_then(|kind| self.fmcos_key(kind, id));
+            return found.ok_or(Status::KEY_NOT_FOUND);
+        }
         let local =
             search(self.kernel.current()?, kind, id).map(|found| (self.kernel.directory, found));
         let can_be_global = matches!(kind, key_type::PIN | key_type::EXTERNAL_AUTH);
@@ -78,7 +108,10 @@ impl Card {
         let verified = self.security.pin_verified || self.security.global_pin_verified;
         require(
             verified || self.find_key(key_type::PIN, 0).is_err(),
-            Status::SECURITY_NOT_SATISFIED,
+            match self.cos {
+                Cos::SmartCos => Status::SECURITY_NOT_SATISFIED,
+                Cos::Fmcos => Status::CONDITIONS_NOT_SATISFIED,
+            },
         )
     }
 

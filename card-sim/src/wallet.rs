@@ -4,12 +4,13 @@ use crate::{
     card::{Card, Pending, Step},
     ledger::{Ledger, Proof, Wallet},
 };
-use fenpos_cos::{FileKind, Outcome, StoredKey, Write, parse, require};
+use fenpos_cos::{File, FileKind, Outcome, StoredKey, Write, parse, require};
 use fenpos_iso7816::{Apdu, Status};
 use fenpos_pboc::{
     Cipher, Counter, Mac, Random, TransactionType, Wire,
     card::{StoredProof, key_type},
     files::{self, LogRecord},
+    fmcos::Cos,
     scheme::Numbering,
 };
 
@@ -34,17 +35,30 @@ impl Card {
             _ => return Err(Status::WRONG_PARAMETERS),
         };
         let current = self.kernel.current()?;
-        require(
-            current
-                .files
-                .iter()
-                .any(|file| kinds.iter().any(|kind| file.is(*kind))),
-            Status::FILE_NOT_FOUND,
-        )?;
+        let mut files = current.files.iter();
+        let file = files
+            .find(|file| kinds.iter().any(|kind| file.is(*kind)))
+            .ok_or(Status::FILE_NOT_FOUND)?;
+        if self.cos == Cos::Fmcos {
+            self.check_right(file.read_right)?;
+        }
         if p2 == 1 {
             self.check_pin()?;
         }
         Ok(current.state.wallet(p2))
+    }
+
+    /// An FMCOS purse or deposit names its own.
+    pub(crate) fn log_file(&self) -> Result<(usize, &File), Status> {
+        let mut wallets = self
+            .kernel
+            .current()?
+            .files
+            .iter()
+            .filter(|file| file.is(FileKind::Purse) || file.is(FileKind::Deposit));
+        let named = wallets.find_map(|wallet| wallet.option);
+        self.kernel
+            .file_by_id(named.unwrap_or(files::LOG_FILE).into())
     }
 
     /// The checks that every INITIALIZE makes. Returns the key's version and algorithm.
@@ -56,7 +70,7 @@ impl Card {
         )?;
         counter.next().ok_or(Status::COUNTER_EXHAUSTED)?;
         // 6.1: without its log, no transaction can complete.
-        self.kernel.file_by_id(files::LOG_FILE.into())?;
+        self.log_file()?;
         Ok((header.version, header.algorithm))
     }
 
@@ -122,7 +136,7 @@ impl Card {
             || !record
                 .kind
                 .shares_counter_with(TransactionType::PURSE_PURCHASE);
-        let log = self.kernel.file_by_id(files::LOG_FILE.into())?;
+        let log = self.log_file()?;
         let log = self
             .kernel
             .append_writes(log, record.encode())
@@ -153,10 +167,7 @@ impl Card {
             Status::PROOF_UNAVAILABLE
         };
         let Proof { mac, tac, kind, .. } = self.ledger()?.proof.filter(is_asked).ok_or(none)?;
-        let is_mac3 = matches!(
-            kind,
-            TransactionType::UNLOAD | TransactionType::ONLINE_UNLOCK
-        );
+        let is_mac3 = kind == TransactionType::UNLOAD || kind.is_online_unlock();
         let reply = StoredProof {
             mac2: if dialect.proof_lacks_mac2 && !is_mac3 {
                 Mac::default()

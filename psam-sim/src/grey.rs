@@ -14,7 +14,10 @@ impl Psam {
         let init: SamInit = parse(apdu)?;
         let (card_key, lock) = self.prepare(&init)?;
         require(
-            init.kind == TransactionType::GREY_LOCK && card_key.algorithm() == Algorithm::Des,
+            matches!(
+                init.kind,
+                TransactionType::GREY_LOCK | TransactionType::PURSE_GREY_LOCK
+            ) && card_key.algorithm() == Algorithm::Des,
             Status::WRONG_DATA,
         )?;
         let (sequence, terminal_random) = (lock.sequence, self.kernel.dice.random());
@@ -77,7 +80,11 @@ impl Psam {
             .ok_or(Status::INVALID_STATE)?;
         let counts = counter == lock.counter || Some(counter) == lock.counter.next();
         require(
-            kind == TransactionType::DEBIT_FOR_UNLOCK && card == lock.card && counts,
+            matches!(
+                kind,
+                TransactionType::DEBIT_FOR_UNLOCK | TransactionType::PURSE_DEBIT_FOR_UNLOCK
+            ) && card == lock.card
+                && counts,
             Status::WRONG_DATA,
         )?;
         require(amount <= lock.balance, Status::INSUFFICIENT_FUNDS)?;

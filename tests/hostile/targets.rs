@@ -263,6 +263,7 @@ fn sell(card: Box<dyn Chip>, choice: u8) -> Vec<fenpos_terminal::Transaction> {
             holder: None,
         },
         _ => Operation::Fuel {
+            account: Account::Fuel,
             amount: Some(amount),
         },
     };

@@ -46,6 +46,10 @@ pub enum Write<X> {
         directory: usize,
         state: X,
     },
+    /// Takes away its files, its keys and its state.
+    Empty {
+        directory: usize,
+    },
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -191,6 +195,10 @@ fn apply<X: Clone + Default>(image: &mut Image<X>, write: &Write<X>) -> Option<(
             index,
             key,
         } => put(&mut directories.get_mut(*directory)?.keys, *index, key),
+        Write::Empty { directory } => {
+            let directory = directories.get_mut(*directory)?;
+            (directory.files, directory.keys, directory.state) = Default::default();
+        }
         Write::State { directory, state } => {
             directories.get_mut(*directory)?.state.clone_from(state)
         }

@@ -42,6 +42,16 @@ pub struct Header {
     pub ended: bool,
     pub blocked: Blocked,
     pub unblock_failures: u8,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub erasable: Option<Erasable>,
+}
+
+/// What a directory has on a chip whose directories nest and can be erased.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Erasable {
+    /// Its parent's index. The MF is its own.
+    pub parent: usize,
+    pub erase_right: u8,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -106,6 +116,9 @@ pub struct File {
     pub records: Vec<Bytes>,
     /// In a cyclic file, the slot of record 1.
     pub newest: usize,
+    /// A byte of CREATE FILE whose meaning depends on the operating system and the file's kind.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub option: Option<u8>,
 }
 
 impl File {
@@ -129,6 +142,7 @@ impl File {
             body,
             records: Vec::new(),
             newest: 0,
+            option: None,
         }
     }
 

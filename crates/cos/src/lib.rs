@@ -8,7 +8,9 @@ mod simulator;
 mod storage;
 
 pub use eeprom::{Eeprom, Write};
-pub use image::{Blocked, Directory, File, FileKind, Header, Image, Life, Secret, StoredKey};
+pub use image::{
+    Blocked, Directory, Erasable, File, FileKind, Header, Image, Life, Secret, StoredKey,
+};
 pub use kernel::{Dice, Kernel, Outcome, parse, require};
 pub use os::Os;
 pub use simulator::Simulator;

@@ -1,7 +1,7 @@
 //! Readers by name, with the faults, link and recording that were asked for.
 
 use crate::failure::{Failure, Result, must_be_new};
-use fenpos_card_sim::Card;
+use fenpos_card_sim::{Card, Fm1208};
 use fenpos_cos::{Dice, Os, Simulator, StorageError};
 use fenpos_input::InputError;
 use fenpos_iso7816::Chip;
@@ -95,10 +95,10 @@ pub fn open_chip(path: &Path, dice: Option<Dice>) -> Result<Box<dyn Chip>, Stora
         dice.into_iter().for_each(|dice| simulator.set_dice(dice));
         Ok(Box::new(simulator))
     }
-    if fenpos_cos::stored_kind(path)? == Psam::KIND {
-        open::<Psam>(path, dice)
-    } else {
-        open::<Card>(path, dice)
+    match fenpos_cos::stored_kind(path)?.as_str() {
+        Psam::KIND => open::<Psam>(path, dice),
+        Fm1208::KIND => open::<Fm1208>(path, dice),
+        _ => open::<Card>(path, dice),
     }
 }
 

@@ -70,23 +70,33 @@ impl Sale {
     /// Locks the card, takes `amount` as what the pump gave, and unlocks.
     pub fn fuel(amount: Amount) -> Self {
         Self::of(Operation::Fuel {
+            account: Account::Fuel,
             amount: Some(amount),
         })
     }
 
     /// Locks the card and leaves the sale open, for [`Station::finish_fuel`](crate::Station::finish_fuel).
     pub fn open_fuel() -> Self {
-        Self::of(Operation::Fuel { amount: None })
+        Self::of(Operation::Fuel {
+            account: Account::Fuel,
+            amount: None,
+        })
     }
 
     /// Completes the fuel sale that has the card locked, wherever it began.
     pub fn unlock() -> Self {
-        Self::of(Operation::Unlock { online: false })
+        Self::of(Operation::Unlock {
+            account: Account::Fuel,
+            online: false,
+        })
     }
 
     /// The same under the issuer's own MAC, without the GMAC of the terminal that locked it.
     pub fn online_unlock() -> Self {
-        Self::of(Operation::Unlock { online: true })
+        Self::of(Operation::Unlock {
+            account: Account::Fuel,
+            online: true,
+        })
     }
 
     /// Gives an approved sale back to the card that paid. `sale` is its id or its order id. With no
@@ -121,6 +131,17 @@ impl Sale {
     /// A purse purchase that is declined if the card has paid at this terminal within `once_in`.
     pub fn fixed_price(amount: Amount, once_in: std::time::Duration) -> Self {
         Self::of(Operation::FixedPrice { amount, once_in })
+    }
+
+    /// For fuel or an unlock: it is the purse that is locked, and not the fuel balance.
+    pub fn of_purse(mut self) -> Self {
+        match &mut self.operation {
+            Operation::Fuel { account, .. } | Operation::Unlock { account, .. } => {
+                *account = Account::Purse
+            }
+            _ => {}
+        }
+        self
     }
 
     /// The same order id is the same sale.

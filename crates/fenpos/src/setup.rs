@@ -4,11 +4,11 @@ use crate::{
     failure::{Failure, Result, must_be_new},
     home::{Home, SETTINGS_FILE},
 };
-use fenpos_card_sim::{Card, Dialect, Mask};
+use fenpos_card_sim::{Card, Dialect, Fm1208, Mask};
 use fenpos_cos::{Os, Simulator};
-use fenpos_issuance::{PsamPlan, personalise, personalise_psam};
+use fenpos_issuance::{PsamPlan, fm1208, personalise, personalise_psam};
 use fenpos_keys::KeyFile;
-use fenpos_pboc::{Block, Serial, TerminalId, random_bytes};
+use fenpos_pboc::{Block, Serial, TerminalId, fmcos::Cos, random_bytes};
 use fenpos_psam_sim::Psam;
 use fenpos_reader::{Peer, Port, Shared, SimReader};
 use std::{os::unix::fs::DirBuilderExt, path::Path};
@@ -22,7 +22,7 @@ merchant = "fenpos test station"
 schemes = ["pboc", "sinopec"]
 wait_seconds = 30
 
-# For hardware, name PC/SC readers, such as card = "pcsc:PICC". `fenpos readers` lists them.
+# For hardware, name readers such as card = "pcsc:PICC" or "pn532:/dev/ttyUSB0". `fenpos readers` lists them.
 [[lane]]
 name = "1"
 card = "sim:card.json"
@@ -66,12 +66,42 @@ fn contacts<O: Os + 'static>(chip: &Chip<O>, peer: Peer) -> Result<Port> {
     Ok(port)
 }
 
-pub fn blank_card(profile: &Profile) -> Result<Chip<Card>> {
-    let mask = Mask {
+fn new_mask(profile: &Profile) -> Result<Mask> {
+    Ok(Mask {
         chip_serial: Block(random_bytes()?),
         dialect: profile.chip.clone(),
-    };
-    Ok(Shared::new(Simulator::in_memory(Card::blank(mask))))
+    })
+}
+
+fn blank_card(profile: &Profile) -> Result<Chip<Card>> {
+    Ok(Shared::new(Simulator::in_memory(Card::blank(new_mask(
+        profile,
+    )?))))
+}
+
+/// Writes a simulated card of either kind to a new file. With no serial and keys, it is blank.
+pub fn save_card(
+    cos: Cos,
+    profile: &Profile,
+    issued: Option<(Serial, &KeyFile)>,
+    path: &Path,
+) -> Result<()> {
+    match (cos, issued) {
+        (Cos::SmartCos, None) => save(&blank_card(profile)?, path),
+        (Cos::SmartCos, Some((serial, keys))) => save(&new_card(profile, serial, keys)?, path),
+        (Cos::Fmcos, _) => {
+            let chip = Shared::new(Simulator::in_memory(Fm1208::blank(new_mask(profile)?)));
+            if let Some((serial, keys)) = issued {
+                fm1208::personalise(
+                    &mut contacts(&chip, Peer::Card)?,
+                    profile,
+                    &profile.holder(serial),
+                    keys,
+                )?;
+            }
+            save(&chip, path)
+        }
+    }
 }
 
 pub fn new_card(profile: &Profile, serial: Serial, keys: &KeyFile) -> Result<Chip<Card>> {

@@ -30,6 +30,7 @@ statuses! {
     MEMORY_FAILURE = 0x6581, "memory failure";
     WRONG_LENGTH = 0x6700, "wrong length";
     NO_SECURE_MESSAGING = 0x6882, "secure messaging is not supported";
+    WRONG_CLASS_FOR_FILE = 0x6900, "the class does not fit the file's protection";
     INVALID_STATE = 0x6901, "not accepted in this state";
     WRONG_FILE_TYPE = 0x6981, "wrong kind of file or key";
     SECURITY_NOT_SATISFIED = 0x6982, "security state not satisfied";

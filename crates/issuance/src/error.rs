@@ -24,7 +24,9 @@ pub enum IssuanceError {
 impl IssuanceError {
     pub(crate) fn of_secured_command(error: CardError) -> Self {
         match error.status() {
-            Some(Status::SECURE_MESSAGING_WRONG) => Self::WrongKeys(error.to_string()),
+            Some(Status::SECURE_MESSAGING_WRONG | Status::MAC_INVALID) => {
+                Self::WrongKeys(error.to_string())
+            }
             _ => error.into(),
         }
     }

@@ -1,15 +1,16 @@
-//! Personalising a card. Every key travels enciphered and under a MAC, and every step can be
+//! Personalising a SmartCOS card. Every key travels enciphered and under a MAC, and every step can be
 //! repeated, so a card that was pulled halfway can be finished.
 
 use crate::{
     Application, ApplicationKind, Holder, IssuanceError, Profile,
+    card_keys::{CardKeys, roles},
     commands::{select, send_under_mac},
     key_source, resident,
 };
 use fenpos_iso7816::{Status, tlv};
 use fenpos_keys::{KeyFile, Role};
 use fenpos_pboc::{
-    Algorithm, Block, Bytes, Cipher, Key, Limit, When, Wire,
+    Bytes, Cipher, Key, Wire,
     card::{self, KeyHeader, NewFile, key_type},
     concatenate, files, formula, secure,
 };
@@ -51,15 +52,6 @@ pub struct Personalisation<'a> {
     resuming: bool,
 }
 
-fn roles(kind: ApplicationKind) -> impl Iterator<Item = Role> {
-    Role::ALL.iter().copied().filter(move |role| match kind {
-        ApplicationKind::Purse => *role != Role::GreyUnlock,
-        ApplicationKind::Fuel => true,
-        ApplicationKind::Resident => matches!(role, Role::Master | Role::Maintenance),
-        ApplicationKind::Sam => *role == Role::Master || key_source::SAM_ROLES.contains(role),
-    })
-}
-
 fn header(kind: u8, id: u8, version: u8) -> KeyHeader {
     KeyHeader {
         id,
@@ -73,81 +65,11 @@ fn header(kind: u8, id: u8, version: u8) -> KeyHeader {
     }
 }
 
-/// The keys of one card.
-struct CardKeys<'a> {
-    masters: &'a KeyFile,
-    issuer: Block,
-    holder: &'a Holder,
-}
-
-impl CardKeys<'_> {
-    fn algorithm(application: Option<&Application>, role: Role) -> Algorithm {
-        let chosen = application.and_then(|application| application.algorithm);
-        chosen
-            .filter(|_| {
-                matches!(
-                    role,
-                    Role::Purchase | Role::Load | Role::Tac | Role::Unload | Role::Update
-                )
-            })
-            .unwrap_or(Algorithm::Des)
-    }
-
-    fn get(&self, application: Option<&Application>, role: Role) -> Result<Key, IssuanceError> {
-        if let Some(key) = application.and_then(|application| application.keys.get(&role)) {
-            return Ok(key.clone());
-        }
-        let factors = match application.filter(|_| role == Role::Purchase) {
-            Some(application) => application
-                .resolved_scheme()?
-                .factors(self.issuer, self.holder.serial),
-            None => vec![self.holder.serial.factor()],
-        };
-        Ok(self
-            .masters
-            .master(role)?
-            .diversified(Self::algorithm(application, role), &factors))
-    }
-
-    /// File 0015.
-    fn public_data(&self) -> Vec<u8> {
-        let Holder {
-            serial,
-            start,
-            expiry,
-            ..
-        } = *self.holder;
-        [
-            &concatenate!(self.issuer, 0x03_u8, 0x01_u8, serial)[..],
-            &When::encode_date(start),
-            &When::encode_date(expiry),
-            &[0, 0],
-        ]
-        .concat()
-    }
-
-    /// File 0016, whose ID number is 16 bytes long in a purse and 32 in the resident ID.
-    fn holder_data(&self, id_length: usize) -> Result<Vec<u8>, IssuanceError> {
-        let id_length = if self.holder.id_number.len() > id_length {
-            32
-        } else {
-            id_length
-        };
-        Ok([
-            vec![0, 0],
-            resident::gbk(&self.holder.name, 20)?,
-            resident::gbk(&self.holder.id_number, id_length.max(16))?,
-            vec![0],
-        ]
-        .concat())
-    }
-}
-
 impl<'a> Personalisation<'a> {
     /// Finds any missing master key before a card is touched.
     pub fn check_keys<Chip>(profile: &Profile<Chip>, keys: &KeyFile) -> Result<(), IssuanceError> {
         let needed = profile.applications.iter().flat_map(|application| {
-            roles(application.kind).filter(|role| !application.keys.contains_key(role))
+            roles(application).filter(|role| !application.keys.contains_key(role))
         });
         Ok(needed
             .chain([Role::Master, Role::Maintenance])
@@ -385,7 +307,7 @@ impl<'a> Personalisation<'a> {
             );
             self.done_if(created, &[Status::WRONG_DATA])?;
             select(self.port, &name.0)?;
-            if self.create_key_file(roles(application.kind).count() as u8 + 1)? {
+            if self.create_key_file(roles(application).count() as u8 + 1)? {
                 match application.kind {
                     ApplicationKind::Purse | ApplicationKind::Fuel => {
                         self.fill_wallet(application, &keys, &card_master)?
@@ -412,7 +334,7 @@ impl<'a> Personalisation<'a> {
             keys.masters.version,
         );
         let master = self.write_master_key(parent, &key(Role::Master)?)?;
-        for role in roles(application.kind).filter(|role| *role != Role::Master) {
+        for role in roles(application).filter(|role| *role != Role::Master) {
             let (use_right, next_state) = match role {
                 Role::Load if application.load_needs_authentication => (AFTER_AUTHENTICATION, 0),
                 Role::Load | Role::Unload | Role::Update | Role::GreyUnlock => (AFTER_PIN, 0),
@@ -440,14 +362,11 @@ impl<'a> Personalisation<'a> {
         }
 
         let maintenance = Cipher::des(&key(Role::Maintenance)?);
-        let mut public = keys.public_data();
-        public.resize(
-            public
-                .len()
-                .max(application.resolved_scheme()?.identity.length.into()),
-            0,
-        );
-        self.write_binary(&maintenance, files::PUBLIC_FILE, &public)?;
+        self.write_binary(
+            &maintenance,
+            files::PUBLIC_FILE,
+            &keys.public_data_of(application)?,
+        )?;
         self.write_binary(&maintenance, files::HOLDER_FILE, &keys.holder_data(16)?)?;
         let log_size = u16::from_be_bytes([
             application.log_records.unwrap_or(10),
@@ -479,15 +398,8 @@ impl<'a> Personalisation<'a> {
         for (sfi, kind, opening) in accounts {
             self.create(sfi.into(), kind, (0, 0), 0)?;
             if let Some(opening) = opening {
-                let overdraft = Limit::new(opening.overdraft).unwrap_or_default();
-                let wallet = Bytes(concatenate!(
-                    opening.balance,
-                    opening.online_counter,
-                    opening.offline_counter,
-                    overdraft
-                ));
                 self.port
-                    .send(card::UPDATE_BINARY.p1(0x80 | sfi), &wallet)?;
+                    .send(card::UPDATE_BINARY.p1(0x80 | sfi), &opening.encode())?;
             }
         }
         Ok(())

@@ -5,8 +5,8 @@ use chrono::NaiveDate;
 use fenpos_input::{InputError, parse_date, parse_toml, read_text, typed};
 use fenpos_keys::Role;
 use fenpos_pboc::{
-    Algorithm, Amount, Block, Bytes, Counter, Key, Limit, Pin, Serial, files, named_enum,
-    scheme::Scheme,
+    Algorithm, Amount, Block, Bytes, Counter, Key, Limit, Pin, Serial, concatenate, files,
+    named_enum, scheme::Scheme,
 };
 use serde::{Deserialize, Deserializer, de::DeserializeOwned};
 use std::{collections::BTreeMap, path::Path};
@@ -75,6 +75,9 @@ pub struct Application {
     pub(crate) log_needs_pin: bool,
     #[serde(default)]
     pub(crate) load_needs_authentication: bool,
+    /// Whether its purse can be locked for fuel.
+    #[serde(default)]
+    pub(crate) grey_lock: bool,
     /// For tests: the card's own keys, in place of diversified ones.
     #[serde(default)]
     pub(crate) keys: BTreeMap<Role, Key>,
@@ -96,6 +99,18 @@ pub(crate) struct Opening {
     pub(crate) overdraft: Amount,
     pub(crate) online_counter: Counter,
     pub(crate) offline_counter: Counter,
+}
+
+impl Opening {
+    pub(crate) fn encode(&self) -> Bytes {
+        let overdraft = Limit::new(self.overdraft).unwrap_or_default();
+        Bytes(concatenate!(
+            self.balance,
+            self.online_counter,
+            self.offline_counter,
+            overdraft
+        ))
+    }
 }
 
 #[derive(Clone, Debug, Deserialize)]

@@ -8,8 +8,8 @@ use crate::{
 };
 use fenpos_keys::Role;
 use fenpos_pboc::{
-    Block, Bytes, Command, Mac, Pin, Serial, Wire, card, files, random_bytes, scheme::Scheme,
-    secure,
+    Block, Bytes, Command, Mac, Pin, Serial, Wire, card, files, fmcos::Cos, random_bytes,
+    scheme::Scheme, secure,
 };
 use fenpos_reader::{CardError, Port};
 
@@ -21,6 +21,8 @@ pub struct Service<'a> {
     application: Bytes,
     is_blocked: bool,
     pub serial: Serial,
+    /// As its ATR tells.
+    pub cos: Cos,
 }
 
 impl<'a> Service<'a> {
@@ -56,6 +58,7 @@ impl<'a> Service<'a> {
             (None, None, _) => Self::serial_in_master_file(port, application)?,
         };
         Ok(Self {
+            cos: Cos::of_atr(&port.atr()),
             port,
             keys,
             tries,
@@ -121,6 +124,12 @@ impl<'a> Service<'a> {
     fn check_keys(&mut self) -> Result<(), IssuanceError> {
         let checked = if self.tries.caution == Caution::RiskLastTry {
             Ok(())
+        } else if self.is_blocked && self.cos == Cos::Fmcos {
+            // There every wrong MAC spends a try, so the MF is asked in the application's place.
+            select(self.port, &files::MASTER_FILE)?;
+            let checked = self.authenticate_card(1);
+            enter(self.port, &self.application.0)?;
+            checked
         } else if self.is_blocked {
             // Blocking it again changes nothing.
             self.block_application(false)
@@ -133,13 +142,21 @@ impl<'a> Service<'a> {
         }
     }
 
+    /// FMCOS counts the failures of a block, and SmartCOS does not.
+    fn block(&mut self, command: Command<Bytes, ()>) -> Result<(), IssuanceError> {
+        if self.cos == Cos::SmartCos {
+            return self.send(Role::Maintenance, command, &[]).map(drop);
+        }
+        self.check_keys()?;
+        let (sealed, _) = self.seal(Role::Maintenance, command, &[])?;
+        // All three spend the tries of one key, so they share one count.
+        let mut counted_as = card::APPLICATION_UNBLOCK;
+        counted_as.header = command.header;
+        self.send_counted(counted_as, &sealed)
+    }
+
     pub fn block_application(&mut self, for_good: bool) -> Result<(), IssuanceError> {
-        self.send(
-            Role::Maintenance,
-            card::APPLICATION_BLOCK.p2(for_good.into()),
-            &[],
-        )
-        .map(drop)
+        self.block(card::APPLICATION_BLOCK.p2(for_good.into()))
     }
 
     pub fn unblock_application(&mut self) -> Result<(), IssuanceError> {
@@ -149,8 +166,7 @@ impl<'a> Service<'a> {
     }
 
     pub fn block_card(&mut self) -> Result<(), IssuanceError> {
-        self.send(Role::Maintenance, card::CARD_BLOCK, &[])
-            .map(drop)
+        self.block(card::CARD_BLOCK)
     }
 
     /// Restores the tries of a PIN that its holder still knows.
@@ -159,8 +175,12 @@ impl<'a> Service<'a> {
         let enciphered =
             self.keys
                 .encipher(Role::PinUnblock, self.serial, &secure::frame(pin.expose()))?;
-        let (sealed, _) = self.seal(Role::PinUnblock, card::PIN_UNBLOCK, &enciphered)?;
-        self.send_counted(card::PIN_UNBLOCK, &sealed)
+        let command = match self.cos {
+            Cos::SmartCos => card::PIN_UNBLOCK,
+            Cos::Fmcos => card::PIN_UNBLOCK.p2(0),
+        };
+        let (sealed, _) = self.seal(Role::PinUnblock, command, &enciphered)?;
+        self.send_counted(command, &sealed)
     }
 
     pub fn reload_pin(&mut self, pin: &Pin) -> Result<(), IssuanceError> {

@@ -64,7 +64,11 @@ impl TryRegister {
             Some((_, Some(left))) => self.note(&subject, TRIES.saturating_sub(left))?,
             // It was turned away before anything was compared.
             Some((
-                Status::SECURITY_NOT_SATISFIED | Status::KEY_NOT_FOUND | Status::NOT_SUPPORTED,
+                Status::SECURITY_NOT_SATISFIED
+                | Status::KEY_NOT_FOUND
+                | Status::NOT_SUPPORTED
+                | Status::DATA_NOT_FOUND
+                | Status::FILE_NOT_FOUND,
                 _,
             )) => {
                 self.note(&subject, before)?;

@@ -278,7 +278,7 @@ impl Books {
     }
 
     pub fn grey_record(&self, card: Serial, lock: Lock) -> Result<Option<GreyRecord>, BooksError> {
-        self.work_on([Slot::of_lock(card, lock.counter)], |sheet, _| {
+        self.work_on([Slot::of_lock(card, lock)], |sheet, _| {
             Ok(sheet.grey_record(card, lock))
         })
     }

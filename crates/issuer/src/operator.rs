@@ -301,7 +301,7 @@ impl Books {
     }
 
     fn hold(&self, card: Serial, lock: Lock, amount: Amount, decision: &Decision) -> Answer {
-        self.work_on([Slot::of_lock(card, lock.counter)], |sheet, tables| {
+        self.work_on([Slot::of_lock(card, lock)], |sheet, tables| {
             match decisions::known_debt(sheet, card, lock) {
                 Some(known) if known.record.amount == amount => return Ok(records_table(&[known])),
                 Some(Filed { record, .. }) => {

@@ -156,6 +156,17 @@ pub struct Lock {
     pub counter: Counter,
     pub terminal: TerminalId,
     pub when: When,
+    /// `fuel`, unless it is `purse`.
+    #[serde(default = "fuel", skip_serializing_if = "is_fuel")]
+    pub account: Account,
+}
+
+fn fuel() -> Account {
+    Account::Fuel
+}
+
+fn is_fuel(account: &Account) -> bool {
+    *account == Account::Fuel
 }
 
 /// An operator's word on a transaction that the evidence could not settle.

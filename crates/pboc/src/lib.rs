@@ -5,6 +5,7 @@ mod command;
 mod crypto;
 mod describe;
 pub mod files;
+pub mod fmcos;
 pub mod formula;
 pub mod psam;
 pub mod scheme;

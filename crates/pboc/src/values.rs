@@ -297,8 +297,49 @@ impl TransactionType {
     pub const OVERDRAFT_UPDATE: Self = Self(0x07);
     pub const COMPOUND_PURCHASE: Self = Self(0x09);
     pub const GREY_LOCK: Self = Self(0x91);
+    pub const PURSE_GREY_LOCK: Self = Self(0x92);
     pub const DEBIT_FOR_UNLOCK: Self = Self(0x93);
+    pub const PURSE_DEBIT_FOR_UNLOCK: Self = Self(0x94);
     pub const ONLINE_UNLOCK: Self = Self(0x95);
+    pub const PURSE_ONLINE_UNLOCK: Self = Self(0x96);
+
+    pub fn grey_lock(p2: u8) -> Self {
+        if p2 == 2 {
+            Self::PURSE_GREY_LOCK
+        } else {
+            Self::GREY_LOCK
+        }
+    }
+
+    pub fn debit_for_unlock(p2: u8) -> Self {
+        if p2 == 2 {
+            Self::PURSE_DEBIT_FOR_UNLOCK
+        } else {
+            Self::DEBIT_FOR_UNLOCK
+        }
+    }
+
+    pub fn online_unlock(p2: u8) -> Self {
+        if p2 == 2 {
+            Self::PURSE_ONLINE_UNLOCK
+        } else {
+            Self::ONLINE_UNLOCK
+        }
+    }
+
+    pub fn is_online_unlock(self) -> bool {
+        matches!(self, Self::ONLINE_UNLOCK | Self::PURSE_ONLINE_UNLOCK)
+    }
+
+    /// For a lock or an unlock, the account that it is of.
+    pub fn locked_account(self) -> Account {
+        match self {
+            Self::PURSE_GREY_LOCK | Self::PURSE_DEBIT_FOR_UNLOCK | Self::PURSE_ONLINE_UNLOCK => {
+                Account::Purse
+            }
+            _ => Account::Fuel,
+        }
+    }
 
     pub fn load(p2: u8) -> Self {
         if p2 == 2 {

@@ -10,8 +10,8 @@ use chrono::{DateTime, FixedOffset, NaiveDate};
 use fenpos_iso7816::{Status, tlv};
 use fenpos_messages::Reason;
 use fenpos_pboc::{
-    Account, Algorithm, Amount, Bytes, Counter, Limit, Pin, Random, Serial, TerminalId,
-    TransactionType, card, files,
+    Account, Algorithm, Amount, Bytes, Command, Counter, Limit, Pin, Random, Serial, TerminalId,
+    TransactionType, Wire, card, files,
     scheme::{Identity, Scheme},
 };
 use fenpos_reader::{CardError, Leave, LinkError, Port};
@@ -250,6 +250,25 @@ impl<'a> Card<'a> {
             sequence: None,
             when: time.naive_local().into(),
         })
+    }
+
+    /// Sends an INITIALIZE. An FMCOS card forgets its PIN with each transaction that it finishes, and
+    /// then answers 6985 until it is given the PIN again.
+    pub(crate) fn initialize<Data: Wire, Reply: Wire>(
+        &mut self,
+        command: Command<Data, Reply>,
+        data: &Data,
+    ) -> Result<Reply, CardError> {
+        match self.port.send(command, data) {
+            Err(error)
+                if self.is_pin_verified
+                    && error.status() == Some(Status::CONDITIONS_NOT_SATISFIED) =>
+            {
+                self.is_pin_verified = self.pin.verify(self.port).is_ok();
+                self.port.send(command, data)
+            }
+            answer => answer,
+        }
     }
 
     /// For an INITIALIZE that failed. A holder who has too little wants to know how much there is.

@@ -128,7 +128,7 @@ pub(crate) fn read_proof(
             Err(error) => return Err(error.into()),
         }
     }
-    if intent.kind == TransactionType::ONLINE_UNLOCK
+    if intent.kind.is_online_unlock()
         && let Ok(lock) = read_lock_proof(card)
         && (lock.kind, lock.terminal, lock.when) == (intent.kind, intent.terminal, intent.when)
     {
@@ -169,7 +169,7 @@ pub(crate) fn read_offline_counter(
     let (key_index, terminal) = (intent.key_index, intent.terminal);
     let command = initialize_command(intent.kind, account);
     let quote = initialize_for_nothing(|amount| {
-        card.port.send(
+        card.initialize(
             command,
             &Initialize {
                 key_index,
@@ -241,9 +241,7 @@ pub(crate) fn attest(
                 amount,
                 terminal: nonce,
             };
-            let quote = card
-                .port
-                .send(card::INITIALIZE_FOR_LOAD.p2(account.p2()), &data)?;
+            let quote = card.initialize(card::INITIALIZE_FOR_LOAD.p2(account.p2()), &data)?;
             Ok(attestation!(quote, nonce, amount, None))
         })
     };
@@ -255,12 +253,17 @@ pub(crate) fn attest(
             {
                 by_load(card)
             }
-            Some(_) if account == Account::Fuel => {
+            Some(status)
+                if account == Account::Fuel
+                    || (account, status) == (Account::Purse, StatusWord::GREY_LOCKED) =>
+            {
                 let data = InitializeWithoutAmount {
                     key_index: keys.grey_unlock,
                     terminal: nonce,
                 };
-                let quote = card.port.send(card::INITIALIZE_FOR_GREY_UNLOCK, &data);
+                let quote = card
+                    .port
+                    .send(card::INITIALIZE_FOR_GREY_UNLOCK.p2(account.p2()), &data);
                 quote.map(|quote| {
                     attestation!(quote, nonce, Amount::ZERO, Some(quote.offline_counter))
                 })
@@ -359,6 +362,12 @@ pub(crate) fn read_lock_proof(card: &mut Card<'_>) -> Result<LockProof, Refusal>
         // Some cards answer so if they have never been locked.
         Err(error) if error.status() == Some(StatusWord::CONDITIONS_NOT_SATISFIED) => {
             Ok(LockProof::default())
+        }
+        Err(error @ CardError::Refused { .. }) if !card.application.scheme.fuel => {
+            Err(Refusal::because(
+                Reason::CardRefused,
+                format_args!("its purse cannot be locked: {error}"),
+            ))
         }
         Err(error) => Err(error.into()),
         Ok(proof) if STATES.contains(&proof.state) => Ok(proof),

@@ -44,7 +44,7 @@ impl Intent {
     }
 
     pub(crate) fn is_proved_by_mac3(&self) -> bool {
-        [TransactionType::UNLOAD, TransactionType::ONLINE_UNLOCK].contains(&self.kind)
+        self.kind == TransactionType::UNLOAD || self.kind.is_online_unlock()
     }
 
     /// The lock that a GREY LOCK with this intent makes.
@@ -53,6 +53,7 @@ impl Intent {
             counter: self.counter,
             terminal: self.terminal,
             when: self.when,
+            account: self.kind.locked_account(),
         }
     }
 

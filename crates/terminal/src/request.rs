@@ -50,10 +50,12 @@ pub enum Operation {
     /// With no amount, the card is locked and the sale stays open for the pump.
     Fuel {
         amount: Option<Amount>,
+        account: Account,
     },
     /// Completes whatever fuel sale has the card locked. `online` does without its GMAC.
     Unlock {
         online: bool,
+        account: Account,
     },
     /// A purse purchase that is declined if its card has paid at this terminal within that time.
     FixedPrice {
@@ -106,8 +108,8 @@ impl Request {
             Operation::OverdraftUpdate { limit, account } => {
                 (Kind::OverdraftUpdate, account, Some(limit))
             }
-            Operation::Fuel { amount } => (Kind::Fuel, Account::Fuel, amount),
-            Operation::Unlock { .. } => (Kind::Unlock, Account::Fuel, None),
+            Operation::Fuel { amount, account } => (Kind::Fuel, account, amount),
+            Operation::Unlock { account, .. } => (Kind::Unlock, account, None),
             Operation::FixedPrice { amount, .. } => (Kind::Purchase, Account::Purse, Some(amount)),
             Operation::Refund {
                 amount,
@@ -179,6 +181,14 @@ impl Request {
             {
                 "a record has 1 to 249 bytes, and its file a short id from 1 to 30"
             }
+            Operation::Fuel {
+                account: Account::Deposit,
+                ..
+            }
+            | Operation::Unlock {
+                account: Account::Deposit,
+                ..
+            } => "only the fuel balance or the purse can be locked",
             Operation::Unlock { .. } if self.order.is_some() => "an unlock takes no order id",
             Operation::Refund { sale, .. } if unfit(sale) => {
                 "a refund names its sale by its id or its order id"

@@ -153,12 +153,13 @@ pub(crate) fn check_card_log(
     let Some(amount) = draft.terms.amount.filter(|_| !draft.terms.kind.is_online()) else {
         return Ok(());
     };
-    const DEBITS: [TransactionType; 5] = [
+    const DEBITS: [TransactionType; 6] = [
         TransactionType::PURSE_PURCHASE,
         TransactionType::DEPOSIT_PURCHASE,
         TransactionType::COMPOUND_PURCHASE,
         TransactionType::CASH_WITHDRAWAL,
         TransactionType::DEBIT_FOR_UNLOCK,
+        TransactionType::PURSE_DEBIT_FOR_UNLOCK,
     ];
     // The clock may have been set back since the backup, so the last day is searched in any case.
     let since = restoration

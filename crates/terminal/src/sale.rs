@@ -331,10 +331,10 @@ fn run_flow(
     draft: Draft,
 ) -> Result<Transaction, Stop> {
     match request.operation {
-        Operation::Unlock { online: true } => {
+        Operation::Unlock { online: true, .. } => {
             return unlocking::unlock_on_request(card, lane, Method::Online);
         }
-        Operation::Unlock { online: false } => {
+        Operation::Unlock { online: false, .. } => {
             return unlocking::unlock_on_request(card, lane, Method::Any);
         }
         // A card that may buy no more fuel still pays for what it has had.

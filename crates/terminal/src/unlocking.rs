@@ -1,4 +1,4 @@
-//! Freeing a locked fuel card, by whichever flow can: with our own GMAC, with another terminal's,
+//! Freeing a locked card, by whichever flow can: with our own GMAC, with another terminal's,
 //! or online.
 
 use crate::{
@@ -15,7 +15,7 @@ use crate::{
     verdict::is_locked_by,
 };
 use fenpos_messages::{GreyRecord, Kind, Lock, Reason, Record, Status};
-use fenpos_pboc::{Account, Counter, Serial, card::LockProof};
+use fenpos_pboc::{Counter, Serial, card::LockProof};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Method {
@@ -198,7 +198,7 @@ fn unlock_from_issuers_record(
     let (journal, issuer) = (&mut lane.journal, lane.issuer);
     let draft_of = |kind: Kind| -> Draft {
         journal.draft(
-            Terms::of(kind, Account::Fuel, record.amount),
+            Terms::of(kind, record.lock.account, record.amount),
             Origin::Unlock(record.id, record.lock),
         )
     };
@@ -227,6 +227,7 @@ fn fetch_grey_record(lane: &Lane<'_>, card: Serial, proof: &LockProof) -> Result
         counter: Counter(proof.counter.0.saturating_sub(1)),
         terminal: proof.terminal,
         when: proof.when,
+        account: proof.kind.locked_account(),
     };
     // The issuer's amount would be out of date if an operator has decided the sale here since.
     let decided = unsent_decisions(lane, lock)?;

@@ -148,7 +148,8 @@ pub(crate) fn is_locked_by(lock: Lock, proof: &LockProof) -> bool {
 /// Whether the card's last unlock was the DEBIT FOR UNLOCK of this lock and amount.
 pub(crate) fn was_debited(lock: Lock, amount: Amount, proof: &LockProof) -> bool {
     !proof.is_locked()
-        && (proof.kind, proof.amount()) == (TransactionType::DEBIT_FOR_UNLOCK, amount)
+        && (proof.kind, proof.amount())
+            == (TransactionType::debit_for_unlock(lock.account.p2()), amount)
         && is_about(lock, proof)
 }
 

@@ -29,7 +29,7 @@ pub(crate) struct Auditor {
     /// By the transaction that was on disk for it. Fuel goes by its lock instead, because any
     /// terminal may complete it.
     movements: BTreeMap<TransactionId, Movement>,
-    fuel_debits: BTreeMap<(Serial, Counter), i64>,
+    fuel_debits: BTreeMap<(Serial, Account, Counter), i64>,
     /// The cards that the sale in hand has charged or loaded.
     charged_in_sale: Vec<Serial>,
     /// Those that a forged card made under a genuine card's serial.
@@ -64,21 +64,20 @@ impl Chip for Witness {
             return Some(vec![0x6A, 0x80]);
         }
         let state = |card: &TrueCard| {
-            (
-                ACCOUNTS.map(|account| card.wallet(account)),
-                card.is_locked(),
-            )
+            ACCOUNTS.map(|account| (card.wallet(account), card.is_locked(account)))
         };
-        let (before, was_locked) = state(&self.card);
+        let before = state(&self.card);
         let reply = self.card.chip.process(command);
         if reply.is_none() {
             // A torn write shows its result only once the chip has power again.
             self.power_on().ok();
             self.power_off();
         }
-        let (after, is_locked) = state(&self.card);
-        for ((account, before), after) in ACCOUNTS.into_iter().zip(before).zip(after) {
-            let unlocked = account == Account::Fuel && was_locked && !is_locked;
+        let after = state(&self.card);
+        for ((account, (before, was_locked)), (after, is_locked)) in
+            ACCOUNTS.into_iter().zip(before).zip(after)
+        {
+            let unlocked = was_locked && !is_locked;
             if before != after || unlocked {
                 self.auditor
                     .lock()
@@ -133,10 +132,10 @@ impl Auditor {
             ));
         };
         if unlocked {
-            self.fuel_debits.insert((card, lock), fen);
+            self.fuel_debits.insert((card, account, lock), fen);
         } else if written.terms.kind == Kind::Collection {
             // It may come before a purchase, or once for each account. Its credits limit it.
-        } else if account != Account::Fuel || online {
+        } else if !written.terms.kind.is_grey() {
             if fen != 0 && self.charged_in_sale.contains(&card) {
                 self.violations.push(format!(
                     "promise 1: card {card} was charged twice for one sale, the second time by {}",
@@ -165,9 +164,10 @@ impl Auditor {
             (Some(_), _) if transaction.terms.kind.is_grey() && transaction.amount().fen() == 0 => {
                 None
             }
-            (Some(lock), Some(card)) if transaction.terms.kind.is_grey() => {
-                self.fuel_debits.get(&(card, lock.counter)).copied()
-            }
+            (Some(lock), Some(card)) if transaction.terms.kind.is_grey() => self
+                .fuel_debits
+                .get(&(card, lock.account, lock.counter))
+                .copied(),
             _ => self
                 .movements
                 .get(&transaction.id)
@@ -245,7 +245,9 @@ impl Auditor {
             .map(|intent| intent.counter)
             .unwrap_or_default();
         let evidence_remains = match transaction.terms.kind {
-            kind if kind.is_grey() => card.is_locked() || transaction.amount().fen() == 0,
+            kind if kind.is_grey() => {
+                card.is_locked(transaction.terms.account) || transaction.amount().fen() == 0
+            }
             kind if kind.is_online() => card.wallet(transaction.terms.account).online == counter,
             _ => card.remembers(transaction.terms.account, counter),
         };

@@ -14,8 +14,14 @@ pub(crate) fn operation(dice: &mut fastrand::Rng, card: &TrueCard) -> Operation 
     let amount = Amount::from_fen(dice.choice([200, 200, 200, 350, 1250, 9900]).unwrap_or(200));
     let account = dice.choice(ACCOUNTS).unwrap_or(Account::Purse);
     let holder = dice.bool().then(|| HOLDER.to_owned());
+    let locked = if dice.u8(..4) == 0 {
+        Account::Purse
+    } else {
+        Account::Fuel
+    };
     match dice.u8(..100) {
         80.. if card.is_forged() => Operation::Fuel {
+            account: Account::Fuel,
             amount: Some(amount),
         },
         _ if card.is_forged() => Operation::Purchase {
@@ -54,9 +60,13 @@ pub(crate) fn operation(dice: &mut fastrand::Rng, card: &TrueCard) -> Operation 
             account: Account::Deposit,
         },
         82..90 => Operation::Fuel {
+            account: locked,
             amount: Some(amount),
         },
-        _ => Operation::Fuel { amount: None },
+        _ => Operation::Fuel {
+            account: locked,
+            amount: None,
+        },
     }
 }
 

@@ -21,7 +21,10 @@ const PURCHASE: Operation = Operation::Purchase {
     amount: FARE,
     account: Account::Purse,
 };
-const FUEL: Operation = Operation::Fuel { amount: Some(FARE) };
+const FUEL: Operation = Operation::Fuel {
+    account: Account::Fuel,
+    amount: Some(FARE),
+};
 const GREY_LOCK: u8 = 0x7C;
 /// Of DEBIT FOR UNLOCK and of GREY UNLOCK.
 const UNLOCK: u8 = 0x7E;
@@ -151,6 +154,7 @@ fn tears_beside_a_decision(world: &mut World, seller: usize, dice: &mut Rng) -> 
         world,
         other,
         Operation::Unlock {
+            account: Account::Fuel,
             online: dice.bool(),
         },
         UNLOCK,
@@ -173,6 +177,7 @@ fn tears_beside_a_decision(world: &mut World, seller: usize, dice: &mut Rng) -> 
         last,
         &card,
         Operation::Unlock {
+            account: Account::Fuel,
             online: dice.bool(),
         },
     );

@@ -2,7 +2,7 @@
 
 use crate::{
     returns_audit,
-    true_card::TrueCard,
+    true_card::{ACCOUNTS, TrueCard},
     world::{Fallible, World},
 };
 use fenpos_issuer::Instruction;
@@ -61,7 +61,8 @@ pub(crate) fn audit(world: &World) -> Fallible<Counts> {
         }
     }
     for card in world.cards.values() {
-        if card.is_locked() && !card.is_forged() && !world.lost.contains(&card.serial) {
+        let is_locked = ACCOUNTS.iter().any(|account| card.is_locked(*account));
+        if is_locked && !card.is_forged() && !world.lost.contains(&card.serial) {
             world.violation(format!("card {} is still locked", card.serial));
         }
     }

@@ -3,7 +3,7 @@
 
 use crate::{
     last_audit::audit,
-    true_card::TrueCard,
+    true_card::{ACCOUNTS, TrueCard},
     world::{DIALECTS, FORGED, HOLDER, World, attendant, told},
 };
 use fenpos_messages::{Kind, Status};
@@ -31,14 +31,15 @@ const SECOND_TEARS: [FaultKind; 3] = [Before, During(2), After];
 #[derive(Clone, Debug)]
 enum Flow {
     Plain(Operation),
-    StagedFuel,
+    StagedFuel(Account),
     /// A card locked at one terminal is unlocked at the other.
     Elsewhere {
         online: bool,
+        account: Account,
     },
 }
 
-fn flows() -> Vec<Flow> {
+fn flows(lockable: &[Account]) -> Vec<Flow> {
     let (amount, holder) = (FARE, Some(HOLDER.to_owned()));
     let plain = [
         Operation::Purchase {
@@ -73,17 +74,17 @@ fn flows() -> Vec<Flow> {
             account: Account::Deposit,
         },
         Operation::Fuel {
+            account: Account::Fuel,
             amount: Some(amount),
         },
     ];
     plain
         .into_iter()
         .map(Flow::Plain)
-        .chain([
-            Flow::StagedFuel,
-            Flow::Elsewhere { online: false },
-            Flow::Elsewhere { online: true },
-        ])
+        .chain(lockable.iter().flat_map(|&account| {
+            let elsewhere = |online| Flow::Elsewhere { online, account };
+            [Flow::StagedFuel(account), elsewhere(false), elsewhere(true)]
+        }))
         .collect()
 }
 
@@ -106,23 +107,44 @@ impl World {
 
     fn torn_flow(&mut self, card: &TrueCard, flow: &Flow, nth: u32, kind: FaultKind) -> bool {
         self.pass(Duration::from_secs(200));
-        if let Flow::Elsewhere { .. } = flow {
+        if let Flow::Elsewhere { account, .. } = flow {
             let open = self
-                .sell(1, card, Operation::Fuel { amount: None })
+                .sell(
+                    1,
+                    card,
+                    Operation::Fuel {
+                        account: *account,
+                        amount: None,
+                    },
+                )
                 .unwrap();
             self.finish(1, None, &open);
             self.lanes[1].settle();
         }
         self.tear(nth, kind, |world| match flow {
             Flow::Plain(operation) => drop(world.sell(0, card, operation.clone()).unwrap()),
-            Flow::Elsewhere { online } => drop(
+            Flow::Elsewhere { online, account } => drop(
                 world
-                    .sell(0, card, Operation::Unlock { online: *online })
+                    .sell(
+                        0,
+                        card,
+                        Operation::Unlock {
+                            account: *account,
+                            online: *online,
+                        },
+                    )
                     .unwrap(),
             ),
-            Flow::StagedFuel => {
+            Flow::StagedFuel(account) => {
                 let open = world
-                    .sell(0, card, Operation::Fuel { amount: None })
+                    .sell(
+                        0,
+                        card,
+                        Operation::Fuel {
+                            account: *account,
+                            amount: None,
+                        },
+                    )
                     .unwrap();
                 if open.status() == Status::Open {
                     world.finish(0, Some(card), &open);
@@ -151,7 +173,7 @@ impl World {
             left.status() == Status::Owed || (proof_can_be_lost && left.terms.kind == Kind::Unload)
         };
         assert!(
-            left.iter().all(excused) && !card.is_locked(),
+            left.iter().all(excused) && !ACCOUNTS.iter().any(|account| card.is_locked(*account)),
             "{case}: {left:#?}"
         );
         self.first_violation()
@@ -164,7 +186,12 @@ fn tear_everything(dialect: (&str, &str)) {
     let mut world = World::new(3, 2, None).unwrap();
     let proof_can_be_lost = dialect.0.contains("once");
     let mut cases = 0;
-    for flow in flows() {
+    // A purse under SM4 cannot be locked. Its lock shares the fuel's code, so two dialects do.
+    let lockable: &[Account] = match dialect {
+        _ if dialect == DIALECTS[0] || dialect == DIALECTS[8] => &[Account::Fuel, Account::Purse],
+        _ => &[Account::Fuel],
+    };
+    for flow in flows(lockable) {
         let mut card = world.issue(dialect).unwrap();
         for kind in FIRST_TEARS {
             for nth in 0.. {

@@ -42,14 +42,15 @@ impl TrueCard {
             .sum()
     }
 
-    pub(crate) fn is_locked(&self) -> bool {
-        self.chip
-            .lock()
+    pub(crate) fn is_locked(&self, account: Account) -> bool {
+        let chip = self.chip.lock();
+        let mut locks = chip
             .os()
             .kernel()
             .directories()
             .iter()
-            .any(|directory| directory.state.is_locked())
+            .filter_map(|directory| directory.state.lock.as_ref());
+        locks.any(|lock| lock.is_locked() && lock.kind.locked_account() == account)
     }
 
     pub(crate) fn is_blocked(&self) -> bool {
@@ -66,7 +67,7 @@ impl TrueCard {
         let since = usize::from(self.wallet(account).offline.0.saturating_sub(counter.0));
         let chip = self.chip.lock();
         let types: &[u8] = if account == Account::Purse {
-            &[6, 9]
+            &[6, 9, 0x94]
         } else {
             &[4, 5]
         };

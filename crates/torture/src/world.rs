@@ -195,7 +195,7 @@ impl World {
     ) -> Fallible<TrueCard> {
         let profile = Profile::<Dialect>::parse(&format!(
             "issuer = '8475310000000001'\npin = '123456'\nstart = 2020-01-01\nexpiry = 2099-12-31\n[chip]\n{chip}
-            [[application]]\nkind = 'purse'\npurse.balance = 5000\ndeposit.balance = 5000\n{purse}
+            [[application]]\nkind = 'purse'\ngrey_lock = true\npurse.balance = 5000\ndeposit.balance = 5000\n{purse}
             file = [{{ sfi = 0x19, records = ['01 02 00 00'] }}]
             [[application]]\nkind = 'fuel'\nfuel.balance = 5000"
         ))?;

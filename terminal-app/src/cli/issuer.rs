@@ -13,7 +13,7 @@ use fenpos_input::{LIST_LIMIT, parse_date, read_table, read_text};
 use fenpos_issuer::{CutOff, DENY_LIST, Instruction, Table, Zone, serial_of};
 use fenpos_issuer_host::Credential;
 use fenpos_messages::{Clock, Lock, TransactionId};
-use fenpos_pboc::{Amount, Counter, Serial, TerminalId, When};
+use fenpos_pboc::{Account, Amount, Counter, Serial, TerminalId, When};
 use fenpos_station::{
     clock::SystemClock,
     failure::{Failure, Result, must_be_new},
@@ -135,6 +135,9 @@ enum Command {
         /// The lock's time, as 14 digits
         #[arg(long)]
         when: When,
+        /// fuel or purse
+        #[arg(long, default_value = "fuel")]
+        account: Account,
         #[command(flatten)]
         signature: Signature,
     },
@@ -263,6 +266,7 @@ pub(super) fn run(context: &Context, Arguments { csv, command }: Arguments) -> E
             terminal,
             counter,
             when,
+            account,
             signature: Signature { by, reason },
         } => Instruction::Hold {
             card: serial,
@@ -270,6 +274,7 @@ pub(super) fn run(context: &Context, Arguments { csv, command }: Arguments) -> E
                 counter: Counter(counter),
                 terminal,
                 when,
+                account,
             },
             amount_fen: amount,
             by,

@@ -80,12 +80,18 @@ pub(super) enum Command {
     Fuel {
         #[command(flatten)]
         terms: Terms,
+        /// fuel, or purse for a card whose purse can be locked
+        #[arg(long, default_value = "fuel")]
+        account: Account,
     },
     /// Complete the fuel sale that has a card locked, wherever it began
     Unlock {
         /// Unlock under the issuer's MAC, even if there is a GMAC
         #[arg(long)]
         online: bool,
+        /// fuel or purse
+        #[arg(long, default_value = "fuel")]
+        account: Account,
     },
     /// Give back an approved sale, to the card that paid or in cash
     Refund {
@@ -189,13 +195,15 @@ pub(super) fn run(context: &Context, command: Command) -> Exit {
         } => (Operation::OverdraftUpdate { limit, account }, order),
         Command::Fuel {
             terms: Terms { amount, order },
+            account,
         } => (
             Operation::Fuel {
+                account,
                 amount: Some(amount),
             },
             order,
         ),
-        Command::Unlock { online } => (Operation::Unlock { online }, None),
+        Command::Unlock { online, account } => (Operation::Unlock { online, account }, None),
         Command::Refund {
             sale,
             amount,

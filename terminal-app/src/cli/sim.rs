@@ -7,7 +7,7 @@ use super::{
     sim_serve,
 };
 use clap::Subcommand;
-use fenpos_pboc::Serial;
+use fenpos_pboc::{Serial, fmcos::Cos};
 use fenpos_station::{
     failure::must_be_new,
     setup::{self, Profile},
@@ -20,9 +20,12 @@ pub(super) enum Command {
     /// Make a simulated card, personalised with the station's keys
     NewCard {
         path: PathBuf,
-        /// As from the factory: no files, and the transport code FF×8
+        /// As from the factory: nothing but the transport code FF×8
         #[arg(long, conflicts_with_all = ["serial", "files"])]
         blank: bool,
+        /// The chip's operating system: smartcos, or fmcos for a Fudan FM1208
+        #[arg(long, default_value = "smartcos")]
+        cos: Cos,
         /// station, purse, fuel, transit, resident, sam, or a TOML file
         #[arg(long, default_value = "station")]
         profile: String,
@@ -80,6 +83,7 @@ pub(super) fn run(context: &Context, command: Command) -> Exit {
         Command::NewCard {
             path,
             blank,
+            cos,
             profile,
             serial,
             keys,
@@ -87,18 +91,17 @@ pub(super) fn run(context: &Context, command: Command) -> Exit {
             must_be_new(&path)?;
             let profile = Profile::find(&profile)?;
             if blank {
-                setup::save(&setup::blank_card(&profile)?, &path)?;
+                setup::save_card(cos, &profile, None, &path)?;
                 return made(&path, "card", "serial", None);
             }
             let serial = serial
                 .or(profile.serial)
                 .map_or_else(setup::random_serial, Ok)?;
-            setup::save(
-                &setup::new_card(
-                    &profile,
-                    serial,
-                    setup::newest(&keys.read(&context.home()?)?)?,
-                )?,
+            let key_files = keys.read(&context.home()?)?;
+            setup::save_card(
+                cos,
+                &profile,
+                Some((serial, setup::newest(&key_files)?)),
                 &path,
             )?;
             made(&path, "card", "serial", Some(serial.to_string()))

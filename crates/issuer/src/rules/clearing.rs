@@ -223,7 +223,7 @@ fn book_unlocked_sale(sheet: &mut Worksheet, unlock: &Filed, backing: Backing) {
     let (card, Some(lock)) = (unlock.record.card, unlock.record.lock) else {
         return;
     };
-    let slot = Slot::of_lock(card, lock.counter);
+    let slot = Slot::of_lock(card, lock);
     if sheet.in_slot(slot).any(|sale| sale.takes_slot) || sheet.is_taken_in_archive(slot) {
         return;
     }

@@ -8,7 +8,7 @@ use super::{
 use crate::error::{BooksError, invalid};
 use chrono::{DateTime, FixedOffset};
 use fenpos_messages::{Backing, Kind, Lock, Record, Status, TransactionId};
-use fenpos_pboc::{Account, Amount, Serial};
+use fenpos_pboc::{Amount, Serial};
 
 /// For a refund, `paid` says that it was paid out. For anything else, that the money moved.
 pub(crate) fn decide(
@@ -65,7 +65,7 @@ pub(crate) fn stated_debt(
             id,
             time,
             Kind::Fuel,
-            (card, Account::Fuel, lock.counter),
+            (card, lock.account, lock.counter),
             lock.terminal,
         )
     }

@@ -1,7 +1,7 @@
 //! A terminal's record as the issuer has filed it.
 
 use fenpos_messages::{
-    Backing, Disposition, Kind, Receipt, Record, RefundedSale, SpentOrder, Status,
+    Backing, Disposition, Kind, Lock, Receipt, Record, RefundedSale, SpentOrder, Status,
 };
 use fenpos_pboc::{Account, Amount, Counter, Serial, named_enum};
 use std::ops::RangeInclusive;
@@ -102,11 +102,11 @@ impl Slot {
         }
     }
 
-    pub(crate) fn of_lock(card: Serial, value: Counter) -> Self {
+    pub(crate) fn of_lock(card: Serial, lock: Lock) -> Self {
         Self {
             card,
-            counter: CardCounter(Account::Fuel, CounterKind::Offline),
-            value,
+            counter: CardCounter(lock.account, CounterKind::Offline),
+            value: lock.counter,
         }
     }
 
@@ -134,9 +134,7 @@ impl Slot {
 
     /// The record's own slot and, for an online unlock or a refund, its lock's or its sale's.
     pub(crate) fn all_of(record: &Record) -> impl Iterator<Item = Self> + use<> {
-        let of_lock = record
-            .lock
-            .map(|lock| Self::of_lock(record.card, lock.counter));
+        let of_lock = record.lock.map(|lock| Self::of_lock(record.card, lock));
         std::iter::once(Self::of(record))
             .chain(of_lock)
             .chain(record.sale.as_deref().map(Self::of_sale))

@@ -77,7 +77,7 @@ pub(crate) fn online(record: &Record) -> Option<Online> {
             },
         ),
         Kind::OnlineUnlock => (
-            TransactionType::ONLINE_UNLOCK,
+            TransactionType::online_unlock(record.account.p2()),
             Change::Unlock {
                 amount,
                 offline_counter: record.lock?.counter.next()?,
@@ -102,7 +102,10 @@ fn offline(record: &Record) -> Option<Offline> {
         ),
         Kind::CompoundPurchase => (TransactionType::COMPOUND_PURCHASE, record.terminal),
         Kind::CashWithdrawal => (TransactionType::CASH_WITHDRAWAL, record.terminal),
-        Kind::Fuel | Kind::Unlock => (TransactionType::DEBIT_FOR_UNLOCK, record.lock?.terminal),
+        Kind::Fuel | Kind::Unlock => (
+            TransactionType::debit_for_unlock(record.account.p2()),
+            record.lock?.terminal,
+        ),
         _ => return None,
     };
     Some(Offline {
@@ -144,7 +147,7 @@ fn check_attestation(vault: &dyn Vault, record: &Record) -> Result<Option<bool>,
     };
     let (kind, change) = match signed.offline_counter {
         Some(offline_counter) => (
-            TransactionType::ONLINE_UNLOCK,
+            TransactionType::online_unlock(record.account.p2()),
             Change::Unlock {
                 amount: Amount::ZERO,
                 offline_counter,

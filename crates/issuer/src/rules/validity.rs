@@ -1,18 +1,20 @@
 //! What a record must be, whatever its MACs.
 
-use fenpos_messages::{Kind, Record};
+use fenpos_messages::{Kind, Lock, Record};
 use fenpos_pboc::Account;
 
 const LONGEST_TEXT: usize = 500;
 
 fn parts_fit_together(record: &Record) -> bool {
+    let is_of_its_account =
+        |lock: Lock| lock.account == record.account && lock.account != Account::Deposit;
     match (record.kind, record.lock) {
         (Kind::Fuel | Kind::Unlock, Some(lock)) => {
-            record.account == Account::Fuel
+            is_of_its_account(lock)
                 && (lock.counter, lock.when) == (record.counter, record.when)
                 && (record.kind == Kind::Unlock || lock.terminal == record.terminal)
         }
-        (Kind::OnlineUnlock, Some(_)) => record.account == Account::Fuel,
+        (Kind::OnlineUnlock, Some(lock)) => is_of_its_account(lock),
         (Kind::Purchase, None) => record.account != Account::Fuel,
         (Kind::CompoundPurchase | Kind::Redemption, None) => record.account == Account::Purse,
         (Kind::CashWithdrawal, None) => record.account == Account::Deposit,

@@ -112,7 +112,7 @@ impl Worksheet {
 
     /// The records of one lock, from whichever terminals.
     pub(crate) fn of_lock(&self, card: Serial, lock: Lock) -> impl Iterator<Item = &Filed> + Clone {
-        self.in_slot(Slot::of_lock(card, lock.counter))
+        self.in_slot(Slot::of_lock(card, lock))
             .filter(move |filed| filed.record.lock == Some(lock))
     }
 

@@ -7,7 +7,7 @@ use axum::{
     extract::{Path, State},
 };
 use fenpos_messages::{Problem, TransactionId};
-use fenpos_pboc::{Amount, Pin};
+use fenpos_pboc::{Account, Amount, Pin};
 use fenpos_station::{Sale, Transaction, explanation::parse_id, failure::Failure, staff::SignedIn};
 use fenpos_terminal::{Journal, Staff, state::Delivery};
 use fenpos_web::Body;
@@ -21,6 +21,8 @@ const LONGEST_GRADE: usize = 32;
 #[serde(deny_unknown_fields)]
 pub(super) struct FuelRequest {
     order: String,
+    /// `fuel` by default, or `purse` for a card whose purse can be locked.
+    account: Option<Account>,
     #[schema(value_type = Option<String>)]
     pin: Option<Pin>,
 }
@@ -35,6 +37,13 @@ pub(super) async fn authorise_fuel(
     Body(request): Body<FuelRequest>,
 ) -> Reply<Transaction> {
     let sale = Sale::open_fuel().order(request.order);
+    let sale = match request.account {
+        None | Some(Account::Fuel) => sale,
+        Some(Account::Purse) => sale.of_purse(),
+        Some(_) => {
+            return Err(Failure::usage("only the fuel balance or the purse can be locked").into());
+        }
+    };
     sell_as(&shared, &signed_in, &lane, &sale, request.pin).await
 }
 

@@ -15,7 +15,7 @@ use crate::{
 };
 use fenpos_messages::{Issuer, Kind, Reason, TransactionId};
 use fenpos_pboc::{
-    Account, Algorithm, Amount, TerminalId, TransactionType,
+    Algorithm, Amount, TerminalId, TransactionType,
     card::{self, GreyLock, InitializeWithoutAmount},
     psam::{
         CERTIFICATE_SAM_GREY_LOCK, CREDIT_SAM_GREY_LOCK, GET_GMAC, GreyCredit, INIT_SAM_GREY_LOCK,
@@ -135,8 +135,9 @@ fn send_lock(
 
 fn initialize(card: &mut Card<'_>, psam: &HeldPsam<'_>, draft: &Draft) -> Result<Intent, Refusal> {
     let (terminal, key_index) = (psam.terminal, psam.key_index);
+    let p2 = draft.terms.account.p2();
     let reply = card.port.send(
-        card::INITIALIZE_FOR_GREY_LOCK,
+        card::INITIALIZE_FOR_GREY_LOCK.p2(p2),
         &InitializeWithoutAmount {
             key_index,
             terminal,
@@ -144,7 +145,7 @@ fn initialize(card: &mut Card<'_>, psam: &HeldPsam<'_>, draft: &Draft) -> Result
     )?;
     let quote = quote!(reply, reply.overdraft);
     let intent = card.intent(
-        TransactionType::GREY_LOCK,
+        TransactionType::grey_lock(p2),
         terminal,
         key_index,
         quote,
@@ -165,7 +166,8 @@ fn shows_no_lock(card: &mut Card<'_>, intent: &Intent) -> bool {
         key_index: intent.key_index,
         terminal: intent.terminal,
     };
-    match card.port.send(card::INITIALIZE_FOR_GREY_LOCK, &data) {
+    let p2 = intent.kind.locked_account().p2();
+    match card.port.send(card::INITIALIZE_FOR_GREY_LOCK.p2(p2), &data) {
         Ok(quote) => quote.counter == intent.counter,
         Err(CardError::Link { .. }) => false,
         Err(refused) => {
@@ -184,7 +186,8 @@ fn prove_key_to_issuer(
     issuer: &dyn Issuer,
     draft: &Draft,
 ) -> Result<bool, Refusal> {
-    let Some(attestation) = examination::attest(card, issuer, journal.clock, Account::Fuel)? else {
+    let Some(attestation) = examination::attest(card, issuer, journal.clock, draft.terms.account)?
+    else {
         return Ok(false);
     };
     let locking = Locking {
@@ -227,7 +230,7 @@ fn kept(given: fenpos_pboc::psam::Gmac) -> Gmac {
 
 fn credit(psam: &mut HeldPsam<'_>, debt: &Debt) -> Result<Gmac, CardError> {
     let credit = GreyCredit {
-        kind: TransactionType::DEBIT_FOR_UNLOCK,
+        kind: TransactionType::debit_for_unlock(debt.lock.account.p2()),
         card: debt.intent.card.factor(),
         counter: debt.lock.counter.next().unwrap_or_default(),
         amount: debt.amount,

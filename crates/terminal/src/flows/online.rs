@@ -114,7 +114,7 @@ fn initialize(
         kind if kind.is_load() => (TransactionType::load(p2), keys.load),
         Kind::Unload => (TransactionType::UNLOAD, keys.unload),
         Kind::OverdraftUpdate => (TransactionType::OVERDRAFT_UPDATE, keys.update),
-        _ => (TransactionType::ONLINE_UNLOCK, keys.grey_unlock),
+        _ => (TransactionType::online_unlock(p2), keys.grey_unlock),
     };
     let with_amount = Initialize {
         key_index,
@@ -127,25 +127,21 @@ fn initialize(
     };
     let (quote, mac1) = match terms.kind {
         kind if kind.is_load() => {
-            let reply = card
-                .port
-                .send(card::INITIALIZE_FOR_LOAD.p2(p2), &with_amount)?;
+            let reply = card.initialize(card::INITIALIZE_FOR_LOAD.p2(p2), &with_amount)?;
             (quote!(reply, no_overdraft), reply.mac1)
         }
         Kind::Unload => {
-            let reply = card.port.send(card::INITIALIZE_FOR_UNLOAD, &with_amount)?;
+            let reply = card.initialize(card::INITIALIZE_FOR_UNLOAD, &with_amount)?;
             (quote!(reply, no_overdraft), reply.mac1)
         }
         Kind::OverdraftUpdate => {
-            let reply = card
-                .port
-                .send(card::INITIALIZE_FOR_UPDATE, &without_amount)?;
+            let reply = card.initialize(card::INITIALIZE_FOR_UPDATE, &without_amount)?;
             (quote!(reply, reply.overdraft), reply.mac1)
         }
         _ => {
             let reply = card
                 .port
-                .send(card::INITIALIZE_FOR_GREY_UNLOCK, &without_amount)?;
+                .send(card::INITIALIZE_FOR_GREY_UNLOCK.p2(p2), &without_amount)?;
             (quote!(reply, no_overdraft), reply.mac1)
         }
     };

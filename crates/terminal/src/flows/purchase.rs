@@ -133,7 +133,7 @@ fn initialize(card: &mut Card<'_>, psam: &HeldPsam<'_>, draft: &Draft) -> Result
         amount: draft.terms.amount_or_zero(),
         terminal,
     };
-    match card.port.send(initialize_command(kind, account), &data) {
+    match card.initialize(initialize_command(kind, account), &data) {
         Ok(reply) => card.intent(
             kind,
             terminal,

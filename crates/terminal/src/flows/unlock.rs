@@ -69,7 +69,7 @@ pub(crate) fn take_over(
         random: Random::default(),
     };
     let mut intent = card.intent(
-        TransactionType::DEBIT_FOR_UNLOCK,
+        TransactionType::debit_for_unlock(record.lock.account.p2()),
         terminal,
         0,
         quote,
@@ -101,8 +101,13 @@ fn send(
     debt: Debt,
     key: CardKey,
 ) -> Result<Transaction, Stop> {
-    let reply = command_for(&debt)
-        .map(|command| journalled.send(card.port, card::DEBIT_FOR_UNLOCK, &command));
+    let reply = command_for(&debt).map(|command| {
+        journalled.send(
+            card.port,
+            card::DEBIT_FOR_UNLOCK.p2(debt.lock.account.p2()),
+            &command,
+        )
+    });
     let result = match reply {
         None => debt.left_owing(Reason::CardLocked.into()),
         Some(Reply::Whole(reply)) => {

@@ -2,13 +2,13 @@
 
 use crate::cli::{
     context::{Context, Exit},
-    options::KeysOption,
+    options::{KeysOption, RiskOption},
     output::{Progress, tell},
     prompt::confirm,
 };
 use clap::Args;
-use fenpos_issuance::{Holder, IssuanceError, Personalisation, Register, read_batch};
-use fenpos_pboc::Serial;
+use fenpos_issuance::{Holder, IssuanceError, Personalisation, Register, fm1208, read_batch};
+use fenpos_pboc::{Serial, fmcos::Cos};
 use fenpos_reader::{Leave, Peer, Port};
 use fenpos_station::{
     failure::{Failure, Result},
@@ -36,8 +36,13 @@ pub(in crate::cli) struct Arguments {
     /// Make a simulated card in this folder for each serial, in place of using the reader
     #[arg(long, value_name = "FOLDER")]
     simulate: Option<PathBuf>,
+    /// The chip's operating system: smartcos or fmcos [default: as its ATR tells]
+    #[arg(long)]
+    cos: Option<Cos>,
     #[command(flatten)]
     keys: KeysOption,
+    #[command(flatten)]
+    risk: RiskOption,
     /// Do not ask for confirmation
     #[arg(long)]
     yes: bool,
@@ -88,14 +93,30 @@ pub(super) fn run(context: &Context, home: &Home, arguments: Arguments) -> Exit 
         presentation: None,
     };
     while let Some(next) = left.first() {
-        let issued = match &arguments.simulate {
-            Some(folder) => register.issue(
-                &mut simulated(context, folder, &profile, next.serial)?,
-                &profile,
-                std::slice::from_ref(next),
-                keys,
-            ),
-            None => register.issue(feeder.next_card()?, &profile, &left, keys),
+        let mut simulator;
+        let (port, candidates) = match &arguments.simulate {
+            Some(folder) => {
+                simulator = simulated(
+                    context,
+                    folder,
+                    (arguments.cos.unwrap_or_default(), &profile),
+                    next.serial,
+                )?;
+                (&mut simulator, std::slice::from_ref(next))
+            }
+            None => (feeder.next_card()?, left.as_slice()),
+        };
+        let issued = match arguments.cos.unwrap_or_else(|| Cos::of_atr(&port.atr())) {
+            Cos::SmartCos => register.issue(port, &profile, candidates, keys),
+            Cos::Fmcos => {
+                if fm1208::purses(&profile)?.len() < profile.applications.len() {
+                    tell(
+                        "An FM1208 holds only purse applications, so the profile's others are left out.",
+                    );
+                }
+                let mut tries = arguments.risk.open_register(home)?;
+                register.issue_fm1208(port, &profile, candidates, (keys, &mut tries))
+            }
         };
         match issued {
             Ok(serial) => {
@@ -135,11 +156,16 @@ pub(super) fn run(context: &Context, home: &Home, arguments: Arguments) -> Exit 
 }
 
 /// A file that an interrupted run left is taken up again.
-fn simulated(context: &Context, folder: &Path, profile: &Profile, serial: Serial) -> Result<Port> {
+fn simulated(
+    context: &Context,
+    folder: &Path,
+    (cos, profile): (Cos, &Profile),
+    serial: Serial,
+) -> Result<Port> {
     let path = folder.join(format!("{serial}.json"));
     if !path.exists() {
         std::fs::create_dir_all(folder).map_err(|error| Failure::file(folder, error))?;
-        setup::save(&setup::blank_card(profile)?, &path)?;
+        setup::save_card(cos, profile, None, &path)?;
     }
     context
         .wiring

@@ -9,7 +9,7 @@ use crate::cli::{
 use clap::{Args, Subcommand};
 use fenpos_issuance::{IssuanceError, Keys, Service, resident::Update};
 use fenpos_keys::{KeyRing, Vault};
-use fenpos_pboc::{Serial, files};
+use fenpos_pboc::{Serial, files, fmcos::Cos};
 use fenpos_reader::Peer;
 use fenpos_station::{
     failure::{Failure, Result},
@@ -36,6 +36,9 @@ pub(in crate::cli) struct Access {
     /// The card that is meant, or the serial of one that no longer gives it
     #[arg(long)]
     serial: Option<Serial>,
+    /// The chip's operating system: smartcos or fmcos [default: as its ATR tells]
+    #[arg(long)]
+    cos: Option<Cos>,
     #[command(flatten)]
     risk: RiskOption,
 }
@@ -127,6 +130,7 @@ impl Access {
             .unwrap_or_default();
         let mut tries = self.risk.open_register(home)?;
         let mut service = Service::open(&mut port, keys, &mut tries, name, &scheme, self.serial)?;
+        service.cos = self.cos.unwrap_or(service.cos);
         Ok((service.serial, work(&mut service)?))
     }
 }
