@@ -235,3 +235,82 @@ fn the_resident_id_shares_a_card_with_the_purse_and_hides_personal_data() {
         .fails(2, "did you mean `height`");
     shop.ok("load 1 --card sim:id.json");
 }
+
+/// Resident ID, table 2-2.
+#[test]
+fn the_resident_record_is_selected_with_p1_00() {
+    let shop = Shop::new();
+    shop.ok("sim new-card id.json --profile resident");
+    let trace = shop.ok("card resident --card sim:id.json --trace").err;
+    assert!(trace.contains("> 00A40000020018") && !trace.contains("> 00A402"));
+}
+
+/// Resident ID, 2.2.5: it refuses GET CHALLENGE while it is blocked.
+#[test]
+fn a_blocked_resident_id_is_unblocked() {
+    let shop = Shop::new();
+    shop.ok("sim new-card id.json --profile resident");
+    shop.write("id.toml", "name = 'id'\napplications = ['5041592E535A66']");
+    shop.ok("card block-application --card sim:id.json --scheme id.toml");
+    shop.run("card resident --card sim:id.json")
+        .fails(1, "6A81");
+    shop.ok("card unblock-application --card sim:id.json --scheme id.toml");
+    shop.ok("card resident --card sim:id.json");
+}
+
+#[test]
+fn a_simulator_is_made_with_its_profiles_transport_code() {
+    let shop = Shop::new();
+    let head = format!("transport_code = '0102030405060708'\n{HOLDER}");
+    shop.ok(&format!("purchase 1 {}", shop.card("own", &head, "")));
+    shop.ok("sim new-card fm.json --profile profile.toml --cos fmcos");
+    shop.ok("purchase 1 --card sim:fm.json");
+    shop.ok(&format!(
+        "card issue --profile profile.toml --serial {SERIAL} --simulate cards"
+    ));
+
+    // SmartCOS 6.1 and 6.2: the code opens the card, and controls its first key. The key's cipher and
+    // MAC are PyCryptodome's.
+    shop.ok("sim new-card blank.json --profile profile.toml --blank");
+    let blank = Server::start(
+        &shop,
+        "sim serve blank.json --listen 127.0.0.1:0 --random 11223344",
+    );
+    shop.write(
+        "script",
+        "80E00000 0F FFFFFFFFFFFFFFFF FF01 F000000001 = 63C3
+         80E00000 0F 0102030405060708 FF01 F000000001 = 9000
+         80E00200 07 6F02050F800219 = 9000
+         00840000 04 = 11223344 9000
+         84D40000 1C 47EF41A3FFC468B7E58540CD01DFBEEA42EE11A853ADA306573D2DD7 = 9000",
+    );
+    shop.ok(&format!("apdu script --card tcp:{}", blank.address));
+}
+
+/// SmartCOS 6.1.
+#[test]
+fn a_profiles_short_log_is_given_ten_records() {
+    let shop = Shop::new();
+    let card = shop.card("short", HOLDER, "log_records = 2");
+    for _ in 0..11 {
+        shop.ok(&format!("purchase 1 {card}"));
+    }
+    let shown = shop.ok(&format!("card show {card}")).last();
+    assert_eq!(shown["log"].as_array().unwrap().len(), 10);
+}
+
+/// SmartCOS 2.3: a variable-length file would refuse them.
+#[test]
+fn a_profiles_records_need_not_be_tag_length_and_value() {
+    let shop = Shop::new();
+    let file = "file = [{ sfi = 0x19, records = ['01 00 00 AA', '02 00 01'] }]";
+    let card = shop.card("plain", HOLDER, file);
+    shop.ok(&format!("compound 1 --write 19:010000BB {card}"));
+    shop.run(&format!("compound 1 --write 19:020000 {card}"))
+        .is(3, json!({ "reason": "record_locked" }));
+    shop.write(
+        "script",
+        "00A4040009A00000000386980701\n00B201CC00 = 010000BB 9000\n00B202CC00 = 02000100 9000",
+    );
+    shop.ok(&format!("apdu script {card}"));
+}

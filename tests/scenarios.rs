@@ -3,6 +3,9 @@
 //! A line `## START: title` begins a scenario on a fresh chip, after the script `setup/START.apdu`
 //! if there is one. The scripts' MACs were worked out apart from this code, with PyCryptodome's DES.
 
+mod tables;
+mod unread_tac;
+
 use crate::support::repository;
 use fenpos_card_sim::{Card, Dialect, Mask};
 use fenpos_cos::{Dice, Os, Simulator};
@@ -13,6 +16,9 @@ use fenpos_psam_sim::Psam;
 use fenpos_reader::{Link, Shared, WireClock};
 use serde_json::Value;
 use std::collections::{BTreeMap, BTreeSet};
+
+/// Every random number that a chip draws in a scenario.
+const RANDOM: [u8; 4] = [0x11, 0x22, 0x33, 0x44];
 
 /// By command, the status words that it gave.
 pub(crate) type Coverage = BTreeMap<&'static str, BTreeSet<String>>;
@@ -86,8 +92,7 @@ fn play(
 
 fn started<O: Os + 'static>(os: O, start: &str) -> (Shared<Simulator<O>>, Box<dyn Chip>) {
     let mut chip = Shared::new(Simulator::in_memory(os));
-    chip.lock()
-        .set_dice(Dice::Loaded(vec![0x11, 0x22, 0x33, 0x44]));
+    chip.lock().set_dice(Dice::Loaded(RANDOM.into()));
     chip.power_on().unwrap();
     let (setup, link) = start.split_once(" over ").unwrap_or((start, "direct"));
     if !setup.starts_with("blank") {
@@ -105,11 +110,15 @@ fn started<O: Os + 'static>(os: O, start: &str) -> (Shared<Simulator<O>>, Box<dy
     )
 }
 
-pub(crate) fn blank_card() -> Card {
-    Card::blank(Mask {
+fn mask(dialect: Dialect) -> Mask {
+    Mask {
         chip_serial: Block([7; 8]),
-        dialect: Dialect::default(),
-    })
+        dialect,
+    }
+}
+
+pub(crate) fn blank_card() -> Card {
+    Card::blank(mask(Dialect::default()))
 }
 
 fn blank_psam() -> Psam {
@@ -282,4 +291,16 @@ fn a_write_that_cannot_be_stored_answers_6581_and_is_forgotten() {
 fn the_atr_shows_the_life_cycle() {
     let life = |start: &str| started(blank_card(), start).1.atr()[5];
     assert_eq!(["blank", "begun", "card"].map(life), [0x00, 0x20, 0x60]);
+}
+
+/// Chapter 4 has one state for a card that was blocked before its personalisation ended.
+#[test]
+fn the_atr_shows_whether_a_blocked_card_was_finished() {
+    let key = "80D4000018010100050F002F33B8CEE4FA10263C52687E94AAC0D6EC02 = 9000\n";
+    for (start, first, expected) in [("begun", key, 0x10), ("card", "", 0x70)] {
+        let block = format!("{first}0084000004 = 9000\n8416000004FF3F7A40 = 9000");
+        let mut card = started(blank_card(), start).1;
+        play(&mut card, start, &script::parse(&block).unwrap(), |_, _| ());
+        assert_eq!(card.atr()[5], expected);
+    }
 }

@@ -1,6 +1,6 @@
 //! CREATE FILE (6.1), the space that files take (2.4), and GET CARD DATA (6.33).
 
-use crate::Card;
+use crate::{Card, wallet::ACCOUNT_FILES};
 use fenpos_cos::{File, FileKind, Header, Life, Outcome, Write, parse, require};
 use fenpos_iso7816::{Apdu, Status};
 use fenpos_pboc::{
@@ -46,6 +46,13 @@ impl Card {
         (usize::from(self.mask.dialect.kilobytes) * 1024).saturating_sub(used.sum())
     }
 
+    /// It opens a blank card, and controls the loading of its master key (6.1, 6.2).
+    pub(crate) fn transport_code(&self) -> Key {
+        let own = self.kernel.eeprom.image().transport_code.as_ref();
+        own.and_then(|code| code.key().ok())
+            .unwrap_or_else(Key::factory)
+    }
+
     fn create_master_file(&mut self, data: &[u8]) -> Outcome {
         let Some((code, [create_right, directory_file, name @ ..])) = data.split_at_checked(8)
         else {
@@ -53,7 +60,7 @@ impl Card {
         };
         require((5..=16).contains(&name.len()), Status::WRONG_LENGTH)?;
         require(self.kernel.directories().is_empty(), Status::INVALID_STATE)?;
-        if code != Key::factory().expose() {
+        if code != self.transport_code().expose() {
             let transport_failures = self
                 .kernel
                 .eeprom
@@ -123,7 +130,7 @@ impl Card {
         let current = self.kernel.current()?;
         self.check_right(current.header.create_right)?;
         let kind = FileKind::of(request.kind).ok_or(Status::WRONG_DATA)?;
-        let has = |kind: FileKind| current.files.iter().any(|file| file.is(kind));
+        let has = |kind: FileKind| self.has_file(kind);
         let in_master_file = self.kernel.directory == 0;
         let [count, length] = request.size.to_be_bytes();
         let well_formed = match kind {
@@ -143,7 +150,7 @@ impl Card {
                 .iter()
                 .any(|directory| directory.header.id == request.id);
         require(well_formed && !taken, Status::WRONG_DATA)?;
-        // 2.5: the ATR file comes first in the MF, and the key file first in a DF.
+        // 2.5: the MF's ATR file comes first, and then a directory's key file.
         require(
             kind != FileKind::Atr || in_master_file,
             Status::NOT_SUPPORTED,
@@ -153,13 +160,14 @@ impl Card {
             Status::INVALID_STATE,
         )?;
         require(
-            in_master_file || kind == FileKind::Keys || has(FileKind::Keys),
+            matches!(kind, FileKind::Atr | FileKind::Keys) || has(FileKind::Keys),
             Status::INVALID_STATE,
         )?;
         let mut content = File::new(request);
         if kind == FileKind::Keys && request.write_right == 0x80 {
             (content.type_byte, content.write_right) = (content.type_byte | 0xC0, 0);
         }
+        self.check_log(&content)?;
         require(space(&content) <= self.free_space(), Status::NO_SPACE)?;
         let (directory, file) = (self.kernel.directory, current.files.len());
         self.kernel.commit([Write::File {
@@ -168,7 +176,25 @@ impl Card {
             content,
         }])?;
         self.kernel.file = (kind != FileKind::Keys).then_some(file);
+        self.kernel.record = 1;
         Ok(Vec::new())
+    }
+
+    /// 6.1: beside money, file 0018 is a log of at least ten records. Other applications may have
+    /// a file 0018 of their own, if it is not shaped like a log.
+    fn check_log(&self, new: &File) -> Result<(), Status> {
+        let mut all = self.kernel.current()?.files.iter().chain([new]);
+        let Some(log) = all.find(|file| file.id == u16::from(files::LOG_FILE)) else {
+            return Ok(());
+        };
+        let is_fit = if log.is(FileKind::Cyclic)
+            && log.record_length() == usize::from(files::LOG_RECORD_LENGTH)
+        {
+            log.id != new.id || log.record_count() >= files::FEWEST_LOG_RECORDS.into()
+        } else {
+            !self.holds_money() && !ACCOUNT_FILES.into_iter().any(|kind| new.is(kind))
+        };
+        require(is_fit, Status::WRONG_DATA)
     }
 
     fn end_creation(&mut self, of_master_file: bool, id: u16) -> Outcome {

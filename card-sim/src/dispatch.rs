@@ -5,14 +5,24 @@ use crate::{
     ledger::Ledger,
     mask::Mask,
 };
-use fenpos_cos::{Eeprom, FileKind, Kernel, Os, Outcome, require};
+use fenpos_cos::{Blocked, Eeprom, FileKind, Image, Kernel, Os, Outcome, Secret, require};
 use fenpos_iso7816::{Apdu, Status};
-use fenpos_pboc::{card::Instruction, fmcos::Cos};
+use fenpos_pboc::{Key, card::Instruction, fmcos::Cos};
 
 impl Card {
     /// As from the factory: no files, and the transport code FF×8.
     pub fn blank(mask: Mask) -> Self {
         Self::boot(mask, Eeprom::default())
+    }
+
+    /// The same, made to order with another transport code (6.1).
+    pub fn blank_with_code(mask: Mask, transport_code: &Key) -> Self {
+        let is_own = transport_code.expose() != Key::factory().expose();
+        let image = Image {
+            transport_code: is_own.then(|| Secret::new(transport_code.expose())),
+            ..Image::default()
+        };
+        Self::boot(mask, Eeprom::with(image))
     }
 
     fn dispatch(
@@ -31,6 +41,7 @@ impl Card {
             I::ApplicationUnblock => self.unblock_application(apdu),
             I::CardBlock => self.block_card(apdu),
             I::ExternalAuthenticate => self.external_authenticate(apdu),
+            I::GetChallenge if self.is_in_resident_id() => self.kernel.get_challenge(apdu, &[4]),
             I::GetChallenge => self.kernel.get_challenge(apdu, &[4, 8, 16]),
             // The T=0 link answers this itself whenever there is something to fetch.
             I::GetResponse => Err(Status::UNDEFINED),
@@ -79,29 +90,57 @@ impl Card {
             !self.kernel.eeprom.image().life.blocked,
             Status::NOT_SUPPORTED,
         )?;
+        let blocked = || self.kernel.current().map(|current| current.header.blocked);
+        // These commands' tables give a temporary block a word of its own.
+        let says_6985 = || match instruction {
+            I::Verify | I::ExternalAuthenticate | I::WriteKey | I::Unblock => true,
+            I::UpdateBinary => self.is_in_resident_id(),
+            _ => false,
+        };
         match instruction {
+            I::GetChallenge if self.is_in_resident_id() => blocked()?.check(),
             I::GetChallenge | I::GetResponse => Ok(()),
             I::CreateFile if apdu.p1 != 2 => Ok(()),
-            I::Select if apdu.p1 != 2 => self.kernel.current().map(drop),
-            I::ApplicationUnblock | I::ApplicationBlock | I::CardBlock => {
-                self.kernel.current().map(drop)
-            }
-            _ => self.kernel.current()?.header.blocked.check(),
+            I::Select => blocked().map(drop),
+            I::ApplicationUnblock | I::ApplicationBlock | I::CardBlock => blocked().map(drop),
+            _ => match blocked()? {
+                Blocked::Temporarily if says_6985() => Err(Status::CONDITIONS_NOT_SATISFIED),
+                blocked => blocked.check(),
+            },
+        }
+    }
+
+    /// The tables of the commands that name a key tell a missing key file from a missing key.
+    fn name_what_is_missing(&self, instruction: Instruction, status: Status) -> Status {
+        use Instruction as I;
+        let names_key = matches!(
+            instruction,
+            I::GenerateKey
+                | I::ExternalAuthenticate
+                | I::InternalAuthenticate
+                | I::PinUnblock
+                | I::Verify
+                | I::ChangePin
+                | I::ReloadPin
+                | I::Unblock
+        );
+        if status == Status::KEY_NOT_FOUND && names_key && !self.has_file(FileKind::Keys) {
+            Status::FILE_NOT_FOUND
+        } else {
+            status
         }
     }
 
     /// The second historical byte (chapter 4).
     fn life_cycle(&self) -> u8 {
-        let blocked = if self.kernel.eeprom.image().life.blocked {
-            0x10
-        } else {
-            0
-        };
-        blocked
-            | self
-                .kernel
-                .master_file()
-                .map_or(0x00, |mf| if mf.header.ended { 0x60 } else { 0x20 })
+        let ended = self.kernel.master_file().map(|mf| mf.header.ended);
+        match (ended, self.kernel.eeprom.image().life.blocked) {
+            (Ok(true), true) => 0x70,
+            (_, true) => 0x10,
+            (Ok(true), false) => 0x60,
+            (Ok(false), false) => 0x20,
+            (Err(_), false) => 0x00,
+        }
     }
 }
 
@@ -169,13 +208,14 @@ impl Os for Card {
         let outcome = match instruction {
             Ok(instruction) => self
                 .check_usable(instruction, apdu)
-                .and_then(|()| self.dispatch(instruction, apdu, pending)),
+                .and_then(|()| self.dispatch(instruction, apdu, pending))
+                .map_err(|status| self.name_what_is_missing(instruction, status)),
             Err(_) if self.kernel.eeprom.image().life.blocked => Err(Status::NOT_SUPPORTED),
             Err(status) => Err(status),
         };
         if instruction != Ok(I::GetChallenge)
             && self.kernel.challenge.is_some()
-            && !self.kernel.is_resident_application()
+            && !self.is_in_resident_id()
         {
             self.kernel.challenge = None;
         }

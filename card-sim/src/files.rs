@@ -1,7 +1,7 @@
 //! SELECT, and reading and writing files in the four modes of secure messaging (6.13 to 6.18).
 
-use crate::{Card, Ledger, Wallet};
-use fenpos_cos::{File, FileKind, Kernel, Outcome, parse, require};
+use crate::{Card, Ledger, Wallet, resident};
+use fenpos_cos::{Directory, File, FileKind, Kernel, Outcome, parse, require};
 use fenpos_iso7816::{Apdu, Status, tlv};
 use fenpos_pboc::{Wire, concatenate, files, secure};
 
@@ -15,46 +15,66 @@ const SPECIAL_BINARY: u8 = 0x08;
 
 const MOST_READ: usize = 250;
 
+/// File 0015, unless it is longer than 6.1 lets the issuer's data be.
+fn public_data(directory: &Directory<Ledger>) -> Option<&[u8]> {
+    let mut all = directory.files.iter();
+    let file = all.find(|file| file.id == u16::from(files::PUBLIC_FILE))?;
+    Some(file.body.0.as_slice()).filter(|data| (1..=0x46).contains(&data.len()))
+}
+
+fn issuer_data(data: &[u8]) -> Vec<u8> {
+    tlv::encode(0x9F0C, data)
+}
+
+fn is_written_under_mac(file: &File) -> bool {
+    file.type_byte & WRITTEN_UNDER_MAC != 0 || file.type_byte & 0x0F == SPECIAL_BINARY
+}
+
 impl Card {
     pub(crate) fn select(&mut self, apdu: &Apdu<'_>) -> Outcome {
         let directory = match (apdu.p1, apdu.p2) {
+            // Resident ID, table 2-2.
+            (2, _) if self.resident_id().is_some() => Err(Status::WRONG_PARAMETERS),
             (2, 0) => Err(Status::FILE_NOT_FOUND),
             _ => self.kernel.find_directory(apdu),
         };
         match directory {
             Ok(directory) => {
+                let challenge = self.kernel.challenge;
                 self.kernel.enter(directory);
+                // A blocked resident ID gives no challenge, so it is unblocked with an earlier one.
+                self.kernel.challenge = challenge.filter(|_| self.is_in_resident_id());
                 self.security.enter_directory();
-                self.kernel.fci(&self.application_data())
+                self.kernel.fci(&self.proprietary_data()?)
             }
             Err(Status::FILE_NOT_FOUND) if apdu.p1 != 4 => self.select_file(parse(apdu)?),
             Err(status) => Err(status),
         }
     }
 
-    fn application_data(&self) -> Vec<u8> {
-        let public = self
-            .kernel
-            .file_by_id(files::PUBLIC_FILE.into())
-            .ok()
-            .map(|(_, file)| file);
-        let public = public.filter(|file| {
-            self.mask.dialect.serial_in_fci && (1..=0x46).contains(&file.body.0.len())
-        });
-        let issuer_data = public
-            .map(|file| tlv::encode(0x9F0C, &file.body.0))
-            .unwrap_or_default();
-        if self.kernel.is_resident_application() {
-            [tlv::encode(0x9F08, &[2]), issuer_data].concat()
-        } else {
-            issuer_data
+    /// What the current directory's FCI holds in its template A5.
+    fn proprietary_data(&self) -> Outcome {
+        if self.kernel.directory == 0 {
+            // Resident ID, table 2-3: on its card, the PSE must have tag 9F0C too.
+            let public = self
+                .resident_id()
+                .map(|id| public_data(id).unwrap_or_default());
+            return Ok(public.map(issuer_data).unwrap_or_default());
         }
+        let public =
+            public_data(self.kernel.current()?).filter(|_| self.mask.dialect.serial_in_fci);
+        let version = self.is_in_resident_id().then(|| tlv::encode(0x9F08, &[2]));
+        Ok([version, public.map(issuer_data)]
+            .into_iter()
+            .flatten()
+            .flatten()
+            .collect())
     }
 
     fn select_file(&mut self, id: u16) -> Outcome {
         let (index, file) = self.kernel.file_by_id(id)?;
         self.kernel.current()?.header.blocked.check()?;
-        let description = tlv::encode(0x9F0C, &concatenate!(file.id, file.type_byte, file.size));
+        let description = issuer_data(&concatenate!(file.id, file.type_byte, file.size));
         (self.kernel.file, self.kernel.record) = (Some(index), 1);
         Ok(tlv::encode(0x6F, &tlv::encode(0xA5, &description)))
     }
@@ -68,6 +88,12 @@ impl Card {
             Status::WRONG_LENGTH,
         )?;
         let data = if apdu.is_secured() {
+            // Resident ID, 2.4.4 and 2.4.5.
+            let is_protected = is_written_under_mac(file) || file.type_byte & READ_UNDER_MAC != 0;
+            require(
+                is_protected || !self.is_in_resident_id(),
+                Status::NO_SECURE_MESSAGING,
+            )?;
             let key = self.maintenance_key()?;
             self.kernel.verified(apdu, key)?;
             // T=0 cannot send Le after data, so without one the reply must fit that link's 110 bytes.
@@ -86,7 +112,7 @@ impl Card {
             )?;
             Kernel::<Ledger>::read_bytes(file, offset, apdu.le, MOST_READ)?
         };
-        self.kernel.file = Some(index);
+        self.kernel.make_current(index);
         Ok(data)
     }
 
@@ -101,7 +127,7 @@ impl Card {
     }
 
     fn point_at(&mut self, file: usize, apdu: &Apdu<'_>) {
-        self.kernel.file = Some(file);
+        self.kernel.make_current(file);
         if apdu.p1 != 0 && apdu.p2 & 7 == 4 {
             self.kernel.record = apdu.p1;
         }
@@ -111,9 +137,11 @@ impl Card {
     fn unwrap(&self, file: &File, apdu: &Apdu<'_>) -> Outcome {
         self.check_right(file.write_right)?;
         require(!apdu.data.is_empty(), Status::WRONG_LENGTH)?;
-        let mut under_mac =
-            file.type_byte & WRITTEN_UNDER_MAC != 0 || file.type_byte & 0x0F == SPECIAL_BINARY;
+        let mut under_mac = is_written_under_mac(file);
         let mut enciphered = file.type_byte & WRITTEN_ENCIPHERED != 0;
+        if self.is_in_resident_id() && file.is_transparent() {
+            resident::check_write(apdu, under_mac || enciphered)?;
+        }
         // 6.1: a plain binary file may also be written enciphered and under MAC.
         if file.type_byte == 0 && apdu.is_secured() && apdu.data.len() % 8 == 4 {
             (under_mac, enciphered) = (true, true);
@@ -147,7 +175,7 @@ impl Card {
         let write = self
             .kernel
             .bytes_write((index, file), offset, &self.unwrap(file, apdu)?)?;
-        self.kernel.file = Some(index);
+        self.kernel.make_current(index);
         self.kernel.commit([write])
     }
 
@@ -165,13 +193,18 @@ impl Card {
         self.kernel.commit([self.kernel.state_write(ledger)])
     }
 
+    fn unwrap_record(&self, file: &File, apdu: &Apdu<'_>) -> Outcome {
+        let record = self.unwrap(file, apdu)?;
+        let is_whole = !file.is(FileKind::Variable) || files::is_variable_record(&record);
+        require(is_whole, Status::WRONG_LENGTH).map(|()| record)
+    }
+
     pub(crate) fn append_record(&mut self, apdu: &Apdu<'_>) -> Outcome {
         require(apdu.p2 & 7 == 0, Status::WRONG_PARAMETERS)?;
         let (index, file) = self.kernel.addressed_records(apdu)?;
-        let record = self.unwrap(file, apdu)?;
-        require(!record.is_empty(), Status::WRONG_LENGTH)?;
+        let record = self.unwrap_record(file, apdu)?;
         let writes = self.kernel.append_writes((index, file), record)?;
-        self.kernel.file = Some(index);
+        self.kernel.make_current(index);
         self.kernel.commit(writes)
     }
 
@@ -179,7 +212,7 @@ impl Card {
         require(apdu.p2 & 7 == 4, Status::WRONG_PARAMETERS)?;
         let (index, file) = self.kernel.addressed_records(apdu)?;
         require(!file.is(FileKind::Cyclic), Status::WRONG_FILE_TYPE)?;
-        let record = self.unwrap(file, apdu)?;
+        let record = self.unwrap_record(file, apdu)?;
         let write = self.kernel.record_write(
             (index, file),
             self.kernel.addressed_slot(file, apdu)?,

@@ -50,8 +50,7 @@ impl Card {
     /// The account that P2 names, if it can be locked. A purse can if its application has the key
     /// that unlocks online.
     fn lockable(&self, p2: u8) -> Result<Wallet, Status> {
-        let files = &self.kernel.current()?.files;
-        let has = |kind: FileKind| files.iter().any(|file| file.is(kind));
+        let has = |kind: FileKind| self.has_file(kind);
         let has_key = self.find_key(key_type::GREY_UNLOCK, 0).is_ok();
         match p2 {
             1 => require(has(FileKind::Fuel), Status::NOT_SUPPORTED)?,
@@ -148,6 +147,8 @@ impl Card {
         let (state, mac2_or_amount) = (LockProof::LOCKED, u32::from_be_bytes(mac2.0));
         let mut ledger = self.ledger()?.clone();
         ledger.wallet_mut(p2).offline = counter;
+        let unread = ledger.lock.take_if(|last| last.has_unread_tac());
+        ledger.unread_debit = unread.or(ledger.unread_debit);
         ledger.lock = Some(LockProof {
             state,
             kind,
@@ -224,6 +225,7 @@ impl Card {
         let mut ledger = Ledger {
             lock_key: Secret::default(),
             unlock_failures: 0,
+            unread_debit: None,
             ..self.ledger()?.clone()
         };
         ledger.wallet_mut(apdu.p2).balance = balance;
@@ -314,26 +316,24 @@ impl Card {
     pub(crate) fn get_lock_proof(&self, apdu: &Apdu<'_>) -> Outcome {
         parse::<()>(apdu)?;
         self.check_lock_can_be_read(apdu)?;
-        let lock = &self.ledger()?.lock;
+        let ledger = self.ledger()?;
+        let lock = ledger.unread_debit.as_ref().or(ledger.lock.as_ref());
         require(
             lock.is_some() || !self.mask.dialect.nothing_is_6985,
             Status::CONDITIONS_NOT_SATISFIED,
         )?;
-        Ok(lock.clone().unwrap_or_default().encode())
+        Ok(lock.cloned().unwrap_or_default().encode())
     }
 
     pub(crate) fn clear_tac_unread(&mut self, apdu: &Apdu<'_>) -> Outcome {
         parse::<()>(apdu)?;
         self.check_lock_can_be_read(apdu)?;
         let mut ledger = self.ledger()?.clone();
-        let Some(lock) = ledger
-            .lock
-            .as_mut()
-            .filter(|lock| lock.state == LockProof::TAC_UNREAD)
-        else {
-            return Ok(Vec::new());
-        };
-        lock.state = LockProof::CLEAR;
+        match (ledger.unread_debit.take(), &mut ledger.lock) {
+            (Some(_), _) => {}
+            (None, Some(last)) if last.has_unread_tac() => last.state = LockProof::CLEAR,
+            (None, _) => return Ok(Vec::new()),
+        }
         self.kernel.commit([self.kernel.state_write(ledger)])
     }
 }

@@ -1,4 +1,4 @@
-//! WRITE KEY (6.2), and the resident ID application's own.
+//! WRITE KEY (6.2).
 
 use crate::{
     Card,
@@ -7,9 +7,9 @@ use crate::{
 use fenpos_cos::{File, FileKind, Outcome, Secret, StoredKey, require};
 use fenpos_iso7816::{Apdu, Status};
 use fenpos_pboc::{
-    Cipher, Key, Random, Wire,
+    Cipher, Wire,
     card::{KeyHeader, key_type},
-    formula, secure,
+    secure,
 };
 
 /// The instruction of the older mask, whose master key is external authentication key 01.
@@ -47,7 +47,7 @@ impl Card {
     }
 
     /// The directory's master key, or else the card's, or else the transport code.
-    fn controlling_key(&self, apdu: &Apdu<'_>) -> Result<Cipher, Status> {
+    pub(crate) fn controlling_key(&self, apdu: &Apdu<'_>) -> Result<Cipher, Status> {
         let older = apdu.ins == OLDER_INSTRUCTION;
         let controls = |key: &&StoredKey| {
             is_master(&key.header)
@@ -63,12 +63,12 @@ impl Card {
         {
             Some(key) if key.tries_left() == 0 && key.header.tries != 0 => Err(Status::KEY_BLOCKED),
             Some(key) => key.cipher().cloned(),
-            None => Ok(Cipher::des(&Key::factory())),
+            None => Ok(Cipher::des(&self.transport_code())),
         }
     }
 
     pub(crate) fn write_key(&mut self, apdu: &Apdu<'_>) -> Outcome {
-        if self.kernel.is_resident_application() {
+        if self.is_in_resident_id() {
             return self.write_resident_key(apdu);
         }
         require(
@@ -107,7 +107,12 @@ impl Card {
     }
 
     /// `changes` says whether the key must exist already, or must not. `None` takes either.
-    fn store_key(&mut self, header: KeyHeader, value: &[u8], changes: Option<bool>) -> Outcome {
+    pub(crate) fn store_key(
+        &mut self,
+        header: KeyHeader,
+        value: &[u8],
+        changes: Option<bool>,
+    ) -> Outcome {
         check_key(&header, value)?;
         let (file, keys) = (self.key_file()?, &self.kernel.current()?.keys);
         let same = |key: &StoredKey| {
@@ -125,43 +130,5 @@ impl Card {
         };
         self.kernel
             .commit([self.kernel.key_write(index, StoredKey::new(header, value))])
-    }
-
-    /// Enciphered and signed with single DES under a session key, from a zero IV.
-    fn write_resident_key(&mut self, apdu: &Apdu<'_>) -> Outcome {
-        require(apdu.is_secured(), Status::UNKNOWN_CLASS)?;
-        require((apdu.p1, apdu.p2) == (0, 0), Status::WRONG_PARAMETERS)?;
-        let (data, mac) = secure::split_mac(apdu.data).ok_or(Status::WRONG_LENGTH)?;
-        require(matches!(data.len(), 16 | 24), Status::WRONG_LENGTH)?;
-        let [a, b, c, d, ..] = self.kernel.challenge()?.0;
-        let session = formula::session(
-            &self.controlling_key(apdu)?,
-            Random([a, b, c, d]).followed_by([0x80, 0, 0, 0]),
-        );
-        require(
-            session.mac(&secure::mac_input(apdu.header(), data)) == mac,
-            Status::SECURE_MESSAGING_WRONG,
-        )?;
-        let plain = secure::decipher(&session, data).ok_or(Status::WRONG_DATA)?;
-        let [purpose, version, index, algorithm, value @ ..] = plain.as_slice() else {
-            return Err(Status::WRONG_DATA);
-        };
-        let (kind, id) = match purpose {
-            1 => (key_type::EXTERNAL_AUTH, 0),
-            2 => (key_type::MAINTENANCE, (*index).max(1)),
-            _ => return Err(Status::WRONG_DATA),
-        };
-        let (version, algorithm) = (*version, *algorithm);
-        let header = KeyHeader {
-            id,
-            version,
-            algorithm,
-            kind,
-            use_right: 0x0F,
-            next_state: 0x0F,
-            change_right: 0x0F,
-            tries: 0x33,
-        };
-        self.store_key(header, value, None)
     }
 }

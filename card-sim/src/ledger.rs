@@ -14,7 +14,11 @@ pub struct Ledger {
     pub purse: Wallet,
     /// The deposit or, in a fuel application, the fuel balance.
     pub deposit: Wallet,
+    /// The last lock or unlock.
     pub lock: Option<LockProof>,
+    /// An earlier debit whose TAC is still unread. It is shown in place of `lock` (6.41).
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) unread_debit: Option<LockProof>,
     /// The lock's session key, which lasts without power.
     pub(crate) lock_key: Secret,
     pub(crate) proof: Option<Proof>,

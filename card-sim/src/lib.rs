@@ -15,6 +15,7 @@ mod mask;
 mod offline;
 mod online;
 mod pin;
+mod resident;
 mod sam;
 mod security;
 mod wallet;

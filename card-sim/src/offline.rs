@@ -11,6 +11,7 @@ use fenpos_pboc::{
     TransactionType, Wire,
     card::{Debit, DebitProof, Initialize, Instruction, OfflineQuote, key_type},
     files::{self, LogRecord},
+    fmcos::Cos,
     formula::{self, Offline},
 };
 
@@ -33,6 +34,11 @@ impl Card {
             (Instruction::InitializeForCompound, 2) => TransactionType::COMPOUND_PURCHASE,
             _ => return Err(Status::WRONG_PARAMETERS),
         };
+        // 6.27: a fuel balance answers to the deposit's P2, but gives no cash.
+        require(
+            kind != TransactionType::CASH_WITHDRAWAL || self.has_file(FileKind::Deposit),
+            Status::FILE_NOT_FOUND,
+        )?;
         let wallet = self.wallet(apdu.p2)?;
         let (balance, counter, overdraft) = (wallet.balance, wallet.offline, wallet.overdraft);
         let (key_version, algorithm) = self.admit(key_type::PURCHASE, key_index, counter)?;
@@ -84,10 +90,8 @@ impl Card {
         } else {
             let slot = self.kernel.addressed_slot(file, apdu)?;
             let old = file.record(slot)?;
-            require(
-                !file.is(FileKind::Variable) || old.get(2) != Some(&1),
-                Status::RECORD_LOCKED,
-            )?;
+            let has_flag = self.cos == Cos::SmartCos || file.is(FileKind::Variable);
+            require(!has_flag || old.get(2) != Some(&1), Status::RECORD_LOCKED)?;
             require(apdu.data.len() <= old.len(), Status::NO_SPACE)?;
             let mut new = apdu.data.to_vec();
             new.resize(old.len(), 0);

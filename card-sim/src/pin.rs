@@ -89,7 +89,7 @@ impl Card {
     }
 
     pub(crate) fn unblock_pin_by_key(&mut self, apdu: &Apdu<'_>) -> Outcome {
-        require(apdu.p2 <= 1, Status::WRONG_PARAMETERS)?;
+        require(apdu.p2 == 1, Status::WRONG_PARAMETERS)?;
         require(apdu.data.len() == 12, Status::WRONG_LENGTH)?;
         let (pin, key) = (
             self.pin(0)?,

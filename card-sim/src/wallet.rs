@@ -14,6 +14,9 @@ use fenpos_pboc::{
     scheme::Numbering,
 };
 
+pub(crate) const ACCOUNT_FILES: [FileKind; 3] =
+    [FileKind::Purse, FileKind::Deposit, FileKind::Fuel];
+
 fn numbered(counter: Counter, numbering: Numbering) -> Option<Counter> {
     if numbering == Numbering::After {
         counter.next()
@@ -25,6 +28,16 @@ fn numbered(counter: Counter, numbering: Numbering) -> Option<Counter> {
 impl Card {
     pub(crate) fn ledger(&self) -> Result<&Ledger, Status> {
         Ok(&self.kernel.current()?.state)
+    }
+
+    /// Whether the current directory has a file of this kind.
+    pub(crate) fn has_file(&self, kind: FileKind) -> bool {
+        let current = self.kernel.current();
+        current.is_ok_and(|directory| directory.files.iter().any(|file| file.is(kind)))
+    }
+
+    pub(crate) fn holds_money(&self) -> bool {
+        ACCOUNT_FILES.into_iter().any(|kind| self.has_file(kind))
     }
 
     /// The account that P2 names. All but the purse need the PIN.
@@ -98,12 +111,17 @@ impl Card {
         Ok(())
     }
 
-    /// The TAC key with the transaction key's id, or else the first.
+    /// The TAC key with the transaction key's id, or else the first. On SmartCOS its right of use
+    /// binds like any other key's (2.3).
     pub(crate) fn tac_key(&self, id: u8) -> Result<&StoredKey, Status> {
-        Ok(self
+        let key = self
             .find_key(key_type::TAC, id)
             .or_else(|_| self.find_key(key_type::TAC, 0))?
-            .key)
+            .key;
+        if self.cos == Cos::SmartCos {
+            self.check_right(key.header.use_right)?;
+        }
+        Ok(key)
     }
 
     pub(crate) fn sign(&self, key: &Cipher, data: &[u8]) -> Mac {
@@ -157,6 +175,10 @@ impl Card {
     /// 6.32.
     pub(crate) fn get_transaction_prove(&mut self, apdu: &Apdu<'_>) -> Outcome {
         let asked: Counter = parse(apdu)?;
+        require(
+            self.cos == Cos::Fmcos || self.holds_money(),
+            Status::FILE_NOT_FOUND,
+        )?;
         let dialect = &self.mask.dialect;
         let is_asked = |proof: &Proof| {
             proof.kind.0 == apdu.p2 && numbered(proof.counter, dialect.proof_counter) == Some(asked)

@@ -34,7 +34,7 @@ impl Psam {
             I::ExternalAuthenticate => self.external_authenticate(apdu),
             // The T=0 link answers this itself whenever there is something to fetch.
             I::GetResponse => Err(Status::UNDEFINED),
-            I::GetChallenge => self.kernel.get_challenge(apdu, &[4, 8]),
+            I::GetChallenge => self.kernel.get_challenge(apdu, &[4]),
             I::WriteKey => self.write_key(apdu),
             I::InitForDescrypt => self.init_for_descrypt(apdu),
             I::DesCrypt => self.des_crypt(apdu),

@@ -1,7 +1,7 @@
 //! Selecting, reading and updating files (chapter 2).
 
 use crate::psam::{Psam, Ram, Registers};
-use fenpos_cos::{Kernel, Outcome, parse, require};
+use fenpos_cos::{File, Kernel, Outcome, parse, require};
 use fenpos_iso7816::{Apdu, Status};
 use fenpos_pboc::psam::key_type;
 
@@ -29,7 +29,7 @@ impl Psam {
         let (index, file, offset) = self.kernel.addressed_bytes(apdu)?;
         require(file.is_transparent(), Status::WRONG_FILE_TYPE)?;
         let data = Kernel::<Registers>::read_bytes(file, offset, apdu.le, 255)?;
-        self.kernel.file = Some(index);
+        self.kernel.make_current(index);
         Ok(data)
     }
 
@@ -42,18 +42,23 @@ impl Psam {
             self.kernel.addressed_slot(file, apdu)?,
             apdu.le,
         )?;
-        self.kernel.file = Some(index);
+        self.kernel.make_current(index);
         Ok(record)
     }
 
-    /// A write goes under the maintenance key's MAC or, in plain, after external authentication.
-    fn unwrap<'a>(&self, apdu: &Apdu<'a>) -> Result<&'a [u8], Status> {
+    /// A write goes under the maintenance key's MAC. Annex B asks that of every binary file, so only
+    /// the directory is also written in plain, after external authentication.
+    fn unwrap<'a>(&self, file: &File, apdu: &Apdu<'a>) -> Result<&'a [u8], Status> {
         if apdu.is_secured() {
             require(apdu.data.len() >= 4, Status::MAC_MISSING)?;
             self.kernel
                 .verified(apdu, self.own_key(key_type::MAINTENANCE)?.1.cipher()?)
         } else {
-            require(self.ram.authenticated, Status::SECURITY_NOT_SATISFIED).map(|()| apdu.data)
+            require(
+                self.ram.authenticated && file.has_records(),
+                Status::SECURITY_NOT_SATISFIED,
+            )
+            .map(|()| apdu.data)
         }
     }
 
@@ -62,26 +67,29 @@ impl Psam {
         require(file.is_transparent(), Status::WRONG_FILE_TYPE)?;
         let write = self
             .kernel
-            .bytes_write((index, file), offset, self.unwrap(apdu)?)?;
-        self.kernel.file = Some(index);
+            .bytes_write((index, file), offset, self.unwrap(file, apdu)?)?;
+        self.kernel.make_current(index);
         self.kernel.commit([write])
     }
 
     /// The low bits of P2 choose the first, last, next or previous record, or the one in P1.
     pub(crate) fn update_record(&mut self, apdu: &Apdu<'_>) -> Outcome {
         let (index, file) = self.kernel.addressed_records(apdu)?;
+        let current = self.kernel.current_record(file);
         let number = match (apdu.p2 & 7, apdu.p1) {
             (0, 0) => 1,
             (1, 0) => file.records.len() as u8,
-            (2, 0) => self.kernel.record.saturating_add(1),
-            (3, 0) => self.kernel.record.saturating_sub(1),
-            (4, 0) => self.kernel.record,
+            (2, 0) => current.saturating_add(1),
+            (3, 0) => current.saturating_sub(1),
+            (4, 0) => current,
             (4, number) => number,
             _ => return Err(Status::WRONG_PARAMETERS),
         };
-        let write =
-            self.kernel
-                .record_write((index, file), file.slot(number)?, self.unwrap(apdu)?)?;
+        let write = self.kernel.record_write(
+            (index, file),
+            file.slot(number)?,
+            self.unwrap(file, apdu)?,
+        )?;
         (self.kernel.file, self.kernel.record) = (Some(index), number);
         self.kernel.commit([write])
     }

@@ -18,6 +18,11 @@ pub struct Fm1208(pub(super) Card);
 impl Fm1208 {
     /// It has an MF, and in that the external authentication key 00, which is all FF.
     pub fn blank(mask: Mask) -> Self {
+        Self::blank_with_code(mask, &Key::factory())
+    }
+
+    /// The same, from a seller who has set another key.
+    pub fn blank_with_code(mask: Mask, transport_code: &Key) -> Self {
         let key_file = NewFile {
             id: 0,
             kind: 0x05,
@@ -48,7 +53,7 @@ impl Fm1208 {
                 option: Some(0x01),
                 ..File::new(&key_file)
             }],
-            keys: vec![StoredKey::new(key, Key::factory().expose())],
+            keys: vec![StoredKey::new(key, transport_code.expose())],
             state: Ledger::default(),
         };
         let image = Image {

@@ -13,6 +13,9 @@ use zeroize::Zeroize;
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Image<X> {
     pub life: Life,
+    /// What its maker set, if that is not FF×8.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub transport_code: Option<Secret>,
     /// The MF, then the DFs in the order of their creation.
     pub directories: Vec<Directory<X>>,
 }

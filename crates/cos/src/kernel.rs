@@ -2,7 +2,7 @@
 
 use crate::{Blocked, Directory, Eeprom, File, FileKind, Header, StoredKey, Write};
 use fenpos_iso7816::{Apdu, Status, tlv};
-use fenpos_pboc::{Block, Cipher, Random, Wire, files, secure};
+use fenpos_pboc::{Block, Cipher, Random, Wire, secure};
 
 /// A command's reply data, or the status word that refuses it.
 pub type Outcome = Result<Vec<u8>, Status>;
@@ -67,6 +67,21 @@ impl<X: Clone + Default> Kernel<X> {
 
     pub fn enter(&mut self, directory: usize) {
         (self.directory, self.file, self.record, self.challenge) = (directory, None, 1, None);
+    }
+
+    /// A file that was not the current one starts at its first record (SmartCOS 6.18).
+    pub fn make_current(&mut self, file: usize) {
+        if self.file.replace(file) != Some(file) {
+            self.record = 1;
+        }
+    }
+
+    /// The number of the current record, once this file is the current one.
+    pub fn current_record(&self, file: &File) -> u8 {
+        match self.file_by_short_id(0) {
+            Ok((_, current)) if current.id == file.id => self.record,
+            _ => 1,
+        }
     }
 
     pub fn directories(&self) -> &[Directory<X>] {
@@ -137,15 +152,16 @@ impl<X: Clone + Default> Kernel<X> {
         found.map(|(index, _)| index).ok_or(Status::FILE_NOT_FOUND)
     }
 
-    /// The FCI of the current directory. An application's holds `proprietary`.
+    /// The FCI of the current directory. It holds `proprietary`, in the MF after tag 88.
     pub fn fci(&self, proprietary: &[u8]) -> Outcome {
         let header = &self.current()?.header;
         header.blocked.check()?;
-        let mut template = tlv::encode(0x84, &header.name.0);
-        template.extend(match self.directory {
-            0 => tlv::encode(0xA5, &tlv::encode(0x88, &[header.directory_file])),
-            _ => tlv::encode(0xA5, proprietary),
-        });
+        let mut data = match self.directory {
+            0 => tlv::encode(0x88, &[header.directory_file]),
+            _ => Vec::new(),
+        };
+        data.extend(proprietary);
+        let template = [tlv::encode(0x84, &header.name.0), tlv::encode(0xA5, &data)].concat();
         Ok(tlv::encode(0x6F, &template))
     }
 
@@ -192,7 +208,7 @@ impl<X: Clone + Default> Kernel<X> {
     /// The slot that P1 means: a record number (0 is the current one), or a record id.
     pub fn addressed_slot(&self, file: &File, apdu: &Apdu<'_>) -> Result<usize, Status> {
         match (apdu.p2 & 7, apdu.p1) {
-            (4, 0) => file.slot(self.record),
+            (4, 0) => file.slot(self.current_record(file)),
             (4, number) => file.slot(number),
             (0, id) => file.slot_by_id(id),
             _ => Err(Status::WRONG_PARAMETERS),
@@ -359,10 +375,5 @@ impl<X: Clone + Default> Kernel<X> {
             }])?;
         }
         require(right, Status::wrong_with_tries(left))
-    }
-
-    pub fn is_resident_application(&self) -> bool {
-        self.current()
-            .is_ok_and(|directory| directory.header.name.0 == files::RESIDENT_APPLICATION)
     }
 }

@@ -74,9 +74,8 @@ fn new_mask(profile: &Profile) -> Result<Mask> {
 }
 
 fn blank_card(profile: &Profile) -> Result<Chip<Card>> {
-    Ok(Shared::new(Simulator::in_memory(Card::blank(new_mask(
-        profile,
-    )?))))
+    let card = Card::blank_with_code(new_mask(profile)?, &profile.transport_code);
+    Ok(Shared::new(Simulator::in_memory(card)))
 }
 
 /// Writes a simulated card of either kind to a new file. With no serial and keys, it is blank.
@@ -90,7 +89,8 @@ pub fn save_card(
         (Cos::SmartCos, None) => save(&blank_card(profile)?, path),
         (Cos::SmartCos, Some((serial, keys))) => save(&new_card(profile, serial, keys)?, path),
         (Cos::Fmcos, _) => {
-            let chip = Shared::new(Simulator::in_memory(Fm1208::blank(new_mask(profile)?)));
+            let card = Fm1208::blank_with_code(new_mask(profile)?, &profile.transport_code);
+            let chip = Shared::new(Simulator::in_memory(card));
             if let Some((serial, keys)) = issued {
                 fm1208::personalise(
                     &mut contacts(&chip, Peer::Card)?,

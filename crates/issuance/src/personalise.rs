@@ -1,34 +1,24 @@
-//! Personalising a SmartCOS card. Every key travels enciphered and under a MAC, and every step can be
-//! repeated, so a card that was pulled halfway can be finished.
+//! Personalising a SmartCOS card. Every key travels enciphered and under a MAC.
 
 use crate::{
     Application, ApplicationKind, Holder, IssuanceError, Profile,
     card_keys::{CardKeys, roles},
     commands::{select, send_under_mac},
+    creation::{
+        AFTER_AUTHENTICATION, AFTER_PIN, ALWAYS, BINARY_READ_UNDER_MAC, BINARY_UNDER_MAC,
+        MASTER_ONLY, NEVER, Personalisation, header,
+    },
     key_source, resident,
 };
 use fenpos_iso7816::{Status, tlv};
 use fenpos_keys::{KeyFile, Role};
 use fenpos_pboc::{
     Bytes, Cipher, Key, Wire,
-    card::{self, KeyHeader, NewFile, key_type},
+    card::{self, KeyHeader, key_type},
     concatenate, files, formula, secure,
 };
 use fenpos_reader::{CardError, Port};
 use zeroize::Zeroizing;
-
-/// Access rights. The PIN leads to state 1, external authentication to 2, and the master key to F.
-const ALWAYS: u8 = 0x0F;
-const AFTER_PIN: u8 = 0x1F;
-const AFTER_AUTHENTICATION: u8 = 0x2F;
-const MASTER_ONLY: u8 = 0xFF;
-const NEVER: u8 = 0x10;
-
-/// File types.
-const BINARY_UNDER_MAC: u8 = 0x08;
-const BINARY_READ_UNDER_MAC: u8 = 0x28;
-const RECORDS_UNDER_MAC: u8 = 0x42;
-const KEY_FILE_ID: u16 = 0x6F02;
 
 pub fn personalise<Chip>(
     port: &mut Port,
@@ -45,27 +35,7 @@ pub fn personalise<Chip>(
     begun.finish(profile, holder, keys)
 }
 
-/// A card that has its MF, and has not been given a serial by this run.
-pub struct Personalisation<'a> {
-    port: &'a mut Port,
-    /// It was begun before, so some of its files and keys may be there.
-    resuming: bool,
-}
-
-fn header(kind: u8, id: u8, version: u8) -> KeyHeader {
-    KeyHeader {
-        id,
-        version,
-        algorithm: 0,
-        kind,
-        use_right: ALWAYS,
-        next_state: 0,
-        change_right: ALWAYS,
-        tries: 0x33,
-    }
-}
-
-impl<'a> Personalisation<'a> {
+impl Personalisation<'_> {
     /// Finds any missing master key before a card is touched.
     pub fn check_keys<Chip>(profile: &Profile<Chip>, keys: &KeyFile) -> Result<(), IssuanceError> {
         let needed = profile.applications.iter().flat_map(|application| {
@@ -74,189 +44,6 @@ impl<'a> Personalisation<'a> {
         Ok(needed
             .chain([Role::Master, Role::Maintenance])
             .try_for_each(|role| keys.master(role).map(drop))?)
-    }
-
-    pub fn begin(port: &'a mut Port, transport_code: &Key) -> Result<Self, IssuanceError> {
-        let data = Bytes(
-            [
-                transport_code.expose(),
-                &[MASTER_ONLY, 1],
-                files::PAYMENT_DIRECTORY,
-            ]
-            .concat(),
-        );
-        let resuming = match port.send(card::CREATE_FILE, &data) {
-            Err(error) if error.status() == Some(Status::INVALID_STATE) => {
-                select(port, &files::MASTER_FILE).map(|_| true)?
-            }
-            Err(error) if error.status().and_then(Status::tries_left).is_some() => {
-                return Err(IssuanceError::Other(format!(
-                    "the profile's transport code is not this card's: {error}"
-                )));
-            }
-            other => other.map(|()| false)?,
-        };
-        let mut begun = Self { port, resuming };
-        if begun.create_key_file(2)? {
-            Ok(begun)
-        } else {
-            Err(IssuanceError::NotBlank)
-        }
-    }
-
-    /// The chip's own number, by which a half-made card is known again.
-    pub fn chip_serial(&mut self) -> Result<Bytes, CardError> {
-        self.port.send(card::GET_CARD_DATA.p2(1).le(8), &())
-    }
-
-    /// When resuming, these status words mean that a step has been done before.
-    fn done_if(&self, result: Result<(), CardError>, earlier: &[Status]) -> Result<(), CardError> {
-        result.or_else(|error| {
-            if self.resuming
-                && error
-                    .status()
-                    .is_some_and(|status| earlier.contains(&status))
-            {
-                Ok(())
-            } else {
-                Err(error)
-            }
-        })
-    }
-
-    fn create(
-        &mut self,
-        id: u16,
-        kind: u8,
-        (read_right, write_right): (u8, u8),
-        size: u16,
-    ) -> Result<(), CardError> {
-        let created = self.port.send(
-            card::CREATE_FILE.p1(2),
-            &Bytes(
-                NewFile {
-                    id,
-                    kind,
-                    read_right,
-                    write_right,
-                    size,
-                }
-                .encode(),
-            ),
-        );
-        self.done_if(created, &[Status::WRONG_DATA])
-    }
-
-    /// `false` if the directory's creation has already ended.
-    fn create_key_file(&mut self, keys: u8) -> Result<bool, CardError> {
-        match self.create(
-            KEY_FILE_ID,
-            0x05,
-            (ALWAYS, 0x80),
-            u16::from_be_bytes([keys, 0x19]),
-        ) {
-            Err(error) if error.status() == Some(Status::SECURITY_NOT_SATISFIED) => Ok(false),
-            other => other.map(|()| true),
-        }
-    }
-
-    fn write_key(
-        &mut self,
-        under: &Cipher,
-        header: &KeyHeader,
-        value: &[u8],
-    ) -> Result<(), CardError> {
-        let plain = Zeroizing::new([&header.encode(), value].concat());
-        let written = send_under_mac(
-            self.port,
-            card::WRITE_KEY,
-            under,
-            &secure::encipher(under, &plain),
-        );
-        // Once a master key is in, its parent no longer controls the directory. The next key shows
-        // whether the master key that is there is ours.
-        let is_master = (header.kind, header.id) == (key_type::EXTERNAL_AUTH, 0);
-        self.done_if(
-            written,
-            &[
-                Status::WRONG_DATA,
-                if is_master {
-                    Status::SECURE_MESSAGING_WRONG
-                } else {
-                    Status::WRONG_DATA
-                },
-            ],
-        )
-    }
-
-    fn write_master_key(&mut self, parent: &Cipher, key: &Key) -> Result<Cipher, CardError> {
-        self.write_key(
-            parent,
-            &KeyHeader {
-                next_state: 0x0F,
-                ..header(key_type::EXTERNAL_AUTH, 0, 0)
-            },
-            key.expose(),
-        )?;
-        Ok(Cipher::des(key))
-    }
-
-    fn write_binary(
-        &mut self,
-        maintenance: &Cipher,
-        sfi: u8,
-        data: &[u8],
-    ) -> Result<(), CardError> {
-        self.create(
-            sfi.into(),
-            BINARY_UNDER_MAC,
-            (ALWAYS, ALWAYS),
-            data.len() as u16,
-        )?;
-        send_under_mac(
-            self.port,
-            card::UPDATE_BINARY.p1(0x80 | sfi),
-            maintenance,
-            data,
-        )
-    }
-
-    fn write_records(
-        &mut self,
-        maintenance: &Cipher,
-        sfi: u8,
-        records: &[Bytes],
-        spare: usize,
-    ) -> Result<(), CardError> {
-        let size = records.iter().map(|record| record.0.len()).sum::<usize>() + spare;
-        self.create(sfi.into(), RECORDS_UNDER_MAC, (ALWAYS, ALWAYS), size as u16)?;
-        for (record, number) in records.iter().zip(1..=254) {
-            match self
-                .resuming
-                .then(|| self.port.send(card::read_record(sfi, number), &()))
-            {
-                Some(Ok(_)) => {}
-                Some(Err(error)) if error.status() != Some(Status::RECORD_NOT_FOUND) => {
-                    return Err(error);
-                }
-                _ => send_under_mac(
-                    self.port,
-                    card::APPEND_RECORD.p2(sfi << 3),
-                    maintenance,
-                    &record.0,
-                )?,
-            }
-        }
-        Ok(())
-    }
-
-    fn end(&mut self, id: u16) -> Result<(), CardError> {
-        self.port.send(
-            card::CREATE_FILE
-                .p1(u8::from(id.to_be_bytes() != files::MASTER_FILE))
-                .p2(1),
-            &Bytes(id.encode()),
-        )
     }
 
     pub fn finish<Chip>(
@@ -368,8 +155,9 @@ impl<'a> Personalisation<'a> {
             &keys.public_data_of(application)?,
         )?;
         self.write_binary(&maintenance, files::HOLDER_FILE, &keys.holder_data(16)?)?;
+        let log_records = application.log_records.unwrap_or_default();
         let log_size = u16::from_be_bytes([
-            application.log_records.unwrap_or(10),
+            log_records.max(files::FEWEST_LOG_RECORDS),
             files::LOG_RECORD_LENGTH,
         ]);
         self.create(

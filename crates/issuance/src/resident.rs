@@ -1,6 +1,6 @@
 //! The resident ID's 738-byte record, by field name.
 
-use crate::{IssuanceError, Service};
+use crate::{IssuanceError, Service, commands::select};
 use fenpos_input::{InputError, narrow, parse_date, parse_hex, printable, suggestion};
 use fenpos_keys::Role;
 use fenpos_pboc::{Bytes, When, Wire, card, secure};
@@ -184,11 +184,9 @@ impl Update {
 }
 
 impl Service<'_> {
+    /// With P1 00: its SELECT has no P1 02 (table 2-2).
     fn select_record(&mut self) -> Result<(), IssuanceError> {
-        Ok(self
-            .port
-            .send(card::SELECT.p1(2), &Bytes(vec![0, RECORD_FILE]))
-            .map(drop)?)
+        Ok(select(self.port, &[0, RECORD_FILE]).map(drop)?)
     }
 
     /// Every field and its value. Each piece is asked for under a MAC, and its own MAC is checked.

@@ -85,6 +85,17 @@ impl<'a> Service<'a> {
         self.keys.mac(role, self.serial, iv, data)
     }
 
+    /// A blocked resident ID gives no challenge, but still holds the last one (its 2.2), so the MF
+    /// is asked.
+    fn challenge(&mut self) -> Result<Block, CardError> {
+        if !self.is_blocked || self.application.0 != files::RESIDENT_APPLICATION {
+            return challenge(self.port);
+        }
+        select(self.port, &files::MASTER_FILE)?;
+        let challenge = challenge(self.port)?;
+        enter(self.port, &self.application.0).map(|_| challenge)
+    }
+
     /// The data with its MAC from a fresh challenge, and that challenge.
     fn seal<Reply>(
         &mut self,
@@ -92,7 +103,7 @@ impl<'a> Service<'a> {
         command: Command<Bytes, Reply>,
         data: &[u8],
     ) -> Result<(Bytes, Block), IssuanceError> {
-        let iv = challenge(self.port)?;
+        let iv = self.challenge()?;
         let mac = self.mac(role, iv, &secure::mac_input(command.secured().header, data))?;
         Ok((Bytes([data, &mac.0].concat()), iv))
     }

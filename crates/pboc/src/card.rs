@@ -76,6 +76,11 @@ impl LockProof {
         self.state == Self::LOCKED
     }
 
+    /// Such a debit is shown until its flag is cleared, even if the card is locked again (6.41).
+    pub fn has_unread_tac(&self) -> bool {
+        self.state == Self::TAC_UNREAD
+    }
+
     pub fn mac2(&self) -> Mac {
         Mac(self.mac2_or_amount.to_be_bytes())
     }

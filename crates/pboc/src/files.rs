@@ -11,6 +11,8 @@ pub const PUBLIC_FILE: u8 = 0x15;
 pub const HOLDER_FILE: u8 = 0x16;
 pub const LOG_FILE: u8 = 0x18;
 pub const LOG_RECORD_LENGTH: u8 = 23;
+/// SmartCOS 6.1.
+pub const FEWEST_LOG_RECORDS: u8 = 10;
 
 /// Tags of an FCI and of a directory record.
 pub mod tag {
@@ -25,6 +27,12 @@ layout! {
     pub struct LogRecord {
         counter: Counter, overdraft: Limit, amount: Amount, kind: TransactionType, terminal: TerminalId, when: When,
     }
+}
+
+/// Whether a variable-length file can hold it: a tag, a length and that many bytes (SmartCOS 2.3),
+/// 110 at most in all (2.2).
+pub fn is_variable_record(record: &[u8]) -> bool {
+    matches!(record, [_, length @ ..=108, value @ ..] if usize::from(*length) == value.len())
 }
 
 /// Cards fill the records that they have not used yet with 00 or FF.

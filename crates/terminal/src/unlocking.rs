@@ -4,7 +4,6 @@
 use crate::{
     card::Card,
     error::{JournalError, Stop},
-    examination::read_lock_proof,
     flows::{fuel, online, unlock},
     lane::Lane,
     psam::CardKey,
@@ -131,10 +130,7 @@ fn hold_up(
 /// Makes the card ready for a new lock, by completing another terminal's if it has one.
 pub(crate) fn clear_for_new_lock(card: &mut Card<'_>, lane: &mut Lane<'_>) -> Result<(), Stop> {
     card.verify_pin()?;
-    let proof = read_lock_proof(card)?;
-    if proof.state == LockProof::TAC_UNREAD {
-        unlock::clear_tac_unread(card);
-    }
+    let proof = unlock::read_latest_proof(card)?;
     if !proof.is_locked() {
         return Ok(());
     }
@@ -153,7 +149,7 @@ pub(crate) fn unlock_on_request(
     method: Method,
 ) -> Result<Transaction, Stop> {
     card.verify_pin()?;
-    let proof = read_lock_proof(card)?;
+    let proof = unlock::read_latest_proof(card)?;
     if proof.is_locked() {
         return unlock_foreign(card, lane, &proof, method);
     }

@@ -145,6 +145,11 @@ pub(crate) fn is_locked_by(lock: Lock, proof: &LockProof) -> bool {
     proof.is_locked() && is_about(lock, proof)
 }
 
+/// Whether the proof is an unread debit that can be older than this lock, and so be shown in its place.
+pub(crate) fn may_hide(lock: Lock, proof: &LockProof) -> bool {
+    proof.has_unread_tac() && proof.counter <= lock.counter
+}
+
 /// Whether the card's last unlock was the DEBIT FOR UNLOCK of this lock and amount.
 pub(crate) fn was_debited(lock: Lock, amount: Amount, proof: &LockProof) -> bool {
     !proof.is_locked()

@@ -162,9 +162,34 @@ fn after_refusal(
     ))
 }
 
-/// The flag is only a reminder, so failing to clear it changes nothing.
-pub(crate) fn clear_tac_unread(card: &mut Card<'_>) {
+/// Failing to clear the flag changes nothing, because it is cleared again before the next lock.
+fn clear_tac_unread(card: &mut Card<'_>) {
     card.port.send(card::CLEAR_TAC_UNREAD, &()).ok();
+}
+
+/// The card's last lock or unlock. An unread TAC would be shown in place of any later one
+/// (SmartCOS 6.41), so its flag is cleared first.
+pub(crate) fn read_latest_proof(card: &mut Card<'_>) -> Result<LockProof, Refusal> {
+    let proof = read_lock_proof(card)?;
+    if proof.has_unread_tac() {
+        look_behind_unread_tac(card)
+    } else {
+        Ok(proof)
+    }
+}
+
+fn look_behind_unread_tac(card: &mut Card<'_>) -> Result<LockProof, Refusal> {
+    match card.port.send(card::CLEAR_TAC_UNREAD, &()) {
+        // The lock proof is believed over the status word.
+        Ok(()) | Err(CardError::Refused { .. }) => {}
+        Err(lost) => return Err(lost.into()),
+    }
+    let proof = read_lock_proof(card)?;
+    if proof.has_unread_tac() {
+        let detail = "it does not clear its unread TAC, so it cannot show whether it is locked";
+        return Err(Refusal::because(Reason::CardRefused, detail));
+    }
+    Ok(proof)
 }
 
 /// Another card with the same serial must not end the debt of the one that is locked. An issuer that
@@ -212,7 +237,16 @@ pub(crate) fn examine(
     issuer: &dyn Issuer,
     transaction: &mut Transaction,
 ) -> Result<Option<LockProof>, Stop> {
-    let proof = read_lock_proof(card)?;
+    let mut proof = read_lock_proof(card)?;
+    if let Some(lock) = transaction
+        .lock()
+        .filter(|lock| verdict::may_hide(*lock, &proof))
+    {
+        let behind = look_behind_unread_tac(card)?;
+        if verdict::is_locked_by(lock, &behind) {
+            proof = behind;
+        }
+    }
     let state = match transaction.state.clone() {
         State::LockInDoubt(doubt) => doubt.examined(proof.clone()),
         State::Owed(debt, cause) => debt.examined(proof.clone(), cause),
@@ -222,7 +256,7 @@ pub(crate) fn examine(
     if state != transaction.state {
         journal.record(transaction, state, "the lock proof is on disk")?;
     }
-    if transaction.state.own_proof().is_some() && proof.state == LockProof::TAC_UNREAD {
+    if transaction.state.own_proof().is_some() && proof.has_unread_tac() {
         clear_tac_unread(card);
     }
     let is_still_locked = transaction
