@@ -1,6 +1,6 @@
 //! Personalising and servicing cards and PSAMs, through readers as real ones would be.
 
-use crate::support::{HOLDER, Server, Shop, holds};
+use crate::support::{HOLDER, Server, Shop, Tampered, bytes, holds};
 use serde_json::json;
 
 const SERIAL: &str = "00003100000000000001";
@@ -313,4 +313,30 @@ fn a_profiles_records_need_not_be_tag_length_and_value() {
         "00A4040009A00000000386980701\n00B201CC00 = 010000BB 9000\n00B202CC00 = 02000100 9000",
     );
     shop.ok(&format!("apdu script {card}"));
+}
+
+/// PSAM, table B1: ten bytes of serial, the version and the type.
+#[test]
+fn a_psams_file_0015_of_twelve_bytes_is_shown() {
+    for too_long in ["6C0C", "6700"] {
+        let shop = Shop::new();
+        let file = bytes("00112233445566778899 02 03");
+        let psam = Tampered::new(
+            &shop.path("psam.json"),
+            move |command, chip| match command {
+                [0x00, 0xB0, 0x95, 0, le] => Some(match file.get(..usize::from(*le)) {
+                    Some(data) => [data, &[0x90, 0x00]].concat(),
+                    None => bytes(too_long),
+                }),
+                _ => chip.process(command),
+            },
+        );
+        let shown = shop
+            .ok(&format!("psam show --psam {}", psam.listen()))
+            .last();
+        assert_eq!(
+            shown["identity"],
+            json!({ "psam_serial": "00112233445566778899", "version": "02", "key_card_type": "03" }),
+        );
+    }
 }

@@ -172,7 +172,7 @@ fn is_date(bytes: &[u8], offset: usize) -> bool {
 pub(crate) fn public_file(bytes: &[u8], application: &[u8]) -> Fields {
     let dated = |first: usize| is_date(bytes, first) && is_date(bytes, first + 4);
     let layouts: &[Layout] = match bytes {
-        _ if matches!(bytes.len(), 10 | 14) => &[PSAM_PUBLIC],
+        _ if matches!(bytes.len(), 10 | 12 | 14) => &[PSAM_PUBLIC],
         _ if application == SHENZHEN => &[PUBLIC, SHENZHEN_NUMBER],
         _ if application == MACAU => &[PUBLIC, MACAU_NUMBER],
         [0xB0..=0xD7, ..] if bytes.len() >= 43 => &[TOLL_PUBLIC],

@@ -421,7 +421,7 @@ pub fn show_psam(port: &mut Port) -> Result<PsamView, LinkError> {
     let mut names = probe.directory();
     view.terminal_id = probe.read(psam::TERMINAL_FILE, &[6]).map(|id| hex(&id));
     view.identity = probe
-        .read(psam::SERIAL_FILE, &[14, 10])
+        .read(psam::SERIAL_FILE, &[14, 12, 10])
         .map(|data| contents::public_file(&data, &[]))
         .unwrap_or_default();
     if names.is_empty() {
