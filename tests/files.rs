@@ -200,7 +200,7 @@ fn a_newer_format_is_refused_untouched() {
         );
         assert_eq!(std::fs::read(shop.path(name)).unwrap(), before, "{name}");
     };
-    check("journal.db", "purchase 0", &sql("PRAGMA user_version = 4"));
+    check("journal.db", "purchase 0", &sql("PRAGMA user_version = 5"));
     check(
         "issuer.db",
         "load 1",

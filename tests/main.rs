@@ -13,6 +13,7 @@
 mod support;
 
 mod books;
+mod captured_frames;
 mod crashes;
 mod docs;
 mod events;
@@ -31,6 +32,7 @@ mod payments;
 mod pcsc;
 mod psam_tries;
 mod published;
+mod pumps;
 mod purse_lock;
 mod readers;
 mod recovery;

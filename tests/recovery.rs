@@ -402,10 +402,10 @@ fn fuel_that_was_given_is_owed_and_is_debited_once() {
 #[test]
 fn what_the_evidence_cannot_settle_is_diagnosed_and_decided_by_an_operator() {
     let shop = Shop::new();
-    let card = shop.card("short-log", HOLDER, "log_records = 1");
+    let card = shop.card("short-log", HOLDER, "");
     let torn = tear(&shop, &format!("purchase 2 --order A {card} {AFTER_DEBIT}"));
     let elsewhere = shop.sibling();
-    for _ in 0..2 {
+    for _ in 0..10 {
         elsewhere.ok(&format!(
             "purchase 2 --card sim:{}",
             shop.path("short-log.json").display()
@@ -425,7 +425,7 @@ fn what_the_evidence_cannot_settle_is_diagnosed_and_decided_by_an_operator() {
         "the intent is on disk",
         "It tore at the card's DEBIT FOR PURCHASE",
         "answered 9406",
-        "was 0, now 3",
+        "was 0, now 11",
         "rolled over",
         "Verdict: in_doubt",
         "fenpos resolve",

@@ -486,7 +486,7 @@ fn every_described_route_but_health_and_metrics_needs_the_token_and_our_origin()
     let stranger = Http::new(&station.http.url, "wrong");
     let description = stranger.get("/openapi.json");
     let paths = description["paths"].as_object().unwrap();
-    assert_eq!(paths.len(), 36);
+    assert_eq!(paths.len(), 37);
     for (path, methods) in paths {
         let (status, _) = stranger
             .try_send(

@@ -5,6 +5,9 @@ use crate::{
     failure::{Failure, Result},
     home::{Home, Tenure},
     issuer_access::LazyIssuer,
+    pump_lines::{self, PumpHandle},
+    pump_name::PumpPlan,
+    pump_sale::{FIRST_REPORT, is_telling, obstacle},
     readers::{ReaderName, Wiring},
     settings::Lane,
     warnings,
@@ -13,6 +16,7 @@ use chrono::{Datelike, TimeDelta};
 use fenpos_journal::{MemoryJournal, Search, SqliteJournal};
 use fenpos_messages::{Clock, Issuer, Reason};
 use fenpos_pboc::TerminalId;
+use fenpos_pump::{Phase, PumpError};
 use fenpos_reader::{LinkError, Peer, Port};
 use fenpos_terminal::{Journal, Terminal};
 use std::{os::unix::fs::PermissionsExt, sync::Arc};
@@ -94,6 +98,49 @@ fn psam(
             tries.most_left()
         )),
     })
+}
+
+/// It changes nothing on them, not even their prices.
+fn pumps(home: &Home) -> Result<Vec<(String, Finding)>> {
+    let (lanes, plans): (Vec<&Lane>, Vec<PumpPlan>) = home.settings.pumps().unzip();
+    let unchanged = Vec::from_iter(
+        plans
+            .iter()
+            .map(|plan| home.settings.plan_for(plan.name.clone())),
+    );
+    let examine = |plan: &PumpPlan, handle: PumpHandle| {
+        let (name, report) = (&plan.name, handle.await_report(FIRST_REPORT, is_telling));
+        let is_to_be_priced = !plan.prices.is_empty()
+            && report
+                .reading
+                .is_some_and(|reading| reading.phase == Phase::Unprogrammed);
+        match (
+            &report.fault,
+            obstacle(&report),
+            report
+                .baseline
+                .as_ref()
+                .map(|baseline| baseline.meter.0.len()),
+        ) {
+            (Some(PumpError::Silent | PumpError::Garbled), Some(cause), _) => {
+                Err(format!("{name}, at {}: {cause}", plan.format))
+            }
+            (None, Some(_), _) if is_to_be_priced => Ok(format!(
+                "{name} answers, and the service will give it its prices"
+            )),
+            (_, Some(cause), _) => Err(format!("{name}: {cause}")),
+            (_, None, Some(0) | None) => Err(format!(
+                "{name} answers, but gives no totalisers, so fuel that it gives during an outage may go unseen. Have its maker enable them"
+            )),
+            (_, None, Some(nozzles)) => Ok(format!(
+                "{name} answers; nozzles with totalisers: {nozzles}"
+            )),
+        }
+    };
+    let all = lanes.iter().zip(&plans).zip(pump_lines::start(&unchanged)?);
+    Ok(all
+        .map(|((lane, plan), handle)| (lane.name.clone(), examine(plan, handle)))
+        .collect())
 }
 
 fn clock(journal: Option<&SqliteJournal>) -> Result<Finding> {
@@ -202,6 +249,11 @@ pub fn examine(home: &Home, wiring: &Wiring) -> Result<Vec<(String, Finding)>> {
             format!("lane {name} PSAM"),
             psam(wiring, home, lane, journal, &mut seen),
         );
+    }
+    if !matches!(lock, Ok(None)) {
+        for (lane, finding) in pumps(home)? {
+            note(format!("lane {lane} pump"), Ok(finding));
+        }
     }
     note("clock".into(), clock(journal));
     note("disk".into(), disk(home, &opened));

@@ -5,6 +5,7 @@
 //! line, and may change.
 
 mod error;
+mod lane_settings;
 mod results;
 mod sale;
 mod station;
@@ -22,6 +23,9 @@ pub mod failure;
 pub mod home;
 pub mod issuer_access;
 pub mod lane;
+pub mod pump_lines;
+pub mod pump_name;
+pub mod pump_sale;
 pub mod readers;
 pub mod receipt;
 pub mod settings;

@@ -1,6 +1,9 @@
 //! Readers by name, with the faults, link and recording that were asked for.
 
-use crate::failure::{Failure, Result, must_be_new};
+use crate::{
+    failure::{Failure, Result, must_be_new},
+    pump_name::is_host_and_port,
+};
 use fenpos_card_sim::{Card, Fm1208};
 use fenpos_cos::{Dice, Os, Simulator, StorageError};
 use fenpos_input::InputError;
@@ -39,16 +42,13 @@ impl FromStr for ReaderName {
 
     fn from_str(text: &str) -> Result<Self, InputError> {
         let (kind, rest) = text.trim().split_once(':').unwrap_or((text.trim(), ""));
-        let has_port = rest
-            .rsplit_once(':')
-            .is_some_and(|(host, port)| !host.is_empty() && port.parse::<u16>().is_ok());
         match kind.to_lowercase().as_str() {
             "sim" if !rest.is_empty() => Ok(Self::Sim(rest.into())),
             "replay" if !rest.is_empty() => Ok(Self::Replay(rest.into())),
             "pcsc" => Ok(Self::Pcsc(rest.into())),
             "pn532" if !rest.is_empty() => Ok(Self::Pn532(rest.into())),
             "phoenix" if !rest.is_empty() => Ok(Self::Phoenix(rest.into())),
-            "tcp" if has_port => Ok(Self::Tcp(rest.into())),
+            "tcp" if is_host_and_port(rest) => Ok(Self::Tcp(rest.into())),
             "tray" if rest.is_empty() => Ok(Self::Tray),
             _ => Err(InputError::new(
                 "a reader is sim:PATH, pcsc:NAME, pn532:DEVICE, phoenix:DEVICE, tcp:HOST:PORT, replay:PATH or tray",

@@ -164,6 +164,29 @@ impl Slip {
                 Some(yuan(total.amount_fen.cast_signed())),
             );
         }
+        let litres =
+            |millilitres: u64| format!("{}.{:02} L", millilitres / 1000, millilitres % 1000 / 10);
+        for reading in &shift.totalisers {
+            slip.line(&format!("泵码 Totaliser {}", reading.pump));
+            slip.pair(
+                &format!(" 枪 Nozzle {}", reading.nozzle),
+                Some(litres(reading.millilitres)),
+            );
+        }
+        for unpaid in &shift.unpaid_fuel {
+            slip.line(&format!("未付油款 NOT PAID {}", unpaid.pump));
+            let worth = unpaid
+                .amount_fen
+                .map_or("?".into(), |fen| yuan(fen.cast_signed()));
+            slip.pair(
+                &format!(
+                    " {} {}",
+                    unpaid.time.format("%m-%d %H:%M"),
+                    litres(unpaid.millilitres)
+                ),
+                Some(worth),
+            );
+        }
         slip
     }
 

@@ -1,11 +1,15 @@
 //! `settings.toml`. `docs/settings.md` describes it.
 
-use crate::readers::ReaderName;
-use chrono::NaiveTime;
-use fenpos_input::{InputError, SETTINGS_LIMIT, read_text, typed};
-use fenpos_pboc::{Amount, Bytes, named_enum, scheme::Scheme};
+pub use crate::lane_settings::{Lane, PrinterFormat};
+use crate::{
+    lane_settings::yuan,
+    pump_name::{PumpName, PumpPlan},
+    readers::ReaderName,
+};
+use fenpos_input::{InputError, SETTINGS_LIMIT, read_text};
+use fenpos_pboc::{Amount, Bytes, scheme::Scheme};
 use fenpos_terminal::{Limits, Policy, TapCollection};
-use serde::{Deserialize, Deserializer};
+use serde::Deserialize;
 use std::{
     collections::BTreeMap,
     net::SocketAddr,
@@ -31,100 +35,6 @@ pub struct Settings {
     pub issuer: Issuer,
     limits: OfflineLimits,
     pub service: Service,
-}
-
-#[derive(Clone, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Lane {
-    pub name: String,
-    pub card: ReaderName,
-    pub psam: ReaderName,
-    pub printer: Option<PathBuf>,
-    #[serde(default)]
-    pub printer_format: PrinterFormat,
-    /// With this or `hours`, it charges each card that is tapped, with no till.
-    #[serde(default, deserialize_with = "yuan")]
-    price: Option<Amount>,
-    #[serde(default)]
-    hours: Vec<PricedHours>,
-    repeat_seconds: Option<u32>,
-}
-
-#[derive(Clone, Deserialize)]
-#[serde(deny_unknown_fields)]
-struct PricedHours {
-    #[serde(deserialize_with = "time_of_day")]
-    from: NaiveTime,
-    /// If it is not after `from`, it is on the next day.
-    #[serde(deserialize_with = "time_of_day")]
-    until: NaiveTime,
-    #[serde(deserialize_with = "required_yuan")]
-    price: Amount,
-}
-
-impl PricedHours {
-    fn include(&self, time: NaiveTime) -> bool {
-        if self.from < self.until {
-            (self.from..self.until).contains(&time)
-        } else {
-            time >= self.from || time < self.until
-        }
-    }
-}
-
-impl Lane {
-    pub fn has_fixed_price(&self) -> bool {
-        self.price.is_some() || !self.hours.is_empty()
-    }
-
-    /// `None` outside its hours.
-    pub fn price_at(&self, time: NaiveTime) -> Option<Amount> {
-        let hours = self.hours.iter().find(|hours| hours.include(time));
-        hours.map(|hours| hours.price).or(self.price)
-    }
-
-    /// How long after it has paid a fixed price a card is not charged again.
-    pub fn repeat_window(&self) -> Duration {
-        Duration::from_secs(self.repeat_seconds.unwrap_or(60).into())
-    }
-
-    fn check_hours(&self) -> Result<(), InputError> {
-        for (place, hours) in self.hours.iter().enumerate() {
-            let overlaps =
-                |other: &PricedHours| other.include(hours.from) || hours.include(other.from);
-            if self.hours.iter().take(place).any(overlaps) {
-                let (lane, from) = (&self.name, hours.from.format("%H:%M"));
-                return Err(InputError(format!(
-                    "lane {lane}'s hours from {from} overlap others"
-                )));
-            }
-        }
-        Ok(())
-    }
-}
-
-fn time_of_day<'de, D: Deserializer<'de>>(deserializer: D) -> Result<NaiveTime, D::Error> {
-    typed(deserializer, |text| {
-        match fenpos_input::narrow(text).trim() {
-            "24:00" => Ok(NaiveTime::MIN),
-            time => NaiveTime::parse_from_str(time, "%H:%M")
-                .or_else(|_| time.parse())
-                .map_err(|_| InputError::new("a time of day is like \"11:30\"")),
-        }
-    })
-}
-
-fn required_yuan<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Amount, D::Error> {
-    typed(deserializer, str::parse)
-}
-
-named_enum! {
-    #[derive(Default)]
-    pub enum PrinterFormat {
-        #[default]
-        EscPos = "escpos",
-        Text = "text",
-    }
 }
 
 #[derive(Clone, Deserialize)]
@@ -154,10 +64,6 @@ struct OfflineLimits {
     sale: Option<Amount>,
     backlog: Option<u64>,
     deny_list_hours: Option<u32>,
-}
-
-fn yuan<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Amount>, D::Error> {
-    required_yuan(deserializer).map(Some)
 }
 
 #[derive(Clone, Deserialize)]
@@ -235,6 +141,11 @@ impl Settings {
             (lane.card, lane.psam) = (lane.card.under(home), lane.psam.under(home));
             lane.printer = lane.printer.as_ref().map(|printer| home.join(printer));
             lane.check_hours()?;
+            lane.pump_plan = lane
+                .plan_pump(home)
+                .map_err(|error| error.at(format_args!("lane {}", lane.name)))?;
+            seen.iter()
+                .try_for_each(|other| lane.check_pump_beside(other))?;
             let is_plain = |c: char| c.is_alphanumeric() || matches!(c, '-' | '_');
             if !(1..=32).contains(&lane.name.chars().count()) || !lane.name.chars().all(is_plain) {
                 return Err(InputError::new(
@@ -255,6 +166,24 @@ impl Settings {
             seen.push(lane.clone());
         }
         Ok(())
+    }
+
+    pub fn pumps(&self) -> impl Iterator<Item = (&Lane, PumpPlan)> {
+        self.lanes
+            .iter()
+            .filter_map(|lane| Some((lane, lane.pump_plan.clone()?)))
+    }
+
+    /// As its lane has it, if it has one, but at the prices that it has.
+    pub fn plan_for(&self, name: PumpName) -> PumpPlan {
+        let known = self
+            .pumps()
+            .map(|(_, plan)| plan)
+            .find(|plan| plan.name == name);
+        PumpPlan {
+            prices: Vec::new(),
+            ..known.unwrap_or_else(|| PumpPlan::usual(name))
+        }
     }
 
     pub fn schemes(&self, home: &Path) -> Result<Vec<Scheme>, InputError> {

@@ -209,6 +209,9 @@ impl<'a> Probe<'a> {
 
     fn lock(&mut self) -> Option<Fields> {
         let proof = self.ask(card::GET_LOCK_PROOF, &()).ok()?;
+        if proof.has_unread_tac() {
+            self.note("an unread TAC is shown in place of any later lock; `fenpos unlock` looks behind it".into());
+        }
         let shown = match proof.state {
             LockProof::LOCKED => json!({
                 "state": "locked",

@@ -3,7 +3,8 @@
 use fenpos_messages::{DenyChanges, Kind, SpentOrder, TransactionId};
 use fenpos_pboc::{Serial, TerminalId};
 use fenpos_terminal::{
-    IssuerLink, Journal, JournalError, Mac2Tries, ReaderUse, Restoration, Transaction, Write,
+    IssuerLink, Journal, JournalError, Mac2Tries, PumpRecord, ReaderUse, Restoration, Transaction,
+    UnpaidFuel, Write,
 };
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
@@ -28,6 +29,8 @@ struct Tables {
     terminals: BTreeSet<TerminalId>,
     tries: BTreeMap<TerminalId, Mac2Tries>,
     readers: BTreeMap<String, ReaderUse>,
+    pumps: BTreeMap<TerminalId, PumpRecord>,
+    unpaid_fuel: Vec<UnpaidFuel>,
     denied: BTreeSet<Serial>,
     issuer_link: IssuerLink,
     spent_orders: BTreeMap<Arc<str>, Arc<SpentOrder>>,
@@ -107,6 +110,10 @@ impl Tables {
 }
 
 impl MemoryJournal {
+    pub fn unpaid_fuel(&self) -> Vec<UnpaidFuel> {
+        self.lock().unpaid_fuel.clone()
+    }
+
     fn lock(&self) -> MutexGuard<'_, Tables> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -241,6 +248,22 @@ impl Journal for MemoryJournal {
             .get(&terminal)
             .copied()
             .unwrap_or_default())
+    }
+
+    fn pump_record(&self, terminal: TerminalId) -> Result<Option<PumpRecord>, JournalError> {
+        Ok(self.lock().pumps.get(&terminal).cloned())
+    }
+
+    fn save_pump_record(
+        &self,
+        terminal: TerminalId,
+        record: &PumpRecord,
+        unpaid: &[UnpaidFuel],
+    ) -> Result<(), JournalError> {
+        let mut tables = self.lock();
+        tables.pumps.insert(terminal, record.clone());
+        tables.unpaid_fuel.extend_from_slice(unpaid);
+        Ok(())
     }
 
     fn last_reader_use(&self, lane: &str) -> Result<Option<ReaderUse>, JournalError> {

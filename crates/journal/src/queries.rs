@@ -2,13 +2,14 @@
 
 use crate::{
     database::SqliteJournal,
+    pumps::{self, TotaliserReading},
     sql::{one, storage, transactions},
     stored::decode,
     timeline,
 };
 use chrono::{DateTime, FixedOffset};
 use fenpos_messages::{Kind, Status, TransactionId};
-use fenpos_terminal::{Event, JournalError, Transaction};
+use fenpos_terminal::{Event, JournalError, Transaction, UnpaidFuel};
 use rusqlite::{Connection, OptionalExtension, Params, params};
 use serde::{Deserialize, Serialize};
 
@@ -36,6 +37,11 @@ pub struct Shift {
     pub shift: u32,
     pub closed: Option<DateTime<FixedOffset>>,
     pub totals: Vec<Total>,
+    /// Where lanes run their own pumps.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub totalisers: Vec<TotaliserReading>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub unpaid_fuel: Vec<UnpaidFuel>,
 }
 
 fn open_shift(connection: &Connection) -> Result<Shift, JournalError> {
@@ -52,6 +58,8 @@ fn open_shift(connection: &Connection) -> Result<Shift, JournalError> {
         shift,
         closed: None,
         totals,
+        totalisers: pumps::totalisers(connection)?,
+        unpaid_fuel: pumps::unpaid_in(connection, shift)?,
     })
 }
 

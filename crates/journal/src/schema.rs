@@ -54,6 +54,10 @@ const MIGRATIONS: &[&str] = &["
     -- also be a refund, a collection or a redemption, and may name who made it.
     CREATE TABLE terminals (id TEXT PRIMARY KEY) WITHOUT ROWID;
     INSERT OR IGNORE INTO terminals SELECT body ->> 'terminal' FROM transactions WHERE acknowledged > 0;
+", "
+    -- By terminal, how its lane's pump stands. From this format on, a body may lock a purse.
+    CREATE TABLE pumps (terminal BLOB PRIMARY KEY, body TEXT NOT NULL) WITHOUT ROWID;
+    CREATE TABLE unpaid_fuel (number INTEGER PRIMARY KEY, shift INTEGER NOT NULL, body TEXT NOT NULL);
 "];
 
 /// Refuses, before anything is written, a file that this version must not touch.

@@ -2,14 +2,15 @@
 
 use crate::{
     database::SqliteJournal,
-    facts, restore,
+    facts, pumps, restore,
     sql::{column, execute, one, storage, transactions},
     stored, timeline,
 };
 use fenpos_messages::{DenyChanges, SpentOrder, TransactionId};
 use fenpos_pboc::{Serial, TerminalId};
 use fenpos_terminal::{
-    Event, IssuerLink, Journal, JournalError, Mac2Tries, ReaderUse, Restoration, Transaction, Write,
+    Event, IssuerLink, Journal, JournalError, Mac2Tries, PumpRecord, ReaderUse, Restoration,
+    Transaction, UnpaidFuel, Write,
 };
 use rusqlite::{Connection, OptionalExtension, Params, params};
 
@@ -223,6 +224,19 @@ impl Journal for SqliteJournal {
                     })
                 });
         Ok(tries.optional().map_err(storage)?.unwrap_or_default())
+    }
+
+    fn pump_record(&self, terminal: TerminalId) -> Result<Option<PumpRecord>, JournalError> {
+        pumps::record(&self.lock(), terminal)
+    }
+
+    fn save_pump_record(
+        &self,
+        terminal: TerminalId,
+        record: &PumpRecord,
+        unpaid: &[UnpaidFuel],
+    ) -> Result<(), JournalError> {
+        self.commit(|connection| pumps::save(connection, terminal, record, unpaid))
     }
 
     fn last_reader_use(&self, lane: &str) -> Result<Option<ReaderUse>, JournalError> {

@@ -51,6 +51,7 @@ reasons! {
     PsamLastTry = "psam_last_try", "One more forged card would lock the PSAM, and the issuer cannot be asked about this one. Take a payment, even of 0, from a card that has paid here before, or restore the link.";
     PsamChanged = "psam_changed", "Another PSAM is in the reader. Put the first back, or restart the terminal.";
     PsamFailed = "psam_failed", "The PSAM failed. Check it, then run `fenpos recover`.";
+    PumpUnavailable = "pump_unavailable", "The pump cannot start a sale. Check it with `fenpos doctor`.";
     IssuerUnreachable = "issuer_unreachable", "The issuer cannot be reached. Try again when the link is back.";
     IssuerRefused = "issuer_refused", "The issuer refused. Ask its operator.";
     HolderFunds = "holder_funds", "The holder's account is unknown or holds too little. Fund it, or pay in cash.";

@@ -1,12 +1,13 @@
 //! A lane as requests see it: its state, and the one task that it has in hand.
 
-use crate::mutex::lock;
+use crate::{mutex::lock, pump_view::PumpView};
 use fenpos_messages::{Kind, TransactionId};
 use fenpos_pboc::{Amount, Pin, TerminalId, named_enum};
 use fenpos_reader::Slot;
 use fenpos_station::{
     Transaction,
     failure::{Failure, Result},
+    pump_lines::PumpHandle,
     readers::ReaderName,
     receipt::Slip,
     settings,
@@ -66,6 +67,20 @@ pub(crate) struct InHand {
     pub(crate) waiters: Vec<oneshot::Sender<Answer>>,
 }
 
+impl InHand {
+    /// For a task that nobody has asked for.
+    pub(crate) fn of(task: Task) -> Self {
+        Self {
+            task,
+            pin: None,
+            staff: Staff::default(),
+            cancelled: false,
+            committed: false,
+            waiters: Vec::new(),
+        }
+    }
+}
+
 /// What a lane's thread and the requests to it both read and write.
 #[derive(Default)]
 pub(crate) struct LaneStatus {
@@ -77,6 +92,12 @@ pub(crate) struct LaneStatus {
     pub(crate) psam_tries_left: Option<u8>,
     /// What a fixed-price lane charges now.
     pub(crate) price: Option<Amount>,
+    pub(crate) pump: Option<PumpView>,
+    /// The most that the next customer at its pump wants.
+    pub(crate) preset: Option<Amount>,
+    pub(crate) must_stop_pump: bool,
+    /// How many of its pump's baselines the lane has been through.
+    pub(crate) baselines_followed: u64,
     pub(crate) fault: Option<String>,
     pub(crate) warning: Option<Warning>,
     pub(crate) printer_fault: Option<String>,
@@ -109,6 +130,10 @@ pub(crate) struct LaneView {
     tray_card: Option<String>,
     /// For a lane that charges each card with no till.
     fixed_price: Option<FixedPrice>,
+    /// For a lane that runs its own pump.
+    pump: Option<PumpView>,
+    /// The most that the next sale at that pump may come to.
+    preset_fen: Option<Amount>,
 }
 
 #[derive(Clone, Serialize, ToSchema)]
@@ -121,6 +146,7 @@ pub(crate) struct Lane {
     pub(crate) settings: settings::Lane,
     /// Its reader, if that is simulated.
     pub(crate) slot: Option<Slot>,
+    pub(crate) pump: Option<PumpHandle>,
     status: Mutex<LaneStatus>,
     changed: Condvar,
     printer: Mutex<Option<mpsc::SyncSender<Slip>>>,
@@ -128,12 +154,16 @@ pub(crate) struct Lane {
 
 impl Lane {
     /// Also returns the queue of what it prints.
-    pub(crate) fn new(settings: &settings::Lane) -> (Self, mpsc::Receiver<Slip>) {
+    pub(crate) fn new(
+        settings: &settings::Lane,
+        pump: Option<PumpHandle>,
+    ) -> (Self, mpsc::Receiver<Slip>) {
         let is_simulated = matches!(settings.card, ReaderName::Sim(_) | ReaderName::Tray);
         let (printer, slips) = mpsc::sync_channel(PRINT_QUEUE);
         let lane = Self {
             settings: settings.clone(),
             slot: is_simulated.then(Slot::default),
+            pump,
             status: Mutex::default(),
             changed: Condvar::new(),
             printer: Mutex::new(settings.printer.is_some().then_some(printer)),
@@ -165,6 +195,12 @@ impl Lane {
     pub(crate) fn stop(&self) {
         self.status().stopping = true;
         self.changed.notify_all();
+    }
+
+    pub(crate) fn note_baselines_followed(&self, count: u64) {
+        if std::mem::replace(&mut self.status().baselines_followed, count) != count {
+            self.changed.notify_all();
+        }
     }
 
     pub(crate) fn order_in_hand(&self) -> Option<String> {
@@ -208,6 +244,8 @@ impl Lane {
             last: status.last.clone(),
             simulated: self.slot.is_some(),
             tray_card,
+            pump: status.pump.clone(),
+            preset_fen: status.preset,
             fixed_price: self.settings.has_fixed_price().then_some(FixedPrice {
                 amount_fen: status.price,
             }),
@@ -239,19 +277,18 @@ impl Lane {
                 return Err(Failure::conflict("lane_busy", message));
             }
             (None, Some(open))
-                if matches!(task, Task::Sell(_)) && task.order() != open.order.as_ref() =>
+                if matches!(task, Task::Sell(_))
+                    && (task.order().is_none() || task.order() != open.order.as_ref()) =>
             {
                 let message = format!("fuel sale {} is open; finish it first", open.id);
                 return Err(Failure::conflict("lane_busy", message));
             }
             (None, _) => {
                 status.in_hand = Some(InHand {
-                    task: task.clone(),
                     pin: pin.cloned(),
                     staff: staff.clone(),
-                    cancelled: false,
-                    committed: false,
                     waiters: vec![waiter],
+                    ..InHand::of(task.clone())
                 });
             }
         }
@@ -276,6 +313,10 @@ impl Lane {
     pub(crate) fn cancel(&self) -> Result<bool> {
         let status = &mut *self.status();
         let Some(in_hand) = &mut status.in_hand else {
+            if self.pump.is_some() && status.open_fuel.is_some() {
+                status.must_stop_pump = true;
+                return Ok(false);
+            }
             return Err(Failure::conflict(
                 "lane_idle",
                 "the lane has nothing in hand",

@@ -6,6 +6,8 @@ mod events;
 mod lane;
 mod mutex;
 mod printer;
+mod pump_view;
+mod pumping;
 mod routes;
 mod service;
 mod shared;

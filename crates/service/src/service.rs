@@ -12,8 +12,10 @@ use fenpos_station::{
     failure::{Failure, Result},
     home::{Home, TOKEN_FILE, Tenure},
     lane::OpenHome,
+    pump_lines,
     readers::Wiring,
     receipt::Slip,
+    settings,
 };
 use fenpos_terminal::{Journal, Policy};
 use std::{
@@ -70,8 +72,13 @@ impl Service {
         let open = OpenHome::take(home, Tenure::Service)?;
         let token = read_or_make_token(home)?;
         let (wake_uploader, wakes) = mpsc::sync_channel(1);
+        let plans = Vec::from_iter(home.settings.pumps().map(|(_, plan)| plan));
+        let mut pumps = pump_lines::start(&plans)?.into_iter();
+        let new_lane = |lane: &settings::Lane| {
+            Lane::new(lane, lane.pump_plan.as_ref().and_then(|_| pumps.next()))
+        };
         let (lanes, print_queues): (Vec<Lane>, Vec<_>) =
-            home.settings.lanes.iter().map(Lane::new).unzip();
+            home.settings.lanes.iter().map(new_lane).unzip();
         let shared = Arc::new(Shared {
             home: home.clone(),
             journal: Arc::clone(&open.journal),

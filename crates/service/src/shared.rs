@@ -18,8 +18,14 @@ use fenpos_station::{
     receipt::masked,
 };
 use fenpos_terminal::Staff;
-use std::sync::{Arc, Mutex, mpsc};
+use std::{
+    sync::{Arc, Mutex, mpsc},
+    time::{Duration, Instant},
+};
 use tokio::sync::{oneshot, watch};
+
+/// Enough for a slow line with eight pumps on it.
+const TOTALISER_PATIENCE: Duration = Duration::from_secs(10);
 
 pub(crate) struct Shared {
     pub(crate) home: Home,
@@ -92,6 +98,26 @@ impl Shared {
         }
         lane.status().terminal.get_or_insert(terminal);
         Ok(())
+    }
+
+    /// Returns once the journal has the totalisers of each pump that is at rest and answers.
+    pub(crate) fn read_totalisers(&self) {
+        let is_at_rest = |lane: &Lane| {
+            lane.status()
+                .pump
+                .as_ref()
+                .is_some_and(|pump| matches!(pump.state, "idle" | "lifted"))
+        };
+        let asked = self
+            .lanes
+            .iter()
+            .filter(|lane| is_at_rest(lane))
+            .filter_map(|lane| Some((lane, lane.pump.as_ref()?.read_again())));
+        let (asked, start) = (Vec::from_iter(asked), Instant::now());
+        for (lane, before) in asked {
+            let patience = TOTALISER_PATIENCE.saturating_sub(start.elapsed());
+            drop(lane.wait_until(patience, |status| status.baselines_followed > before));
+        }
     }
 
     pub(crate) fn announce_lane(&self, lane: &Lane) {

@@ -2,8 +2,9 @@
 
 use crate::{
     attendant::RemoteAttendant,
-    lane::{Answer, Lane, State, Task},
+    lane::{Answer, InHand, Lane, State, Task},
     mutex::lock,
+    pumping::Pumping,
     shared::Shared,
 };
 use fenpos_messages::{Clock, Kind, Status};
@@ -25,7 +26,7 @@ use std::{
 const IDLE_CHECK: Duration = Duration::from_secs(1);
 /// The same, while the reader cannot say whether the last card is still on it.
 const QUICK_IDLE_CHECK: Duration = Duration::from_millis(100);
-/// How often a fixed-price lane looks for a card.
+/// How often a lane with no till looks for a card.
 const CARD_WATCH: Duration = Duration::from_millis(50);
 /// How often it takes up what is unsettled and needs no card.
 const RESUMING: Duration = Duration::from_secs(15);
@@ -38,6 +39,7 @@ pub(crate) struct Worker {
     fuel_pin: Option<Pin>,
     /// Until when a fuel sale from before this start waits for its pump to be heard from.
     pump_deadline: Option<Instant>,
+    pumping: Option<Pumping>,
     resumed: Option<Instant>,
     checked: Instant,
 }
@@ -45,12 +47,14 @@ pub(crate) struct Worker {
 impl Worker {
     pub(crate) fn new(shared: Arc<Shared>, lane: Arc<Lane>, terminal: Terminal) -> Self {
         let grace = Duration::from_secs(shared.home.settings.service.pump_grace_seconds.into());
+        let pumping = Pumping::of(&lane);
         Self {
             shared,
             lane,
             terminal,
             fuel_pin: None,
-            pump_deadline: Some(Instant::now() + grace),
+            pump_deadline: pumping.is_none().then(|| Instant::now() + grace),
+            pumping,
             resumed: None,
             checked: Instant::now(),
         }
@@ -59,7 +63,7 @@ impl Worker {
     /// Calls `ready` once it has looked at its readers. Returns when the service stops.
     pub(crate) fn run(mut self, ready: impl FnOnce()) {
         let mut pause = self.check_while_idle();
-        if self.lane.settings.has_fixed_price() {
+        if self.needs_no_till() {
             // A card that was left on the reader has not been tapped.
             self.terminal.has_new_card();
             pause = self.watch_for_card();
@@ -77,18 +81,51 @@ impl Worker {
                     self.serve(&task);
                     pause = QUICK_IDLE_CHECK;
                 }
-                None if is_stopping => return,
-                None if self.lane.settings.has_fixed_price() => pause = self.watch_for_card(),
+                None if is_stopping && self.pumping.as_mut().is_none_or(Pumping::may_be_left) => {
+                    return;
+                }
+                None if self.needs_no_till() => pause = self.watch_for_card(),
                 None => pause = self.check_while_idle(),
             }
         }
     }
 
-    /// Gives a fixed-price lane its own task when a card comes. Returns how long to wait.
+    fn needs_no_till(&self) -> bool {
+        self.lane.settings.has_fixed_price() || self.pumping.is_some()
+    }
+
+    /// Gives a lane with no till its own task when a card comes. Returns how long to wait.
     fn watch_for_card(&mut self) -> Duration {
         if self.checked.elapsed() >= IDLE_CHECK {
             self.check_while_idle();
         }
+        if self.pumping.is_some() {
+            self.follow_pump();
+        } else {
+            self.charge_fixed_price();
+        }
+        CARD_WATCH
+    }
+
+    fn follow_pump(&mut self) {
+        let Some(pumping) = &mut self.pumping else {
+            return;
+        };
+        match pumping.step(&self.shared, &self.lane, &mut self.terminal) {
+            // A till's task that has just come goes first.
+            Ok(Some(task)) => drop(self.lane.status().in_hand.get_or_insert(InHand::of(task))),
+            Ok(None) => {}
+            Err(error) => {
+                tracing::error!(lane = self.lane.name(), %error, "the pump could not be followed")
+            }
+        }
+        // A lane that is stopping no longer waits by itself.
+        if self.lane.status().stopping {
+            std::thread::sleep(CARD_WATCH);
+        }
+    }
+
+    fn charge_fixed_price(&mut self) {
         let price = self.lane.settings.price_at(SystemClock.now().time());
         if std::mem::replace(&mut self.lane.status().price, price) != price {
             self.shared.announce_lane(&self.lane);
@@ -106,7 +143,6 @@ impl Worker {
                 .submit(&self.lane, &Task::Sell(sale), None, &Staff::default())
                 .ok();
         }
-        CARD_WATCH
     }
 
     /// Returns how long to wait before the next check.
@@ -274,8 +310,17 @@ impl Worker {
         if self.lane.status().fault.is_some() {
             self.check_psam()?;
         }
+        if let Some(pumping) = &mut self.pumping {
+            pumping.admit(&self.shared, &self.lane, &mut self.terminal, task)?;
+        }
         let looked_at = match task {
-            Task::Sell(request) => self.terminal.run(request, attendant)?.into_all(),
+            Task::Sell(request) => {
+                let outcome = self.terminal.run(request, attendant)?;
+                if let Some(pumping) = &mut self.pumping {
+                    pumping.take_over(&self.lane, &mut self.terminal, &outcome.transaction);
+                }
+                outcome.into_all()
+            }
             Task::ReportFuel(id, total) => vec![self.terminal.report_fuel(*id, *total)?],
             Task::FinishFuel(id, total, delivery) => {
                 let open_here = self

@@ -84,17 +84,20 @@ impl CardReader {
 
     /// Looks whether the last card has been lifted.
     pub(crate) fn look(&mut self) {
-        if self.lying.is_some() && self.make_contact().is_ok() {
-            self.port.end(Leave::Powered);
+        if self.lying.is_some() {
+            self.presentation_now();
         }
+    }
+
+    pub(crate) fn presentation_now(&mut self) -> Option<u64> {
+        self.make_contact().ok()?;
+        self.port.end(Leave::Powered);
+        self.presentation
     }
 
     /// `true` once for each card that is laid on the reader, unless it has been served since.
     pub(crate) fn has_new_card(&mut self) -> bool {
-        let is_there = self.make_contact().is_ok();
-        if is_there {
-            self.port.end(Leave::Powered);
-        }
+        let is_there = self.presentation_now().is_some();
         let noticed_before = std::mem::replace(&mut self.noticed, self.presentation);
         is_there && self.lying.is_none() && noticed_before != self.presentation
     }

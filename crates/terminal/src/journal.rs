@@ -1,6 +1,11 @@
 //! What a terminal needs of its durable record.
 
-use crate::{error::JournalError, transaction::Transaction, tries::Mac2Tries};
+use crate::{
+    error::JournalError,
+    pump_record::{PumpRecord, UnpaidFuel},
+    transaction::Transaction,
+    tries::Mac2Tries,
+};
 use chrono::{DateTime, FixedOffset};
 use fenpos_messages::{DenyChanges, SpentOrder, Status, TransactionId};
 use fenpos_pboc::{Serial, TerminalId};
@@ -28,6 +33,16 @@ pub trait Journal: Send + Sync {
 
     fn tries(&self, terminal: TerminalId) -> Result<Mac2Tries, JournalError>;
     fn last_reader_use(&self, lane: &str) -> Result<Option<ReaderUse>, JournalError>;
+
+    /// Of the pump at this terminal's lane.
+    fn pump_record(&self, terminal: TerminalId) -> Result<Option<PumpRecord>, JournalError>;
+    /// Stores both in one step, and returns only once they are on disk.
+    fn save_pump_record(
+        &self,
+        terminal: TerminalId,
+        record: &PumpRecord,
+        unpaid: &[UnpaidFuel],
+    ) -> Result<(), JournalError>;
 
     /// Transactions whose newest edition the issuer has not acknowledged, after skipping some.
     fn outbox(&self, skip: usize, most: usize) -> Result<Vec<Transaction>, JournalError>;

@@ -59,6 +59,18 @@ pub(crate) fn resume(lane: &mut Lane<'_>, open_fuel: OpenFuel) -> Result<(), Jou
     Ok(())
 }
 
+/// Such a sale waits for its pump, which can always be asked what it gave.
+fn is_at_own_pump(
+    lane: &Lane<'_>,
+    intent: &Intent,
+    sale: &Transaction,
+) -> Result<bool, JournalError> {
+    let record = lane.journal.stored.pump_record(intent.terminal)?;
+    Ok(record
+        .and_then(|record| record.sale)
+        .is_some_and(|bound| bound.id == sale.id))
+}
+
 fn resume_one(
     lane: &mut Lane<'_>,
     transaction: &mut Transaction,
@@ -83,7 +95,10 @@ fn resume_one(
         )?;
     }
     match transaction.state.clone() {
-        State::Dispensing(dispensing) if open_fuel == OpenFuel::End => {
+        State::Dispensing(dispensing)
+            if open_fuel == OpenFuel::End
+                && !is_at_own_pump(lane, &dispensing.intent, transaction)? =>
+        {
             let note = "the pump gave no final total, so its last one stands";
             lane.journal
                 .record(transaction, dispensing.abandoned(), note)?;

@@ -24,7 +24,7 @@ use crate::{
 use fenpos_messages::{Clock, Issuer, TransactionId};
 use fenpos_pboc::{Account, Amount, Bytes, Pin, Serial, TerminalId, card};
 use fenpos_reader::{Peer, Port, Reader, Trail};
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 #[derive(Clone, Debug)]
 pub struct Outcome {
@@ -90,6 +90,19 @@ impl Terminal {
 
     pub fn policy_mut(&mut self) -> &mut Policy {
         &mut self.policy
+    }
+
+    pub(crate) fn journal(&self) -> &dyn Journal {
+        &*self.journal
+    }
+
+    pub(crate) fn clock(&self) -> &dyn Clock {
+        &*self.clock
+    }
+
+    /// It stays the same for as long as one card stays in the reader. `None` if there is none.
+    pub(crate) fn card_presentation(&mut self) -> Option<u64> {
+        self.reader.presentation_now()
     }
 
     /// From now on, a card that may have paid must leave the reader before it can start another
@@ -198,6 +211,20 @@ impl Terminal {
         attendant: &mut dyn Attendant,
     ) -> Result<(Serial, i64), Error> {
         self.with_card(account, attendant, |card| card.owned_balance(account))
+    }
+
+    /// It does not wait for one.
+    pub fn card_in_reader(&mut self, account: Account) -> Result<Serial, Error> {
+        let (serial, _) = self.serve(|reader, lane| {
+            let (awaited, mut nobody) = (
+                Awaited::any(Some(account), Duration::ZERO),
+                Unattended(None),
+            );
+            Ok(reader
+                .await_card(&awaited, lane.policy, lane.journal.clock, &mut nobody)?
+                .serial())
+        })?;
+        Ok(serial)
     }
 
     /// The card, and its purse's record that starts with `id`, as a compound purchase last wrote it.

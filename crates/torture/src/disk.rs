@@ -6,7 +6,8 @@ use fenpos_messages::{DenyChanges, SpentOrder, TransactionId};
 use fenpos_pboc::{Serial, TerminalId};
 use fenpos_reader::Shared;
 use fenpos_terminal::{
-    IssuerLink, Journal, JournalError, Mac2Tries, ReaderUse, Restoration, Transaction, Write,
+    IssuerLink, Journal, JournalError, Mac2Tries, PumpRecord, ReaderUse, Restoration, Transaction,
+    UnpaidFuel, Write,
 };
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -156,6 +157,22 @@ impl Journal for Disk {
 
     fn recent_of_card(&self, card: Serial) -> Result<Vec<Transaction>, JournalError> {
         self.durable.recent_of_card(card)
+    }
+
+    fn pump_record(&self, terminal: TerminalId) -> Result<Option<PumpRecord>, JournalError> {
+        self.unless(
+            WrongRule::ForgetsTotalisers,
+            self.durable.pump_record(terminal),
+        )
+    }
+
+    fn save_pump_record(
+        &self,
+        terminal: TerminalId,
+        record: &PumpRecord,
+        unpaid: &[UnpaidFuel],
+    ) -> Result<(), JournalError> {
+        self.write(|durable| durable.save_pump_record(terminal, record, unpaid))
     }
 
     fn last_reader_use(&self, lane: &str) -> Result<Option<ReaderUse>, JournalError> {

@@ -50,6 +50,7 @@ pub(crate) struct Lane {
     /// What was pruned from its journal, or lost by a restore.
     pub(crate) gone: Vec<Transaction>,
     pub(crate) backup: Option<MemoryJournal>,
+    pub(crate) restarts: u64,
 }
 
 impl Lane {
@@ -61,10 +62,12 @@ impl Lane {
             equipment,
             gone: Vec::new(),
             backup: None,
+            restarts: 0,
         }
     }
 
     pub(crate) fn restart(&mut self) {
+        self.restarts += 1;
         self.surroundings.condition.lock().powerless = false;
         self.terminal = self.equipment.start(self.terminal.policy_mut().clone());
     }

@@ -1,7 +1,7 @@
 //! The torture run: customers, at random, under faults.
 
 use crate::{
-    customers, incidents,
+    customers, forecourt, incidents,
     last_audit::audit,
     returns,
     true_card::TrueCard,
@@ -15,6 +15,8 @@ use fenpos_messages::Status;
 use std::{collections::BTreeMap, time::Duration};
 
 pub(crate) const TERMINALS: u8 = 4;
+/// The forecourt's sales come after the others, and are not counted among them.
+const SALES_FOR_EACH_AT_A_PUMP: u64 = 20;
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct Report {
@@ -22,6 +24,8 @@ pub struct Report {
     /// Those that at least one fault struck.
     pub sales_with_faults: u64,
     pub cards: usize,
+    /// How often a simulated pump gave fuel.
+    pub fills: u64,
     pub faults: BTreeMap<&'static str, u64>,
     /// Journal entries: a sale that is tried again has several.
     pub verdicts: BTreeMap<Status, u64>,
@@ -70,6 +74,8 @@ pub(crate) fn run(
     let struck = |world: &World| world.fate.lock().struck.values().sum::<u64>();
     // A restore makes the issuer search all its records, so a long run has them less often.
     let backup_every = (sales / 100).max(500);
+    // Each settlement asks again about every doubt of a card that never came back, and those pile up.
+    let settle_every = (sales / 2500).max(50);
     let mut sales_with_faults = 0;
     world.fate.lock().stormy = true;
     for number in 0..sales {
@@ -77,7 +83,7 @@ pub(crate) fn run(
         returns::maybe_make(world, lane, &mut in_use, &mut dice)?;
         let mut pick = || dice.choice(&in_use).cloned().ok_or("there are no cards");
         let (usual, spare) = (pick()?, pick()?);
-        between_customers(world, lane, &mut dice)?;
+        between_customers(world, lane, settle_every, &mut dice)?;
         upkeep::maybe_do(world, lane, backup_every, &spare, &mut dice)?;
         incidents::maybe_stage(world, lane, &spare, &mut dice)?;
 
@@ -109,6 +115,7 @@ pub(crate) fn run(
         world.first_violation()?;
         progress(number + 1);
     }
+    let fills = forecourt::run(world, &in_use, sales / SALES_FOR_EACH_AT_A_PUMP, &mut dice)?;
     world.calm();
     returns::finish(world)?;
     let (verdicts, returns) = audit(world)?;
@@ -116,6 +123,7 @@ pub(crate) fn run(
         sales,
         sales_with_faults,
         cards: world.cards.len(),
+        fills,
         verdicts,
         returns,
         faults: world.fate.lock().struck.clone(),
@@ -132,7 +140,12 @@ fn issue(world: &mut World, dialect: (&str, &str), dice: &mut Rng) -> Fallible<T
 }
 
 /// Time passes, disks are cleared, links come and go, and records are sent.
-fn between_customers(world: &mut World, lane: usize, dice: &mut Rng) -> Fallible<()> {
+fn between_customers(
+    world: &mut World,
+    lane: usize,
+    settle_every: u64,
+    dice: &mut Rng,
+) -> Fallible<()> {
     world.pass(Duration::from_millis(dice.u64(..4000)));
     let lane = world.lane(lane)?;
     {
@@ -148,7 +161,7 @@ fn between_customers(world: &mut World, lane: usize, dice: &mut Rng) -> Fallible
             condition.clock_error = TimeDelta::seconds(dice.i64(-90_000..90_000));
         }
     }
-    if dice.u8(..50) == 0 {
+    if dice.u64(..settle_every) == 0 {
         lane.settle();
     }
     Ok(())
@@ -166,7 +179,8 @@ mod tests {
             report.returns.len() == 5 && report.returns.values().all(|count| *count >= 10),
             "{report:?}"
         );
-        assert_eq!(report.faults.len(), 23, "{report:?}");
+        assert_eq!(report.faults.len(), 29, "{report:?}");
+        assert!(report.fills > 300, "{report:?}");
         assert!(
             [
                 Status::Approved,
@@ -177,6 +191,17 @@ mod tests {
             .iter()
             .all(|status| report.verdicts[status] > 0)
         );
+    }
+
+    #[test]
+    fn a_forecourt_charges_or_lists_every_fen() {
+        let seed = std::env::var("FENPOS_SEED").map_or(2, |seed| seed.parse().unwrap());
+        let mut world = World::new(seed, TERMINALS, None).unwrap();
+        let cards = Vec::from_iter((0..400).map(|_| world.issue(DIALECTS[0]).unwrap()));
+        let fills = forecourt::run(&mut world, &cards, 4000, &mut Rng::with_seed(seed)).unwrap();
+        world.calm();
+        audit(&world).unwrap();
+        assert!(fills > 1500, "{fills}");
     }
 
     #[test]
@@ -200,13 +225,15 @@ mod tests {
             (WrongRule::ForgetsPsamTries, "locked its own PSAM"),
             (WrongRule::ForgetsRefunds, "and was refunded"),
             (WrongRule::ForgetsCollections, "more than was left for it"),
+            (WrongRule::ForgetsTotalisers, "but its pump gave"),
         ] {
-            // These two are found only by the last audit, and need no rare fault.
-            let is_common = matches!(
-                rule,
-                WrongRule::ForgetsRefunds | WrongRule::ForgetsCollections
-            );
-            let violation = torture(1, if is_common { 1500 } else { 20_000 }, Some(rule), |_| ())
+            // These are found only by an audit at the end, and need no rare fault.
+            let sales = match rule {
+                WrongRule::ForgetsRefunds | WrongRule::ForgetsCollections => 1500,
+                WrongRule::ForgetsTotalisers => 4000,
+                _ => 20_000,
+            };
+            let violation = torture(1, sales, Some(rule), |_| ())
                 .unwrap_err()
                 .to_string();
             assert!(

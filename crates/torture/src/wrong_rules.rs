@@ -26,6 +26,8 @@ pub enum WrongRule {
     ForgetsRefunds,
     /// The issuer offers credits that have been collected.
     ForgetsCollections,
+    /// After a restart, a pump is not asked what it gave meanwhile.
+    ForgetsTotalisers,
 }
 
 impl WrongRule {

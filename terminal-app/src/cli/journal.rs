@@ -17,6 +17,7 @@ use fenpos_station::{
     explanation::{Explanation, find},
     failure::{Failure, must_be_new},
     issuer_access::LazyIssuer,
+    pump_sale::read_totalisers,
     receipt::Slip,
     settings::PrinterFormat,
 };
@@ -208,6 +209,9 @@ pub(super) fn run(context: &Context, command: Command) -> Exit {
             let journal = home.journal()?;
             let shift = if close {
                 super::prompt::signed_in(&home)?.permit(fenpos_station::staff::Role::Supervisor)?;
+                for failure in read_totalisers(&home, &context.wiring)? {
+                    tell(&format!("The totalisers were not read at {failure}."));
+                }
                 Some(journal.close_shift(SystemClock.now())?)
             } else {
                 journal.shift(number)?

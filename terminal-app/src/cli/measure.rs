@@ -95,15 +95,16 @@ fn torture(context: &Context, seed: u64, sales: u64) -> Exit {
         sales,
         sales_with_faults,
         cards,
+        fills,
         faults,
         verdicts,
         returns,
     } = report.map_err(|violation| Failure::new("violation", violation))?;
     let summary = json!({
-        "seed": seed, "transactions": sales, "with_faults": sales_with_faults, "cards": cards, "faults": faults, "verdicts": verdicts, "returns": returns, "violations": 0,
+        "seed": seed, "transactions": sales, "with_faults": sales_with_faults, "cards": cards, "fills": fills, "faults": faults, "verdicts": verdicts, "returns": returns, "violations": 0,
     });
     context.out.emit(&summary, || {
-        let mut lines = vec![format!("Seed {seed}: {sales} sales on {cards} cards, {sales_with_faults} of them with faults. No violation."), "Faults".into()];
+        let mut lines = vec![format!("Seed {seed}: {sales} sales on {cards} cards, {sales_with_faults} of them with faults, and {fills} fills at the pumps. No violation."), "Faults".into()];
         lines.extend(faults.iter().map(|(fault, count)| format!("  {fault:<26} {count:>9}")));
         lines.push("Journal entries by verdict".into());
         lines.extend(verdicts.iter().map(|(status, count)| format!("  {status:<26} {count:>9}")));

@@ -4,12 +4,13 @@ use super::{
     context::{Context, Exit},
     output::{exit_code, tell},
     prompt::{self, Keyboard},
+    pump,
 };
 use clap::{Args, Subcommand};
 use fenpos_input::{InputError, parse_hex};
 use fenpos_messages::Issuer;
 use fenpos_pboc::{Account, Amount};
-use fenpos_station::{Transaction, receipt::yuan, staff::Role};
+use fenpos_station::{Transaction, pump_name::PumpName, receipt::yuan, staff::Role};
 use fenpos_terminal::{CachedRecord, Operation, Request, Unattended};
 use serde_json::json;
 
@@ -76,10 +77,29 @@ pub(super) enum Command {
         #[arg(long, default_value = "deposit")]
         account: Account,
     },
-    /// Lock a fuel card, take AMOUNT as what the pump gave, and unlock
+    /// Lock a fuel card, take AMOUNT as what the pump gave, and unlock. With --pump, run that pump
     Fuel {
-        #[command(flatten)]
-        terms: Terms,
+        /// In yuan, such as 12.50
+        #[arg(
+            allow_negative_numbers = true,
+            required_unless_present = "pump",
+            conflicts_with = "pump"
+        )]
+        amount: Option<Amount>,
+        /// dart:DEVICE@N or two-wire:DEVICE@N, where DEVICE is a path or tcp:HOST:PORT
+        #[arg(long)]
+        pump: Option<PumpName>,
+        /// The most that the pump may give, in yuan [default: all that the card can pay]
+        #[arg(
+            long,
+            value_name = "AMOUNT",
+            requires = "pump",
+            conflicts_with = "amount"
+        )]
+        limit: Option<Amount>,
+        /// Makes a retry safe: the same order id is the same sale
+        #[arg(long, value_name = "ID")]
+        order: Option<String>,
         /// fuel, or purse for a card whose purse can be locked
         #[arg(long, default_value = "fuel")]
         account: Account,
@@ -128,7 +148,11 @@ pub(super) enum Command {
         account: Account,
     },
     /// Settle what can be settled with the card presented
-    Recover,
+    Recover {
+        /// End a sale that is open at a pump which will never answer, at its last running total
+        #[arg(long)]
+        without_pump: bool,
+    },
 }
 
 fn cached_record(text: &str) -> Result<CachedRecord, InputError> {
@@ -150,6 +174,7 @@ fn cached_record(text: &str) -> Result<CachedRecord, InputError> {
 }
 
 pub(super) fn run(context: &Context, command: Command) -> Exit {
+    let mut at_pump = None;
     let (operation, order) = match command {
         Command::Purchase {
             terms: Terms { amount, order },
@@ -194,15 +219,15 @@ pub(super) fn run(context: &Context, command: Command) -> Exit {
             account,
         } => (Operation::OverdraftUpdate { limit, account }, order),
         Command::Fuel {
-            terms: Terms { amount, order },
-            account,
-        } => (
-            Operation::Fuel {
-                account,
-                amount: Some(amount),
-            },
+            amount,
+            pump,
+            limit,
             order,
-        ),
+            account,
+        } => {
+            at_pump = pump.map(|pump| (pump, limit));
+            (Operation::Fuel { amount, account }, order)
+        }
         Command::Unlock { online, account } => (Operation::Unlock { online, account }, None),
         Command::Refund {
             sale,
@@ -221,7 +246,7 @@ pub(super) fn run(context: &Context, command: Command) -> Exit {
         Command::Redeem { order } => (Operation::Redemption, order),
         Command::Balance { account } => return balance(context, account),
         Command::ChangePin { account } => return change_pin(context, account),
-        Command::Recover => return recover(context),
+        Command::Recover { without_pump } => return recover(context, without_pump),
     };
     transact(
         context,
@@ -230,16 +255,24 @@ pub(super) fn run(context: &Context, command: Command) -> Exit {
             order,
             card: None,
         },
+        at_pump,
     )
 }
 
-fn transact(context: &Context, request: &Request) -> Exit {
+fn transact(
+    context: &Context,
+    request: &Request,
+    at_pump: Option<(PumpName, Option<Amount>)>,
+) -> Exit {
     request.check()?;
     let mut keyboard = Keyboard::new()?;
     keyboard.staff =
         prompt::signed_in(&context.home()?)?.permit(Role::needed_for(request.terms().kind))?;
     // It stays open until the result is printed, because closing the journal syncs it again.
     let mut lane = context.open_lane()?;
+    if let Some((name, limit)) = at_pump {
+        return pump::sell(context, &mut lane, request, (name, limit), &mut keyboard);
+    }
     let outcome = lane.terminal.run(request, &mut keyboard)?;
     let code = exit_code(outcome.transaction.status());
     if let (Operation::Redemption, 0, Some(card)) =
@@ -293,10 +326,18 @@ fn change_pin(context: &Context, account: Account) -> Exit {
     Ok(0)
 }
 
-fn recover(context: &Context) -> Exit {
+fn recover(context: &Context, without_pump: bool) -> Exit {
     let mut keyboard = Keyboard::new()?;
-    prompt::signed_in(&context.home()?)?.permit(Role::Cashier)?;
-    let (looked_at, obstacle) = context.open_lane()?.terminal.recover(&mut keyboard)?;
+    prompt::signed_in(&context.home()?)?.permit(if without_pump {
+        Role::Supervisor
+    } else {
+        Role::Cashier
+    })?;
+    let mut lane = context.open_lane()?;
+    let mut looked_at = pump::end_open_sale(&mut lane, without_pump, &mut keyboard)?;
+    let (recovered, obstacle) = lane.terminal.recover(&mut keyboard)?;
+    looked_at.retain(|earlier| recovered.iter().all(|later| later.id != earlier.id));
+    looked_at.extend(recovered);
     for transaction in &looked_at {
         context.out.transaction(&Transaction::from(transaction));
     }

@@ -88,6 +88,8 @@ pub(super) fn signed_in(home: &Home) -> Result<SignedIn> {
 
 pub(super) struct Keyboard {
     pin: Option<Pin>,
+    /// For a sale at a pump, whose unlock needs the PIN again.
+    pub(super) keeps_pin: bool,
     pub(super) staff: Staff,
 }
 
@@ -95,6 +97,7 @@ impl Keyboard {
     pub(super) fn new() -> Result<Self> {
         Ok(Self {
             pin: from_environment(PIN_VARIABLE)?,
+            keeps_pin: false,
             staff: Staff::default(),
         })
     }
@@ -113,6 +116,7 @@ impl Attendant for Keyboard {
     fn ask_pin(&mut self) -> Option<Pin> {
         loop {
             match typed("PIN").ok().filter(|text| !text.is_empty())?.parse() {
+                Ok(pin) if self.keeps_pin => return Some(self.pin.insert(pin).clone()),
                 Ok(pin) => return Some(pin),
                 Err(error) => tell(&format!("{error}; press Enter alone to give up")),
             }

@@ -4,7 +4,7 @@ use super::{
     context::{Context, Exit},
     options::KeysOption,
     psam::Plan,
-    sim_serve,
+    sim_pump, sim_serve,
 };
 use clap::Subcommand;
 use fenpos_pboc::{Serial, fmcos::Cos};
@@ -20,7 +20,7 @@ pub(super) enum Command {
     /// Make a simulated card, personalised with the station's keys
     NewCard {
         path: PathBuf,
-        /// As from the factory: nothing but the transport code FF×8
+        /// As from the factory: nothing but the profile's transport code, by default FF×8
         #[arg(long, conflicts_with_all = ["serial", "files"])]
         blank: bool,
         /// The chip's operating system: smartcos, or fmcos for a Fudan FM1208
@@ -46,6 +46,8 @@ pub(super) enum Command {
     },
     /// Serve a simulator to tcp: readers, insert it into pcscd, or play a serial reader that holds it
     Serve(sim_serve::Options),
+    /// Play fuel dispensers on a pseudo-terminal, or as a serial server would offer them
+    Pump(sim_pump::Options),
 }
 
 pub(super) fn init(context: &Context, keys: Option<&Path>) -> Exit {
@@ -128,6 +130,7 @@ pub(super) fn run(context: &Context, command: Command) -> Exit {
                 Some(plan.terminal.to_string()),
             )
         }
+        Command::Pump(options) => sim_pump::run(context, options),
         Command::Serve(options) => sim_serve::run(context, options),
     }
 }

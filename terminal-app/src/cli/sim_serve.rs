@@ -3,7 +3,7 @@
 use super::{
     context::{Context, Exit},
     output::tell,
-    pseudo_terminal,
+    sim_place,
 };
 use clap::{ArgGroup, Args, ValueEnum};
 use fenpos_cos::{Dice, Os};
@@ -18,7 +18,7 @@ use fenpos_station::{
 };
 use serde_json::json;
 use std::{
-    net::{TcpListener, TcpStream},
+    net::TcpStream,
     path::{Path, PathBuf},
     sync::{
         Arc,
@@ -129,7 +129,7 @@ fn play_serial_reader(
         card,
         is_lifted: Arc::clone(&is_lifted),
     });
-    let (mut pty, device) = pseudo_terminal::open(link)?;
+    let (mut pty, device) = sim_place::open(link)?;
     let (mut reader, name): (Box<dyn SimulatedReader>, _) = match kind {
         SerialReader::Pn532 => (
             Box::new(SimulatedPn532::new(card)),
@@ -144,7 +144,7 @@ fn play_serial_reader(
         &json!({ "listening": device.to_string_lossy(), "reader": name }),
         || format!("The reader is {name}. Enter takes the card away, and brings it back."),
     );
-    pseudo_terminal::follow_input(move |_| {
+    sim_place::follow_input(move |_| {
         let was_lifted = is_lifted.fetch_xor(true, Ordering::Relaxed);
         tell(if was_lifted {
             "The card is back."
@@ -163,12 +163,7 @@ fn converse(card: &mut dyn Reader, stream: TcpStream) -> bool {
 }
 
 fn listen_for_readers(context: &Context, card: &mut dyn Reader, address: &str) -> Exit {
-    let listener = TcpListener::bind(address).map_err(|error| {
-        Failure::new(
-            "cannot_listen",
-            format_args!("cannot listen on {address}: {error}"),
-        )
-    })?;
+    let listener = sim_place::listen(address)?;
     let address = listener.local_addr()?;
     context.out.emit(&json!({ "listening": address }), || {
         format!("Listening; the reader is tcp:{address}")

@@ -126,7 +126,7 @@ pub(super) trait Sql {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Engine {
     Sqlite,
-    #[cfg_attr(not(feature = "postgres"), expect(dead_code))]
+    #[cfg_attr(not(feature = "postgres"), allow(dead_code))]
     Postgres,
 }
 

@@ -3,15 +3,21 @@
 use super::handling::{Rejection, Reply, blocking, sell_as, transact};
 use crate::{lane::Task, shared::Shared};
 use axum::{
-    Extension,
+    Extension, Json,
     extract::{Path, State},
 };
 use fenpos_messages::{Problem, TransactionId};
 use fenpos_pboc::{Account, Amount, Pin};
-use fenpos_station::{Sale, Transaction, explanation::parse_id, failure::Failure, staff::SignedIn};
+use fenpos_station::{
+    Sale, Transaction,
+    explanation::parse_id,
+    failure::Failure,
+    staff::{Role, SignedIn},
+};
 use fenpos_terminal::{Journal, Staff, state::Delivery};
 use fenpos_web::Body;
 use serde::Deserialize;
+use serde_json::{Value, json};
 use std::sync::Arc;
 use utoipa::ToSchema;
 
@@ -37,7 +43,10 @@ pub(super) async fn authorise_fuel(
     Body(request): Body<FuelRequest>,
 ) -> Reply<Transaction> {
     let sale = Sale::open_fuel().order(request.order);
-    let sale = match request.account {
+    let sale = match request
+        .account
+        .or(shared.lane(&lane)?.settings.fuel_account)
+    {
         None | Some(Account::Fuel) => sale,
         Some(Account::Purse) => sale.of_purse(),
         Some(_) => {
@@ -45,6 +54,33 @@ pub(super) async fn authorise_fuel(
         }
     };
     sell_as(&shared, &signed_in, &lane, &sale, request.pin).await
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct PresetRequest {
+    /// With none, the next sale may come to all that its card can pay.
+    amount_fen: Option<Amount>,
+}
+
+/// Set the most that the next sale at a lane's own pump may come to.
+#[utoipa::path(post, path = "/v1/lanes/{lane}/preset", params(("lane" = String, Path)), request_body = PresetRequest, security(("token" = [])),
+    responses((status = 200), (status = "4XX", body = Problem)))]
+pub(super) async fn preset_fuel(
+    State(shared): State<Arc<Shared>>,
+    Path(lane): Path<String>,
+    Body(request): Body<PresetRequest>,
+) -> Reply<Value> {
+    let lane = shared.lane(&lane)?;
+    if lane.pump.is_none() {
+        return Err(Failure::conflict("no_pump", "this lane has no `pump` in the settings").into());
+    }
+    if request.amount_fen == Some(Amount::ZERO) {
+        return Err(Failure::usage("a preset is more than 0").into());
+    }
+    lane.status().preset = request.amount_fen;
+    shared.announce_lane(lane);
+    Ok(Json(json!({})))
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -103,11 +139,13 @@ pub(super) struct FinishRequest {
     pin: Option<Pin>,
 }
 
-/// Charge a fuel sale and unlock its card. It can be sent again.
+/// Charge a fuel sale and unlock its card. It can be sent again. On a lane that runs its own pump, only a
+/// supervisor may, and only while that pump is out of order.
 #[utoipa::path(post, path = "/v1/fuel/{id}/finish", params(("id" = String, Path)), request_body = FinishRequest, security(("token" = [])),
     responses((status = 200, body = Transaction), (status = "4XX", body = Problem)))]
 pub(super) async fn finish_fuel(
     State(shared): State<Arc<Shared>>,
+    Extension(signed_in): Extension<SignedIn>,
     Path(id): Path<String>,
     Body(request): Body<FinishRequest>,
 ) -> Reply<Transaction> {
@@ -124,6 +162,17 @@ pub(super) async fn finish_fuel(
     };
     let id = parse_id(&id)?;
     let lane = lane_of_sale(&shared, id).await?;
+    let pump = shared.lane(&lane)?.status().pump.clone();
+    if let Some(pump) = pump {
+        if pump.fault.is_none() {
+            return Err(Failure::conflict(
+                "pump_answers",
+                "this lane's pump gives the amount itself; hang its nozzle up, or cancel",
+            )
+            .into());
+        }
+        signed_in.permit(Role::Supervisor)?;
+    }
     let task = Task::FinishFuel(id, request.amount_fen, delivery);
     transact(&shared, &lane, task, (request.pin, Staff::default())).await
 }

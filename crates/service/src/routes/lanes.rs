@@ -26,7 +26,8 @@ pub(super) struct PinRequest {
     pin: Option<Pin>,
 }
 
-/// Settle what can be settled with the card presented. A fuel sale that is open ends at its last total.
+/// Settle what can be settled with the card presented. A fuel sale that is open ends at its last total,
+/// unless the lane runs its own pump.
 #[utoipa::path(post, path = "/v1/lanes/{lane}/recover", params(("lane" = String, Path)), request_body = PinRequest, security(("token" = [])),
     responses((status = 200, body = Vec<Transaction>), (status = "4XX", body = Problem)))]
 pub(super) async fn recover(
@@ -58,7 +59,7 @@ pub(super) async fn enter_pin(
     Ok(Json(json!({})))
 }
 
-/// Cancel the sale in hand. `before_debit` says that no attempt at its order has moved money or
+/// Cancel the sale in hand, or stop the lane's own pump. `before_debit` says that no attempt at its order has moved money or
 /// can; the sale's own reply gives its result. While a debit is being sent, the answer is 409 `too_late`.
 #[utoipa::path(post, path = "/v1/lanes/{lane}/cancel", params(("lane" = String, Path)), security(("token" = [])),
     responses((status = 200), (status = "4XX", body = Problem)))]

@@ -34,7 +34,7 @@ use utoipa::OpenApi;
         sales::sell, sales::load,
         returns::refund, returns::collect, returns::redeem,
         staff::me, staff::list, staff::add, staff::import, staff::revoke,
-        fuel::authorise_fuel, fuel::report_fuel, fuel::finish_fuel,
+        fuel::authorise_fuel, fuel::preset_fuel, fuel::report_fuel, fuel::finish_fuel,
         lanes::recover, lanes::enter_pin, lanes::cancel, lanes::lanes,
         tray::tray, tray::tap,
         stream::events,
@@ -62,6 +62,7 @@ pub(crate) fn all(shared: &Arc<Shared>) -> Router {
         .route("/v1/lanes/{lane}/collections", post(returns::collect))
         .route("/v1/lanes/{lane}/redemptions", post(returns::redeem))
         .route("/v1/lanes/{lane}/fuel", post(fuel::authorise_fuel))
+        .route("/v1/lanes/{lane}/preset", post(fuel::preset_fuel))
         .route("/v1/lanes/{lane}/recover", post(lanes::recover))
         .route("/v1/lanes/{lane}/pin", post(lanes::enter_pin))
         .route("/v1/lanes/{lane}/cancel", post(lanes::cancel))

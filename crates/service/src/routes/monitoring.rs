@@ -9,7 +9,7 @@ use fenpos_web::Metrics;
 use serde_json::{Value, json};
 use std::{collections::BTreeMap, sync::Arc};
 
-/// Whether the journal answers, and every lane has its PSAM. `warnings` says what somebody must do soon.
+/// Whether the journal answers, and every lane has its PSAM and its pump. `warnings` says what somebody must do soon.
 #[utoipa::path(get, path = "/health", responses((status = 200, description = "All is well"), (status = 503, description = "Names what is not")))]
 pub(super) async fn health(
     State(shared): State<Arc<Shared>>,
@@ -26,9 +26,17 @@ fn check_health(shared: &Shared) -> Result<(StatusCode, Json<Value>)> {
     let mut lanes = BTreeMap::new();
     for lane in &shared.lanes {
         let status = lane.status();
+        let of_pump = status
+            .pump
+            .as_ref()
+            .and_then(|pump| Some(format!("its pump: {}", pump.fault.as_ref()?)));
         lanes.insert(
             lane.name(),
-            status.fault.clone().unwrap_or_else(|| "ok".into()),
+            status
+                .fault
+                .clone()
+                .or(of_pump)
+                .unwrap_or_else(|| "ok".into()),
         );
         let of_psam = status
             .warning

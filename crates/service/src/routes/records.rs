@@ -261,6 +261,7 @@ pub(super) async fn close_shift(
 ) -> Reply<Shift> {
     signed_in.permit(Role::Supervisor)?;
     blocking(&shared, |shared| {
+        shared.read_totalisers();
         let shift = shared.journal.close_shift(SystemClock.now())?;
         let printer = shared
             .lanes

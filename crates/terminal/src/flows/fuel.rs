@@ -207,7 +207,11 @@ fn free_session(journal: &mut Recorder<'_>, terminal: TerminalId) -> Result<(), 
         if !earlier.state.holds_psam_session() || earlier.terminal() != Some(terminal) {
             continue;
         }
-        if earlier.amount() > Amount::ZERO || earlier.most_fuel().is_some() {
+        if earlier.most_fuel().is_some() {
+            let detail = format_args!("fuel sale {} is still open", earlier.id);
+            return Err(Refusal::because(Reason::PumpUnavailable, detail).into());
+        }
+        if earlier.amount() > Amount::ZERO {
             let detail = "it has not given the GMAC of the last fuel sale";
             return Err(Refusal::because(Reason::PsamFailed, detail).into());
         }

@@ -1,9 +1,10 @@
-//! What the simulators of serial equipment share: a device, and someone at the keyboard.
+//! What the simulators of equipment share: a device or a port, and someone at the keyboard.
 
 use fenpos_serial::Pty;
 use fenpos_station::failure::{Failure, Result};
 use std::{
     io::IsTerminal,
+    net::TcpListener,
     path::{Path, PathBuf},
 };
 
@@ -23,6 +24,16 @@ pub(super) fn open(link: Option<&Path>) -> Result<(Pty, PathBuf)> {
     }
     std::os::unix::fs::symlink(&pty.path, link).map_err(|error| Failure::file(link, error))?;
     Ok((pty, std::path::absolute(link)?))
+}
+
+pub(super) fn listen(address: &str) -> Result<TcpListener> {
+    let cannot = |error| {
+        Failure::new(
+            "cannot_listen",
+            format_args!("cannot listen on {address}: {error}"),
+        )
+    };
+    TcpListener::bind(address).map_err(cannot)
 }
 
 /// Hands each line of standard input to `act`, on a thread of its own.

@@ -1,0 +1,98 @@
+//! Each fen that a pump gave is charged once, or is listed as owed or unpaid.
+
+use crate::{lane::Lane, world::World};
+use fenpos_messages::{Kind, TransactionId};
+use fenpos_pump::sim::Fill;
+use std::collections::{BTreeMap, BTreeSet};
+
+/// What one pump really gave.
+#[derive(Default)]
+pub(crate) struct Given {
+    /// Each with the sale that was open when its valve opened, and by how many fen the truth may be
+    /// beyond anybody's knowing. A pump that counts only litres and has lost its display cannot tell
+    /// how it rounded.
+    fills: Vec<(Fill, Option<TransactionId>, u32)>,
+    /// The sales from before the lane had a pump.
+    earlier: BTreeSet<TransactionId>,
+}
+
+impl Given {
+    pub(crate) fn from_now_at(lane: &Lane) -> Self {
+        Self {
+            fills: Vec::new(),
+            earlier: lane
+                .journal()
+                .all()
+                .iter()
+                .map(|earlier| earlier.id)
+                .collect(),
+        }
+    }
+
+    pub(crate) fn note(&mut self, fill: Fill, sale: Option<TransactionId>, leeway: u32) {
+        self.fills.push((fill, sale, leeway));
+    }
+
+    /// For the last fill, whose figures a power cut has just wiped.
+    pub(crate) fn widen_last(&mut self, leeway: u32) {
+        self.fills
+            .last_mut()
+            .into_iter()
+            .for_each(|(.., known)| *known = leeway);
+    }
+
+    pub(crate) fn count(&self) -> u64 {
+        self.fills.iter().filter(|(fill, ..)| fill.fen > 0).count() as u64
+    }
+
+    pub(crate) fn audit(&self, world: &World, lane: &Lane) {
+        let sales = lane.journal().all().into_iter();
+        let sales = sales.filter(|sale| {
+            sale.terms.kind == Kind::Fuel
+                && sale.lock().is_some()
+                && !self.earlier.contains(&sale.id)
+        });
+        let mut charged: BTreeMap<TransactionId, u32> =
+            sales.map(|sale| (sale.id, sale.amount().fen())).collect();
+        let listed: u64 = lane
+            .journal()
+            .unpaid_fuel()
+            .iter()
+            .filter_map(|unpaid| unpaid.amount_fen)
+            .sum();
+        let (mut unpaid, mut all_leeway) = (0, 0);
+        let fills = self.fills.iter().filter(|(fill, ..)| fill.fen > 0);
+        let (authorised, others): (Vec<_>, Vec<_>) = fills.partition(|(fill, ..)| fill.had_preset);
+        for (fill, sale, leeway) in authorised.into_iter().chain(others) {
+            let Some(sale) = sale.as_ref().filter(|_| fill.had_preset) else {
+                // Noise can turn a poll into an authorisation. Such fuel may be charged or listed.
+                let paid =
+                    sale.filter(|sale| charged.get(sale).is_some_and(|fen| *fen <= fill.fen));
+                let paid = paid.and_then(|sale| charged.remove(&sale)).unwrap_or(0);
+                unpaid += u64::from(fill.fen - paid);
+                all_leeway += u64::from(leeway);
+                continue;
+            };
+            match charged.remove(sale) {
+                Some(fen) if fen <= fill.fen && fill.fen - fen <= leeway => {}
+                Some(fen) => world.violation(format!(
+                    "fuel sale {sale} is of {fen} fen, but its pump gave {fill:?}"
+                )),
+                None => world.violation(format!(
+                    "fuel sale {sale} opened its pump twice, the second time for {fill:?}"
+                )),
+            }
+        }
+        for (sale, fen) in charged.into_iter().filter(|(_, fen)| *fen > 0) {
+            world.violation(format!(
+                "fuel sale {sale} is of {fen} fen, but its pump gave nothing"
+            ));
+        }
+        if listed.abs_diff(unpaid) > all_leeway {
+            world.violation(format!(
+                "the pump of terminal {} gave {unpaid} fen with no sale, and {listed} are listed",
+                lane.id
+            ));
+        }
+    }
+}

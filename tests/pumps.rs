@@ -1,0 +1,466 @@
+//! Fuel sales at `sim pump`, from the command line and through the service. Amounts are litres times
+//! the price, worked out here.
+
+use crate::{
+    service::Station,
+    support::{PIN, Server, Shop, eventually, holds},
+};
+use serde_json::{Value, json};
+use std::{
+    io::{BufRead, BufReader, Lines, Write},
+    process::{Child, ChildStdout, Stdio},
+};
+
+const PROTOCOLS: [&str; 2] = ["dart", "two-wire"];
+/// What `init` puts on its card for fuel.
+const OPENING: i64 = 50_000;
+
+struct Pumps {
+    server: Server,
+    said: Lines<BufReader<ChildStdout>>,
+    /// The first one's name.
+    first: String,
+}
+
+impl Pumps {
+    fn start(shop: &Shop, options: &str) -> Self {
+        let mut command = shop.command(&format!("sim pump --json {options}"));
+        let mut child = command
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .spawn()
+            .unwrap();
+        let said = BufReader::new(child.stdout.take().unwrap()).lines();
+        let server = Server {
+            child,
+            address: String::new(),
+        };
+        let mut pumps = Self {
+            server,
+            said,
+            first: String::new(),
+        };
+        pumps.first = pumps.next_fill()["pump"].as_str().unwrap().into();
+        pumps
+    }
+
+    fn play(&mut self, line: &str) {
+        writeln!(self.server.child.stdin.as_mut().unwrap(), "{line}").unwrap();
+    }
+
+    /// What a pump really gave.
+    fn next_fill(&mut self) -> Value {
+        serde_json::from_str(&self.said.next().unwrap().unwrap()).unwrap()
+    }
+}
+
+fn begin(shop: &Shop, line: &str) -> Child {
+    let mut command = shop.command(line);
+    command
+        .arg("--json")
+        .stdout(Stdio::piped())
+        .stderr(Stdio::null())
+        .spawn()
+        .unwrap()
+}
+
+fn end(sale: Child) -> (Option<i32>, Value) {
+    let output = sale.wait_with_output().unwrap();
+    let last = String::from_utf8(output.stdout)
+        .unwrap()
+        .lines()
+        .last()
+        .map(str::to_owned);
+    (
+        output.status.code(),
+        serde_json::from_str(&last.unwrap()).unwrap(),
+    )
+}
+
+/// Waits until the journal has an open sale of at least so much.
+fn await_running(shop: &Shop, fen: i64) {
+    eventually("a running total", || {
+        let open = shop.ok("journal --status open").lines().pop();
+        open.filter(|sale| sale["amount_fen"].as_i64() >= Some(fen))
+    });
+}
+
+fn fuel_balance(shop: &Shop) -> i64 {
+    shop.balance("--account fuel")
+}
+
+#[test]
+fn one_command_runs_a_whole_sale_on_either_protocol_and_either_kind_of_line() {
+    for protocol in PROTOCOLS {
+        for line in ["", "--listen 127.0.0.1:0"] {
+            let shop = Shop::new();
+            let pumps = Pumps::start(
+                &shop,
+                &format!("{protocol} {line} --litres 12.50 --flow 3000 --prices 8"),
+            );
+            let sell = format!("fuel --pump {} --order A", pumps.first);
+            let sale = shop.run(&sell).is(
+                0,
+                json!({ "amount_fen": 10_000, "balance_fen": OPENING - 10_000 }),
+            );
+            holds(
+                sale["fuel"].clone(),
+                json!({ "millilitres": 12_500, "price_fen": 800 }),
+            );
+            shop.run(&sell).is(0, json!({ "id": sale["id"] }));
+            shop.ok("settle");
+            assert_eq!(shop.ledger("merchant"), 10_000);
+        }
+    }
+}
+
+#[test]
+fn the_pump_stops_at_the_limit_or_at_what_the_card_can_pay() {
+    for protocol in PROTOCOLS {
+        let shop = Shop::loaded();
+        let mut pumps = Pumps::start(&shop, &format!("{protocol} --litres 99 --flow 9000"));
+        let sell = format!("fuel --pump {}", pumps.first);
+        shop.run(&format!("{sell} --limit 50"))
+            .is(0, json!({ "amount_fen": 5000 }));
+        shop.run(&format!("{sell} --account purse"))
+            .is(0, json!({ "amount_fen": 10_000, "balance_fen": 0 }));
+        for fen in [5000, 10_000] {
+            holds(pumps.next_fill(), json!({ "amount_fen": fen }));
+        }
+    }
+}
+
+/// The simulated pump starts with 10 litres on its display.
+#[test]
+fn the_amount_of_the_sale_before_is_never_charged() {
+    for protocol in PROTOCOLS {
+        let shop = Shop::new();
+        let pumps = Pumps::start(&shop, &format!("{protocol} --litres 0"));
+        let sale = shop.run(&format!("fuel --pump {}", pumps.first)).last();
+        holds(sale, json!({ "amount_fen": 0 }));
+        assert_eq!(fuel_balance(&shop), OPENING);
+        assert_eq!(shop.ok("journal --status open").lines(), [] as [Value; 0]);
+    }
+}
+
+#[test]
+fn a_pump_that_falls_silent_leaves_the_sale_open_until_it_gives_its_own_total() {
+    for protocol in PROTOCOLS {
+        let shop = Shop::new();
+        shop.configure("[service]\npump_grace_seconds = 1");
+        let mut pumps = Pumps::start(&shop, &format!("{protocol} --flow 300 --prices 8"));
+        pumps.play("lift 1 10");
+        let sale = begin(&shop, &format!("fuel --pump {}", pumps.first));
+        await_running(&shop, 1);
+        pumps.play("cut-off 1");
+        let (code, open) = end(sale);
+        assert_eq!((code, &open["status"]), (Some(4), &json!("open")));
+        shop.run("recover").is(4, json!({ "status": "open" }));
+
+        pumps.play("hang 1");
+        pumps.play("connect 1");
+        holds(pumps.next_fill(), json!({ "amount_fen": 8000 }));
+        shop.run("recover")
+            .is(0, json!({ "id": open["id"], "amount_fen": 8000 }));
+        assert_eq!(fuel_balance(&shop), OPENING - 8000);
+    }
+}
+
+#[test]
+fn a_terminal_that_is_killed_while_fuel_flows_charges_the_whole_of_it_once() {
+    for protocol in PROTOCOLS {
+        let shop = Shop::new();
+        let mut pumps = Pumps::start(
+            &shop,
+            &format!("{protocol} --flow 300 --prices 8 --litres 10"),
+        );
+        let sell = format!("fuel --pump {} --order A", pumps.first);
+        let mut sale = begin(&shop, &sell);
+        await_running(&shop, 1);
+        sale.kill().unwrap();
+        sale.wait().unwrap();
+        holds(pumps.next_fill(), json!({ "amount_fen": 8000 }));
+        shop.run(&sell).is(0, json!({ "amount_fen": 8000 }));
+        assert_eq!(fuel_balance(&shop), OPENING - 8000);
+    }
+}
+
+#[test]
+fn no_card_is_locked_for_a_pump_that_is_not_there() {
+    let shop = Shop::new();
+    let pumps = Pumps::start(&shop, "dart");
+    for (pump, cause) in [
+        (pumps.first.replace("@1", "@2"), "does not answer"),
+        ("two-wire:nowhere@1".into(), "nowhere"),
+    ] {
+        let run = shop.run(&format!("fuel --pump {pump}"));
+        let refusal = run.is(1, json!({ "reason": "pump_unavailable" }));
+        assert!(refusal.to_string().contains(cause), "{refusal}");
+    }
+    shop.run("fuel --pump dart:x@33").fails(2, "from 1 to 32");
+    assert_eq!(shop.ok("journal").lines(), [] as [Value; 0]);
+}
+
+fn with_lane(shop: &Shop, lines: &str) {
+    let settings = shop.read("settings.toml").replace(
+        "card = \"sim:card.json\"",
+        &format!("card = 'tray'\n{lines}"),
+    );
+    shop.write(
+        "settings.toml",
+        settings + "[service]\ntray = ['card.json']\n",
+    );
+}
+
+fn await_lane(station: &Station, what: &str, is_so: impl Fn(&Value) -> bool) -> Value {
+    eventually(what, || {
+        Some(station.http.get("/v1/lanes")[0].clone()).filter(&is_so)
+    })
+}
+
+fn await_pump(station: &Station, state: &str) -> Value {
+    await_lane(station, state, |lane| lane["pump"]["state"] == state)
+}
+
+fn await_result(station: &Station, status: &str) -> Value {
+    await_lane(station, status, |lane| lane["last"]["status"] == status)["last"].clone()
+}
+
+/// With the card in, its PIN entered, and the lock taken.
+fn forecourt(protocol: &str, flow: u32) -> (Station, Pumps) {
+    let shop = Shop::new();
+    let pumps = Pumps::start(&shop, &format!("{protocol} --flow {flow} --prices 1,1"));
+    let printing = "printer = 'slips.txt'\nprinter_format = 'text'";
+    with_lane(
+        &shop,
+        &format!(
+            "pump = '{}'\nprices = ['7.50', '8']\ngrades = ['92#', '95#']\n{printing}",
+            pumps.first
+        ),
+    );
+    shop.write("slips.txt", "");
+    let station = Station::serve(shop);
+    await_pump(&station, "idle");
+    (station, pumps)
+}
+
+fn insert_card(station: &Station) {
+    station.tap(None);
+    station.await_state("1", "enter_pin");
+    station.http.post("/v1/lanes/1/pin", json!({ "pin": PIN }));
+    await_result(station, "open");
+}
+
+#[test]
+fn a_lane_with_a_pump_sets_its_prices_and_sells_with_no_till() {
+    for protocol in PROTOCOLS {
+        let (station, mut pumps) = forecourt(protocol, 1200);
+        station
+            .http
+            .post("/v1/lanes/1/preset", json!({ "amount_fen": 4000 }));
+        insert_card(&station);
+        pumps.play("lift 1 50 2");
+        await_lane(&station, "the preset", |lane| {
+            lane["pump"]["amount_fen"] == 4000
+        });
+        let id = station.http.get("/v1/lanes")[0]["last"]["id"]
+            .as_str()
+            .unwrap()
+            .to_owned();
+        for (route, reason) in [("total", "pump_unavailable"), ("finish", "pump_answers")] {
+            let (path, body) = (
+                format!("/v1/fuel/{id}/{route}"),
+                json!({ "amount_fen": 4001 }),
+            );
+            station
+                .http
+                .expect(&path, body, 409, json!({ "reason": reason }));
+        }
+        pumps.play("hang 1");
+        let sale = holds(
+            await_result(&station, "approved"),
+            json!({ "amount_fen": 4000, "balance_fen": OPENING - 4000 }),
+        );
+        holds(
+            sale["fuel"].clone(),
+            json!({ "grade": "95#", "millilitres": 5000, "price_fen": 800 }),
+        );
+        eventually("the receipt", || {
+            station.shop.read("slips.txt").contains("95#").then_some(())
+        });
+
+        // The preset was for one sale.
+        insert_card(&station);
+        pumps.play("lift 1 10");
+        await_lane(&station, "ten litres", |lane| {
+            lane["pump"]["amount_fen"] == 7500
+        });
+        pumps.play("hang 1");
+        holds(
+            await_result(&station, "approved"),
+            json!({ "balance_fen": OPENING - 11_500 }),
+        );
+    }
+}
+
+#[test]
+fn a_pulled_card_stops_the_pump_and_pays_when_it_comes_back() {
+    for protocol in PROTOCOLS {
+        let (station, mut pumps) = forecourt(protocol, 60);
+        insert_card(&station);
+        pumps.play("lift 1 60");
+        await_pump(&station, "filling");
+        station
+            .http
+            .post("/v1/lanes/1/tap", json!({ "card": null }));
+        let given = pumps.next_fill()["amount_fen"].as_i64().unwrap();
+        assert!((1..45_000).contains(&given), "{given}");
+        holds(
+            await_result(&station, "owed"),
+            json!({ "amount_fen": given }),
+        );
+        pumps.play("hang 1");
+        station.tap(None);
+        let paid = eventually("the payment", || {
+            station
+                .http
+                .try_send("/v1/lanes/1/pin", Some(&json!({ "pin": PIN }).to_string()));
+            station
+                .http
+                .get("/v1/transactions?status=approved")
+                .as_array()
+                .unwrap()
+                .first()
+                .cloned()
+        });
+        holds(
+            paid,
+            json!({ "amount_fen": given, "balance_fen": OPENING - given }),
+        );
+    }
+}
+
+#[test]
+fn a_service_that_comes_back_settles_from_the_pumps_totalisers() {
+    for protocol in PROTOCOLS {
+        let (station, mut pumps) = forecourt(protocol, 300);
+        insert_card(&station);
+        pumps.play("lift 1 10");
+        await_pump(&station, "filling");
+        let Station { server, shop, .. } = station;
+        drop(server);
+        pumps.play("power-cut 1");
+        let given = pumps.next_fill();
+        let station = Station::serve(shop);
+        let owed = eventually("the debt", || {
+            station
+                .http
+                .get("/v1/transactions?status=owed")
+                .as_array()
+                .unwrap()
+                .first()
+                .cloned()
+        });
+        holds(owed, json!({ "amount_fen": given["amount_fen"] }));
+    }
+}
+
+#[test]
+fn a_shift_shows_its_totalisers_and_fuel_that_was_given_by_hand() {
+    for protocol in PROTOCOLS {
+        let (station, mut pumps) = forecourt(protocol, 6000);
+        station.http.post("/v1/shift/close", json!({}));
+        pumps.play("by-hand 1 4");
+        await_lane(&station, "four litres", |lane| {
+            lane["pump"]["amount_fen"] == 3000
+        });
+        pumps.play("hang 1");
+        await_pump(&station, "idle");
+        let shift = station.http.post("/v1/shift/close", json!({}));
+        assert_eq!(shift["unpaid_fuel"].as_array().unwrap().len(), 1, "{shift}");
+        holds(
+            shift["unpaid_fuel"][0].clone(),
+            json!({ "cause": "no_sale", "millilitres": 4000, "amount_fen": 3000 }),
+        );
+        holds(
+            shift["totalisers"][0].clone(),
+            json!({ "nozzle": 1, "millilitres": 123_456_000 + 4000 }),
+        );
+
+        // With no service, the command reads them.
+        let Station { server, shop, .. } = station;
+        drop(server);
+        pumps.play("by-hand 1 0.02 2");
+        eventually("fuel by hand", || {
+            pumps.play("hang 1");
+            pumps.play("by-hand 1 0.02 2");
+            pumps.next_fill()["amount_fen"]
+                .as_i64()
+                .filter(|fen| *fen == 16)
+        });
+        pumps.play("power-cut 1");
+        let more = pumps.next_fill()["millilitres"].as_i64().unwrap();
+        let shift = shop.ok("shift --close").last();
+        holds(
+            shift["unpaid_fuel"][0].clone(),
+            json!({ "millilitres": 20 + more }),
+        );
+    }
+}
+
+#[test]
+fn the_doctor_and_the_health_route_name_a_pump_that_does_not_answer() {
+    let (station, mut pumps) = forecourt("dart", 40);
+    pumps.play("cut-off 1");
+    await_pump(&station, "out_of_order");
+    let (status, health) = station.http.try_send("/health", None).unwrap();
+    assert!(
+        status == 503 && health.to_string().contains("does not answer"),
+        "{health}"
+    );
+    let Station { server, shop, .. } = station;
+    drop(server);
+    let sick = shop.text("doctor");
+    assert!(
+        sick.code == 1 && sick.out.contains("check its power"),
+        "{sick:?}"
+    );
+    pumps.play("connect 1");
+    let well = shop.text("doctor");
+    assert!(well.out.contains("nozzles with totalisers: 2"), "{well:?}");
+}
+
+#[test]
+fn a_lanes_pump_settings_are_checked() {
+    let second = "\n[[lane]]\nname = '2'\ncard = 'sim:b.json'\npsam = 'sim:c.json'\n";
+    for (lines, cause) in [
+        ("prices = ['7']".to_owned(), "it has no `pump`"),
+        ("pump = 'wayne:x@1'".into(), "dart or two-wire"),
+        ("pump = 'dart:tcp:x@1'".into(), "tcp:HOST:PORT"),
+        (
+            "pump = 'dart:x@1'\nprice = '5'".into(),
+            "both a pump and a fixed price",
+        ),
+        (
+            "pump = 'dart:x@1'\nprices = ['7.85']\npump_decimals.price = 1".into(),
+            "cannot show the price 7.85",
+        ),
+        (
+            format!("pump = 'dart:x@1'\npsam = 'sim:a.json'{second}pump = 'dart:x@1'"),
+            "the same pump",
+        ),
+        (
+            format!("pump = 'dart:x@1'\npsam = 'sim:a.json'{second}pump = 'two-wire:x@2'"),
+            "not the same protocol",
+        ),
+    ] {
+        let shop = Shop::new();
+        let own = if lines.contains("psam") {
+            ""
+        } else {
+            "psam = 'sim:psam.json'\n"
+        };
+        shop.write("settings.toml", format!("version = 1\n[merchant]\nname = 'M'\n[[lane]]\nname = '1'\ncard = 'sim:card.json'\n{own}{lines}"));
+        shop.run("balance").fails(2, cause);
+    }
+}
