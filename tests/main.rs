@@ -17,6 +17,7 @@ mod captured_frames;
 mod crashes;
 mod docs;
 mod events;
+mod evidence;
 mod files;
 mod fixed_price;
 mod fixtures;

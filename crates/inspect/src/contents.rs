@@ -256,14 +256,18 @@ fn walk(bytes: &[u8], application: &[u8], depth: usize, fields: &mut Fields) {
     }
 }
 
-/// A reported balance in fen. No purse holds 21 million yuan, so a top bit is a scheme's flag.
-pub(crate) fn balance(reported: u32, application: &[u8]) -> i64 {
-    let number = i64::from(reported & 0x7FFF_FFFF);
-    if application == MACAU {
+/// What GET BALANCE gave, in fen. Transit cards give a signed number of 31 bits, whose top bit is
+/// a scheme's flag, and all ones if they hold no balance.
+pub(crate) fn balance(reported: u32, application: &[u8]) -> Option<i64> {
+    if reported == u32::MAX {
+        return None;
+    }
+    let number = i64::from((reported << 1).cast_signed() >> 1);
+    Some(if application == MACAU {
         number * 10 - 1000
     } else {
         number
-    }
+    })
 }
 
 /// Macau Pass counts in tenths of its currency.

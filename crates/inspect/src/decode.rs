@@ -188,12 +188,16 @@ impl Selection {
                     return Fields::new();
                 };
                 let fen = contents::balance(reported, &self.application);
-                let shown = match (p1, self.balance) {
-                    (0, _) => json!({ "balance_fen": self.balance.insert(fen) }),
-                    (_, Some(balance)) => {
+                if p1 == 0 {
+                    self.balance = fen;
+                }
+                let shown = match (p1, fen, self.balance) {
+                    (_, None, _) => json!({ "balance": "none" }),
+                    (0, ..) => json!({ "balance_fen": fen }),
+                    (_, Some(fen), Some(balance)) => {
                         json!({ "overdraft_fen": fen, "owned_fen": balance - fen })
                     }
-                    (_, None) => json!({ "overdraft_fen": fen }),
+                    (_, _, None) => json!({ "overdraft_fen": fen }),
                 };
                 shown.as_object().cloned().unwrap_or_default()
             }

@@ -1,22 +1,21 @@
-//! Looking at a card or a PSAM with no keys. It only reads, and shows whatever it could get.
+//! Looking at a card with no keys. It only reads, and shows whatever it could get.
 
-use crate::contents::{self, Fields, hex};
+use crate::{
+    contents::{self, Fields, hex},
+    probe::{Probe, is_blocked},
+};
 use fenpos_iso7816::{Status, tlv};
 use fenpos_pboc::{
-    Amount, Bytes, Command, Pin, TerminalId, Wire,
+    Pin, TerminalId, Wire,
     card::{self, LockProof},
     files::{self, LogRecord},
-    psam,
     scheme::Scheme,
 };
-use fenpos_reader::{CardError, LinkError, Port};
+use fenpos_reader::{LinkError, Port};
 use serde::Serialize;
 use serde_json::{Value, json};
 
-const MOST_APPLICATIONS: u8 = 16;
 const MOST_LOG_RECORDS: u8 = 64;
-/// A card that garbles this many replies has no more to say.
-const MOST_GARBLED: usize = 24;
 /// Purses that no directory lists and no shipped scheme names.
 const UNLISTED: [&[u8]; 4] = [&[0x10, 0x01], b"PAY.SZT", b"PAY.APPY", b"PAY.TICL"];
 
@@ -57,95 +56,7 @@ pub struct LogEntry {
     pub hex: String,
 }
 
-#[derive(Debug, Default, Serialize)]
-pub struct PsamView {
-    pub terminal_id: Option<String>,
-    pub atr: String,
-    pub identity: Fields,
-    pub applications: Vec<Fields>,
-    pub notes: Vec<String>,
-}
-
-/// A port on which a refusal is no failure, and after a lost card nothing more is sent.
-struct Probe<'a> {
-    port: &'a mut Port,
-    notes: Vec<String>,
-    garbled: usize,
-    lost: Option<LinkError>,
-}
-
-impl<'a> Probe<'a> {
-    fn new(port: &'a mut Port) -> Self {
-        Self {
-            port,
-            notes: Vec::new(),
-            garbled: 0,
-            lost: None,
-        }
-    }
-
-    fn ask<Data: Wire, Reply: Wire>(
-        &mut self,
-        command: Command<Data, Reply>,
-        data: &Data,
-    ) -> Result<Reply, Option<Status>> {
-        if self.lost.is_some() {
-            return Err(None);
-        }
-        self.port.send(command, data).map_err(|error| {
-            if let CardError::Link { cause, .. } = &error {
-                self.note(error.to_string());
-                self.garbled += 1;
-                let goes_on =
-                    matches!(cause, LinkError::Malformed(_)) && self.garbled < MOST_GARBLED;
-                self.lost = (!goes_on).then(|| cause.clone());
-            }
-            error.status()
-        })
-    }
-
-    fn note(&mut self, note: String) {
-        if !self.notes.contains(&note) {
-            self.notes.push(note);
-        }
-    }
-
-    fn select(&mut self, name: &[u8]) -> Result<Bytes, Option<Status>> {
-        self.ask(card::select(name), &name.into())
-    }
-
-    /// Cards differ on which lengths they take, so the next is tried after a refusal.
-    fn read(&mut self, sfi: u8, lengths: &[u8]) -> Option<Vec<u8>> {
-        let read = |length: &u8| {
-            self.ask(card::read_binary(sfi, *length), &Bytes::default())
-                .ok()
-        };
-        lengths
-            .iter()
-            .filter_map(read)
-            .map(|bytes| bytes.0)
-            .find(|bytes| !bytes.is_empty())
-    }
-
-    /// Selects the MF, and returns the applications that its directory lists.
-    fn directory(&mut self) -> Vec<Vec<u8>> {
-        let fci = self
-            .select(&files::MASTER_FILE)
-            .or_else(|_| self.select(files::PAYMENT_DIRECTORY))
-            .unwrap_or_default();
-        let sfi = tlv::find(&fci.0, files::tag::DIRECTORY_FILE)
-            .and_then(|sfi| sfi.first().copied())
-            .unwrap_or(1);
-        let records = (1..=MOST_APPLICATIONS)
-            .map_while(|number| self.ask(card::read_record(sfi & 0x1F, number), &()).ok());
-        let name =
-            |record: Bytes| tlv::find(&record.0, files::tag::APPLICATION_ID).map(<[u8]>::to_vec);
-        records
-            .filter_map(name)
-            .filter(|name| (2..=16).contains(&name.len()))
-            .collect()
-    }
-
+impl Probe<'_> {
     fn log(&mut self, application: &[u8]) -> Vec<LogEntry> {
         let mut log = Vec::new();
         for number in 1..=MOST_LOG_RECORDS {
@@ -192,19 +103,23 @@ impl<'a> Probe<'a> {
                     self.note("a balance is behind the PIN; --pin asks for it".into());
                 }
             });
-        let fen = contents::balance(reported.ok()?.balance.fen(), application);
+        let Some(fen) = contents::balance(reported.ok()?.balance.fen(), application) else {
+            self.note("GET BALANCE gives FFFFFFFF, which means that there is none".into());
+            return None;
+        };
         let rule = scheme
             .map(|scheme| scheme.balance.clone())
             .unwrap_or_default();
         let overdraft = rule
             .overdraft_p1
-            .and_then(|p1| self.ask(card::GET_BALANCE.p1(p1).p2(p2), &()).ok());
-        Some(
-            fen + rule.owned(
-                Amount::ZERO,
-                overdraft.map(|reply| reply.balance).unwrap_or_default(),
-            ),
-        )
+            .map(|p1| self.ask(card::GET_BALANCE.p1(p1).p2(p2), &()));
+        let overdraft = match overdraft {
+            Some(Ok(reply)) => contents::balance(reply.balance.fen(), &[]).unwrap_or(0),
+            // With no answer, there is no telling how much of the balance is the holder's.
+            Some(Err(None)) => return None,
+            Some(Err(Some(_))) | None => 0,
+        };
+        Some(fen - overdraft - i64::from(rule.reserve_fen))
     }
 
     fn lock(&mut self) -> Option<Fields> {
@@ -316,18 +231,6 @@ impl<'a> Probe<'a> {
             log: self.log(name),
         }
     }
-
-    /// A lost card is an error only if nothing at all was learnt.
-    fn finish(self, learnt: bool) -> Result<Vec<String>, LinkError> {
-        self.lost.filter(|_| !learnt).map_or(Ok(self.notes), Err)
-    }
-}
-
-fn is_blocked(status: Option<Status>) -> bool {
-    matches!(
-        status,
-        Some(Status::NOT_SUPPORTED | Status::BLOCKED_FOR_GOOD | Status::FILE_INVALIDATED)
-    )
 }
 
 /// The PIN is sent only if one is given.
@@ -412,51 +315,5 @@ pub fn show_card(
         first.identity = in_master_file.unwrap_or_default();
     }
     view.notes = probe.finish(!view.applications.is_empty())?;
-    Ok(view)
-}
-
-pub fn show_psam(port: &mut Port) -> Result<PsamView, LinkError> {
-    let mut view = PsamView {
-        atr: hex(&port.atr()),
-        ..PsamView::default()
-    };
-    let mut probe = Probe::new(port);
-    let mut names = probe.directory();
-    view.terminal_id = probe.read(psam::TERMINAL_FILE, &[6]).map(|id| hex(&id));
-    view.identity = probe
-        .read(psam::SERIAL_FILE, &[14, 12, 10])
-        .map(|data| contents::public_file(&data, &[]))
-        .unwrap_or_default();
-    if names.is_empty() {
-        names = [[0xDF, 0x01], [0x80, 0x11], [0x10, 0x01]]
-            .map(Vec::from)
-            .into();
-    }
-    for name in names {
-        let selected = probe.select(&name);
-        let locked = selected.as_ref().is_err_and(|status| is_blocked(*status));
-        if selected.is_ok() || locked {
-            let mut fields = Fields::from_iter([
-                ("name".into(), json!(contents::name(&name))),
-                ("locked".into(), json!(locked)),
-            ]);
-            for (sfi, lengths) in [
-                (psam::APPLICATION_FILE, &[25, 1][..]),
-                (psam::SEQUENCE_FILE, &[4]),
-            ] {
-                fields.extend(
-                    probe
-                        .read(sfi, lengths)
-                        .map(|data| contents::binary_file(sfi, &data, &[]))
-                        .unwrap_or_default(),
-                );
-            }
-            view.applications.push(fields);
-        }
-    }
-    if view.terminal_id.is_none() {
-        probe.note("file 0016 gives no terminal id, so this may not be a PSAM".into());
-    }
-    view.notes = probe.finish(view.terminal_id.is_some())?;
     Ok(view)
 }

@@ -1,0 +1,3 @@
+//! Diagnosis with no journal: from a card alone, or from another program's log.
+
+mod balances;
