@@ -3,10 +3,13 @@
 use crate::{
     Check, Fields, Logged, TestKeys,
     contents::{self, hex},
+    outcome::Seen,
+    seen::{Answered, Follower},
+    shape,
     verify::Verifier,
 };
 use fenpos_iso7816::{Apdu, Response, Status, tlv};
-use fenpos_pboc::{card, conceal, describe, files, is_secret, psam, scheme::Scheme};
+use fenpos_pboc::{conceal, describe, files, is_secret, scheme::Scheme};
 use fenpos_reader::Peer;
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -22,6 +25,8 @@ pub struct Decoded {
     /// Without its status word. Null if none came, or if it may be secret.
     pub reply: Option<String>,
     pub status: Option<String>,
+    /// The log has no status word here, and the data is what a success returns.
+    pub status_assumed: bool,
     pub meaning: Option<&'static str>,
     pub reply_fields: Fields,
     pub checks: Vec<Check>,
@@ -42,6 +47,7 @@ pub struct Decoder {
     psam: Selection,
     last_peer: Peer,
     verifier: Option<Verifier>,
+    follower: Follower,
 }
 
 fn fields(described: fenpos_pboc::Fields) -> Fields {
@@ -58,18 +64,10 @@ fn fields(described: fenpos_pboc::Fields) -> Fields {
 
 /// Cards of other makers give a known instruction other parameters.
 fn name_by_instruction(command: &[u8]) -> &'static str {
-    let card = card::Instruction::ALL.iter().map(|(_, declared)| declared);
-    let mut all = card.chain(psam::Instruction::ALL.iter().map(|(_, declared)| declared));
     match command {
         [] => "(no command in the log)",
         [_, 0x50, ..] => "INITIALIZE",
-        [cla, ins, ..] => {
-            let found = all.find(|known| {
-                known.classes.contains(&(cla & !4)) && known.instructions.contains(ins)
-            });
-            found.map_or("UNKNOWN", |known| known.name)
-        }
-        [_] => "UNKNOWN",
+        _ => shape::declaration(command).map_or("UNKNOWN", |known| known.name),
     }
 }
 
@@ -82,7 +80,13 @@ impl Decoder {
             psam,
             last_peer: Peer::Card,
             verifier: keys.map(|keys| Verifier::new(keys, schemes)),
+            follower: Follower::default(),
         }
+    }
+
+    /// Each transaction in the exchanges so far, with its verdict.
+    pub fn transactions(&self) -> Vec<Seen> {
+        self.follower.transactions()
     }
 
     pub fn decode(&mut self, logged: &Logged) -> Decoded {
@@ -124,6 +128,7 @@ impl Decoder {
             fields: fields(own.data),
             reply: status.filter(|_| !is_secret(&command)).map(|_| hex(&part)),
             status: status.map(|status| format!("{status:?}")),
+            status_assumed: logged.is_status_assumed,
             meaning: status.map(Status::meaning),
             reply_fields: fields(describe(&command, if succeeded { &data } else { &[] }).reply),
             checks: Vec::new(),
@@ -139,6 +144,17 @@ impl Decoder {
             if let Some(verifier) = &mut self.verifier {
                 decoded.checks = verifier.follow(peer, &apdu, succeeded.then_some(&data));
             }
+        }
+        if let Ok(apdu) = Apdu::parse(&command) {
+            self.follower.follow(&Answered {
+                logged,
+                peer,
+                apdu,
+                data: &data,
+                status,
+                decoded_serial: decoded.reply_fields.get("serial").and_then(Value::as_str),
+                checks: &decoded.checks,
+            });
         }
         if let [_, 0xA4, _, _, length, name @ ..] = logged.command.as_slice() {
             let name = name.get(..usize::from(*length)).unwrap_or(name);

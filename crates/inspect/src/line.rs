@@ -1,47 +1,30 @@
 //! What one line of a log holds: its markers, its hex, and its noise.
 
+use crate::{
+    piece::Side,
+    shape::{has_status, is_known_command},
+};
 use fenpos_input::{narrow, parse_hex};
-use fenpos_iso7816::Apdu;
 use fenpos_reader::Peer;
 
 pub(crate) const BYTES_ON_A_DUMP_LINE: usize = 16;
 
 const COMMAND_WORDS: &[&str] = &[
-    "apdu",
-    "c",
-    "capdu",
-    "c-apdu",
-    "cmd",
-    "command",
-    "send",
-    "sending",
-    "sent",
-    "tx",
-    "transmit",
-    "out",
-    "outgoing",
-    "req",
-    "request",
-    "发送",
-    "命令",
-    "指令",
-    "apdu命令",
-    "请求",
+    "apdu", "c", "capdu", "c-apdu", "cmd", "command", "send", "sending", "sent", "tx", "transmit",
+    "out", "outgoing", "req", "request",
 ];
 const REPLY_WORDS: &[&str] = &[
     "r", "rapdu", "r-apdu", "resp", "response", "rsp", "reply", "recv", "receive", "received",
-    "rx", "in", "incoming", "ret", "接收", "返回", "响应", "应答", "收到",
+    "rx", "in", "incoming", "ret",
+];
+/// What a longer label may hold, such as `sendApdu` or `消费返回数据`.
+const COMMAND_STEMS: &[&str] = &["send", "发送", "命令", "指令", "请求"];
+const REPLY_STEMS: &[&str] = &[
+    "recv", "resp", "rsp", "接收", "返回", "响应", "应答", "收到",
 ];
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Marker {
-    Command,
-    Reply,
-    Status,
-}
-
 pub(crate) enum Token {
-    Marker(Marker),
+    Marker(Side),
     /// An arrow to the right, which may also stand between a command and its reply.
     Arrow,
     Hex(Vec<u8>),
@@ -63,17 +46,9 @@ pub(crate) fn unframed(bytes: &[u8]) -> &[u8] {
     }
 }
 
-pub(crate) fn has_status(bytes: &[u8]) -> bool {
-    matches!(bytes, [.., 0x61..=0x6F | 0x90..=0x9F, _])
-}
-
-pub(crate) fn is_known_command(bytes: &[u8]) -> bool {
-    Apdu::parse(bytes).is_ok() && fenpos_pboc::describe(bytes, &[]).name != "UNKNOWN"
-}
-
 /// Each marker of a line, with the longest run of hex between it and the next.
-pub(crate) fn marked_parts(tokens: &[Token]) -> Vec<(Marker, Vec<u8>)> {
-    let mut parts: Vec<(Marker, Vec<u8>)> = Vec::new();
+pub(crate) fn marked_parts(tokens: &[Token]) -> Vec<(Side, Vec<u8>)> {
+    let mut parts: Vec<(Side, Vec<u8>)> = Vec::new();
     let mut previous: Option<&Token> = None;
     for token in tokens {
         let last = parts.last_mut();
@@ -85,18 +60,15 @@ pub(crate) fn marked_parts(tokens: &[Token]) -> Vec<(Marker, Vec<u8>)> {
             (Token::Arrow, None, Some(Token::Hex(command)))
                 if is_known_command(unframed(command)) =>
             {
-                parts.extend([
-                    (Marker::Command, command.clone()),
-                    (Marker::Reply, Vec::new()),
-                ]);
+                parts.extend([(Side::Command, command.clone()), (Side::Reply, Vec::new())]);
             }
-            (Token::Arrow, Some((Marker::Command, command)), _) if command.len() >= 4 => {
-                parts.push((Marker::Reply, Vec::new()));
+            (Token::Arrow, Some((Side::Command, command)), _) if command.len() >= 4 => {
+                parts.push((Side::Reply, Vec::new()));
             }
             // In `Response APDU:` and `Recv ->`, the first word decides.
-            (Token::Arrow | Token::Marker(Marker::Command), Some((_, bytes)), _)
+            (Token::Arrow | Token::Marker(Side::Command), Some((_, bytes)), _)
                 if bytes.is_empty() => {}
-            (Token::Arrow, ..) => parts.push((Marker::Command, Vec::new())),
+            (Token::Arrow, ..) => parts.push((Side::Command, Vec::new())),
             (Token::Marker(marker), ..) => parts.push((*marker, Vec::new())),
             _ => {}
         }
@@ -106,7 +78,7 @@ pub(crate) fn marked_parts(tokens: &[Token]) -> Vec<(Marker, Vec<u8>)> {
 }
 
 pub(crate) fn tokens(line: &str) -> Vec<Token> {
-    let mut text = without_remarks(&narrow(line).to_lowercase());
+    let mut text = without_remarks(&narrow(without_ascii_column(line)).to_lowercase());
     for (arrows, plain) in [
         (["→", "->", "=>", ">"], " > "),
         (["←", "<-", "<=", "<"], " < "),
@@ -141,7 +113,8 @@ pub(crate) fn tokens(line: &str) -> Vec<Token> {
             continue;
         }
         let labelled = word
-            .split_once(':')
+            .find(':')
+            .and_then(|colon| word.split_at_checked(colon + 1))
             .filter(|(label, rest)| !rest.is_empty() && parse_hex(label).is_err());
         for word in labelled
             .map_or([word, ""], |(label, rest)| [label, rest])
@@ -158,15 +131,21 @@ pub(crate) fn tokens(line: &str) -> Vec<Token> {
 }
 
 fn token(word: &str) -> Token {
+    // In Latin letters, only a label is searched: a class's or a thread's name may hold anything.
+    let is_label = word.ends_with(':') || !word.is_ascii();
+    let holds = |stems: &[&str]| is_label && stems.iter().any(|stem| word.contains(stem));
     match word.trim_end_matches(':') {
         ">" => Token::Arrow,
-        "<" => Token::Marker(Marker::Reply),
-        "sw" | "sw1" | "sw1sw2" | "sw12" | "status" => Token::Marker(Marker::Status),
+        "<" => Token::Marker(Side::Reply),
+        "sw" | "sw1" | "sw1sw2" | "sw12" | "status" => Token::Marker(Side::Status),
         "atr" | "ats" | "reset" | "ok" => Token::Atr,
         "card" => Token::Peer(Peer::Card),
         "psam" | "sam" => Token::Peer(Peer::Psam),
-        name if COMMAND_WORDS.contains(&name) => Token::Marker(Marker::Command),
-        name if REPLY_WORDS.contains(&name) => Token::Marker(Marker::Reply),
+        name if COMMAND_WORDS.contains(&name) => Token::Marker(Side::Command),
+        name if REPLY_WORDS.contains(&name) => Token::Marker(Side::Reply),
+        "状态" | "状态字" | "状态码" => Token::Marker(Side::Status),
+        _ if holds(REPLY_STEMS) => Token::Marker(Side::Reply),
+        _ if holds(COMMAND_STEMS) => Token::Marker(Side::Command),
         _ if word.ends_with(':') => Token::Word,
         _ => parse_hex(word)
             .ok()
@@ -186,6 +165,23 @@ fn is_timestamp(word: &str) -> bool {
     let could_be_bytes =
         groups.len() > 3 && groups.iter().all(|group| group.len() == 2) && !word.contains('.');
     numeric && groups.len() > 1 && !could_be_bytes
+}
+
+/// Drops the text in `6F 30 90 00 | o0..`, which may itself look like hex or an arrow.
+fn without_ascii_column(line: &str) -> &str {
+    let Some((left, column)) = line.split_once(" | ") else {
+        return line;
+    };
+    let words = left.split_whitespace().rev();
+    let bytes: usize = words
+        .map_while(|word| hex::decode(word).ok())
+        .map(|bytes| bytes.len())
+        .sum();
+    if bytes > 2 && bytes == column.len() {
+        left
+    } else {
+        line
+    }
 }
 
 /// Drops a comment, and whatever is in parentheses and is not itself bytes.

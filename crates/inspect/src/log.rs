@@ -1,15 +1,20 @@
 //! Finding the APDUs in a log, whichever program wrote it.
 
-use crate::line::{
-    BYTES_ON_A_DUMP_LINE, Marker, Token, dump_line, has_status, is_known_command, marked_parts,
-    opensc_status, table_row, tokens, unframed, without_colours,
+use crate::{
+    air::unwrap_blocks,
+    line::{unframed, without_colours},
+    piece::{Piece, Side},
+    reply::{self, Habits, is_atr, is_within},
+    scan::Scanner,
+    shape::{has_status, is_procedure, without_procedure},
+    turns::{Turn, divide},
 };
-use fenpos_iso7816::Apdu;
+use fenpos_pboc::is_secret;
 use fenpos_reader::Peer;
+use std::collections::BTreeSet;
 
 /// Far longer than any line that holds an APDU.
 const LONGEST_LINE: usize = 8192;
-const LONGEST_REPLY: usize = 4096;
 
 #[derive(Clone, Default)]
 pub struct Logged {
@@ -19,6 +24,10 @@ pub struct Logged {
     pub command: Vec<u8>,
     /// With its status word. Empty if none came.
     pub reply: Vec<u8>,
+    /// The log has only the reply's data, and 9000 was added.
+    pub is_status_assumed: bool,
+    /// The log has the command twice before this reply.
+    pub is_repeated: bool,
 }
 
 #[derive(Default)]
@@ -26,237 +35,80 @@ pub struct Log {
     pub exchanges: Vec<Logged>,
     /// Lines that are not empty and hold no APDU.
     pub skipped: usize,
-    open: Open,
-}
-
-/// What the next line without a marker may continue.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-enum Open {
-    #[default]
-    Nothing,
-    /// A command that had no marker. scriptor repeats it with one.
-    BareCommand,
-    Command,
-    Reply,
-    /// A dump with a column of ASCII, which goes before this many bytes of status word.
-    ReplyDump(usize),
-    CommandDump,
 }
 
 impl Log {
     pub fn parse(text: &str) -> Self {
-        let mut log = Self::default();
-        for (line, number) in text
-            .lines()
-            .zip(1..)
-            .filter(|(line, _)| !line.trim().is_empty())
-        {
-            if line.len() > LONGEST_LINE || !log.take_line(&without_colours(line), number) {
-                log.skipped += 1;
-            }
-        }
-        for exchange in &mut log.exchanges {
-            exchange.unwrap_transport();
-        }
-        log
-    }
-
-    fn take_line(&mut self, line: &str, number: usize) -> bool {
-        if let Some(status) = opensc_status(line) {
-            self.add_reply(status, number, None);
-            self.open = Open::ReplyDump(2);
-            return true;
-        }
-        if let (Open::ReplyDump(_) | Open::CommandDump, Some(bytes)) = (self.open, dump_line(line))
-        {
-            return self.extend(bytes);
-        }
-        if let Some((command, reply)) = table_row(line) {
-            self.open = Open::Nothing;
-            return self.add_command(command, number, None) && self.add_reply(reply, number, None);
-        }
-        let tokens = tokens(line);
-        let peer = tokens.iter().find_map(|token| {
-            if let Token::Peer(peer) = token {
-                Some(*peer)
-            } else {
-                None
-            }
-        });
-        let ends_in_hex = matches!(tokens.last(), Some(Token::Hex(_)));
-        if let [Token::Hex(bytes)] | [Token::Peer(_), Token::Hex(bytes)] = tokens.as_slice() {
-            return self.take_bare(bytes.clone(), number, peer);
-        }
-        if let (Open::Reply, [Token::Hex(bytes), Token::Word, ..]) = (self.open, tokens.as_slice())
-            && line.contains(" : ")
-        {
-            self.extend(bytes.clone());
-            self.open = Open::Nothing;
-            return true;
-        }
-        let mut parts = marked_parts(&tokens);
-        // Under a label that we do not know, a command is known by itself, and a reply by its place.
-        if let (true, [.., Token::Word, Token::Hex(bytes)]) = (parts.is_empty(), tokens.as_slice())
-        {
-            let is_awaited = self.open == Open::Command
-                && !tokens.iter().any(|token| matches!(token, Token::Atr));
-            if is_known_command(bytes) && !(is_awaited && bytes.ends_with(&[0x90, 0])) {
-                parts.push((Marker::Command, bytes.clone()));
-            } else if is_awaited
-                && (has_status(bytes) || line.trim_start().to_lowercase().starts_with("data"))
-            {
-                parts.push((Marker::Reply, bytes.clone()));
-            }
-        }
-        let announces_dump = line.trim_end().ends_with("bytes):");
-        let mut taken = false;
-        for (marker, bytes) in parts {
-            taken |= match marker {
-                Marker::Command if bytes.len() >= 4 || announces_dump => {
-                    self.add_command(bytes, number, peer)
-                }
-                Marker::Reply if !bytes.is_empty() || announces_dump => {
-                    self.add_reply(bytes, number, peer)
-                }
-                Marker::Status if bytes.len() >= 2 => self.add_status(bytes, number, peer),
-                _ => continue,
-            };
-            self.open = match (marker, announces_dump) {
-                (Marker::Command, true) => Open::CommandDump,
-                (Marker::Command, false) => Open::Command,
-                (_, true) => Open::ReplyDump(0),
-                (_, false) if ends_in_hex && !line.contains('#') => Open::Reply,
-                (_, false) => Open::Nothing,
-            };
-        }
-        if !taken && self.open != Open::Command && self.open != Open::BareCommand {
-            self.open = Open::Nothing;
-        }
-        taken
-    }
-
-    fn take_bare(&mut self, bytes: Vec<u8>, number: usize, peer: Option<Peer>) -> bool {
-        let last = self.exchanges.last();
-        let unfinished = match (self.open, last) {
-            (Open::Reply, Some(last)) => {
-                last.reply.len() % BYTES_ON_A_DUMP_LINE == 0 || !has_status(&last.reply)
-            }
-            (Open::Command, Some(last)) => {
-                last.command.len() > 5 && Apdu::parse(unframed(&last.command)).is_err()
-            }
-            _ => false,
+        let lines = || {
+            let numbered = text.lines().zip(1..);
+            numbered.filter(|(line, _)| !line.trim().is_empty())
         };
-        if unfinished {
-            return self.extend(bytes);
+        let mut scanner = Scanner::default();
+        for (line, number) in lines().filter(|(line, _)| line.len() <= LONGEST_LINE) {
+            scanner.take_line(&without_colours(line), number);
         }
-        let (inner, awaited) = (
-            unframed(&bytes),
-            last.is_some_and(|last| last.reply.is_empty()),
-        );
-        let is_reply = awaited
-            && has_status(inner)
-            && (inner.ends_with(&[0x90, 0]) || !is_known_command(inner));
-        if is_reply {
-            self.open = Open::Nothing;
-            self.add_reply(bytes, number, peer)
-        } else if Apdu::parse(inner).is_ok_and(|apdu| apdu.cla & 0x0B == 0 && apdu.ins != 0) {
-            self.open = Open::BareCommand;
-            self.exchanges.push(Logged {
-                line: number,
-                peer,
-                command: bytes,
-                reply: Vec::new(),
-            });
-            true
-        } else {
-            false
+        let mut pieces = unwrap_blocks(scanner.pieces);
+        for piece in &mut pieces {
+            piece.bytes = unframed(&piece.bytes).to_vec();
         }
-    }
 
-    fn extend(&mut self, bytes: Vec<u8>) -> bool {
-        let Some(last) = self.exchanges.last_mut() else {
-            return false;
-        };
-        let (target, status) = match self.open {
-            Open::Command | Open::CommandDump => (&mut last.command, 0),
-            Open::ReplyDump(status) => (&mut last.reply, status),
-            _ => (&mut last.reply, 0),
-        };
-        let (end, fits) = (
-            target.len().saturating_sub(status),
-            target.len() < LONGEST_REPLY,
-        );
-        if fits {
-            target.splice(end..end, bytes);
+        let turns = divide(pieces);
+        let habits = Habits::of(&turns);
+        let (mut exchanges, mut used) = (Vec::new(), BTreeSet::new());
+        for turn in &turns {
+            exchanges.extend(exchanges_of(turn, habits, &mut used));
         }
-        fits
-    }
-
-    fn add_command(&mut self, command: Vec<u8>, line: usize, peer: Option<Peer>) -> bool {
-        let is_echo = |last: &mut Logged| last.command == command && last.reply.is_empty();
-        if self.open == Open::BareCommand {
-            self.exchanges.pop_if(is_echo);
-        }
-        self.exchanges.push(Logged {
-            line,
-            peer,
-            command,
-            reply: Vec::new(),
-        });
-        true
-    }
-
-    fn add_reply(&mut self, reply: Vec<u8>, line: usize, peer: Option<Peer>) -> bool {
-        match self
-            .exchanges
-            .last_mut()
-            .filter(|last| last.reply.is_empty())
-        {
-            Some(last) => last.reply = reply,
-            None => self.exchanges.push(Logged {
-                line,
-                peer,
-                command: Vec::new(),
-                reply,
-            }),
-        }
-        true
-    }
-
-    /// pcscd puts the whole reply after `SW:`. Others put only the status word, after the data.
-    fn add_status(&mut self, bytes: Vec<u8>, line: usize, peer: Option<Peer>) -> bool {
-        match self
-            .exchanges
-            .last_mut()
-            .filter(|last| !last.reply.is_empty() && bytes.len() == 2)
-        {
-            Some(last) if last.reply.ends_with(&bytes) => {}
-            Some(last) => last.reply.extend(bytes),
-            None => return self.add_reply(bytes, line, peer),
-        }
-        true
+        let skipped = lines().filter(|(_, number)| !used.contains(number)).count();
+        Self { exchanges, skipped }
     }
 }
 
-impl Logged {
-    /// Takes off T=1 frames, and the procedure byte that some T=0 logs leave before a reply.
-    fn unwrap_transport(&mut self) {
-        (self.command, self.reply) = (
-            unframed(&self.command).to_vec(),
-            unframed(&self.reply).to_vec(),
-        );
-        if let [_, ins, _, _, le @ 1..=255] = self.command[..]
-            && self.reply.len() == usize::from(le) + 3
-            && self.reply.first() == Some(&ins)
-        {
-            self.reply.remove(0);
+/// The command with its reply, and then any reply whose command the log lacks. `used` gains the
+/// lines that hold them.
+fn exchanges_of(turn: &Turn, habits: Habits, used: &mut BTreeSet<usize>) -> Vec<Logged> {
+    let starting_at = |piece: &Piece| Logged {
+        line: piece.lines.first().copied().unwrap_or_default(),
+        peer: piece.peer,
+        ..Logged::default()
+    };
+    let command = &turn.command.bytes;
+    let mut exchanges = Vec::new();
+    if !command.is_empty() {
+        let (reply, is_status_assumed) = reply::find(turn, habits)
+            .map(|reply| (reply.bytes, reply.is_status_assumed))
+            .unwrap_or_default();
+        used.extend(&turn.command.lines);
+        exchanges.push(Logged {
+            command: command.clone(),
+            reply,
+            is_status_assumed,
+            is_repeated: turn.is_repeated,
+            ..starting_at(&turn.command)
+        });
+    }
+    for piece in &turn.after {
+        let bytes = &piece.bytes;
+        let reply = exchanges.last().map_or(&[][..], |last| &last.reply);
+        let is_marked = piece.side != Side::Unmarked;
+        let data = without_procedure(command, bytes);
+        let is_of_reply = is_within(reply, data) || (is_marked && is_within(data, reply));
+        if is_of_reply || is_procedure(command, bytes) {
+            used.extend(&piece.lines);
+        } else if is_marked && has_status(bytes) && !is_atr(bytes) && !is_secret(command) {
+            used.extend(&piece.lines);
+            exchanges.push(Logged {
+                reply: bytes.clone(),
+                ..starting_at(piece)
+            });
         }
     }
+    exchanges
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::line::dump_line;
 
     const FCI: &str = "6F15840E315041592E5359532E4444463031A5038801019000";
 

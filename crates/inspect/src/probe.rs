@@ -1,9 +1,10 @@
 //! Putting questions to a chip that may be of any make, or may leave.
 
 use fenpos_iso7816::{Status, tlv};
-use fenpos_pboc::{Bytes, Command, Wire, card, files};
+use fenpos_pboc::{Bytes, Command, Pin, Wire, card, files};
 use fenpos_reader::{CardError, LinkError, Port};
 
+const BEHIND_PIN: &str = "is behind the PIN; --pin asks for it";
 const MOST_APPLICATIONS: u8 = 16;
 /// A card that garbles this many replies has no more to say.
 const MOST_GARBLED: usize = 24;
@@ -49,6 +50,27 @@ impl<'a> Probe<'a> {
     pub(crate) fn note(&mut self, note: String) {
         if !self.notes.contains(&note) {
             self.notes.push(note);
+        }
+    }
+
+    pub(crate) fn note_needs_pin(&mut self, what: &str) {
+        self.note(format!("{what} {BEHIND_PIN}"));
+    }
+
+    /// For when all that matters is about to be read again, with the PIN if there is one.
+    pub(crate) fn forget_pin_notes(&mut self) {
+        self.notes.retain(|note| !note.ends_with(BEHIND_PIN));
+    }
+
+    /// `false` if the PIN must not be tried again. An application may have none.
+    pub(crate) fn verify(&mut self, pin: &Pin) -> bool {
+        match self.ask(card::VERIFY, &pin.expose().into()) {
+            Ok(()) | Err(Some(Status::KEY_NOT_FOUND)) => true,
+            Err(status) => {
+                let answer = status.map_or_else(|| "no reply".into(), |status| status.to_string());
+                self.note(format!("the PIN was refused: {answer}"));
+                false
+            }
         }
     }
 

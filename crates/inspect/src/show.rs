@@ -6,10 +6,10 @@ use crate::{
 };
 use fenpos_iso7816::{Status, tlv};
 use fenpos_pboc::{
-    Pin, TerminalId, Wire,
+    Amount, Pin, TerminalId, Wire,
     card::{self, LockProof},
     files::{self, LogRecord},
-    scheme::Scheme,
+    scheme::{KeyIndexes, Scheme},
 };
 use fenpos_reader::{LinkError, Port};
 use serde::Serialize;
@@ -42,6 +42,18 @@ pub struct ApplicationView {
     pub fuel_fen: Option<i64>,
     pub lock: Option<Fields>,
     pub log: Vec<LogEntry>,
+    /// The name or file id that the card answered to.
+    #[serde(skip)]
+    pub(crate) selected_by: Vec<u8>,
+    /// The name that it gave itself.
+    #[serde(skip)]
+    pub(crate) df_name: Vec<u8>,
+    #[serde(skip)]
+    pub(crate) keys: KeyIndexes,
+    #[serde(skip)]
+    pub(crate) is_fuel: bool,
+    #[serde(skip)]
+    pub(crate) is_log_behind_pin: bool,
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -56,8 +68,18 @@ pub struct LogEntry {
     pub hex: String,
 }
 
+impl LogEntry {
+    /// With its amount in fen, whatever the card counts in.
+    pub(crate) fn record(&self) -> Option<LogRecord> {
+        let record = LogRecord::take(&mut hex::decode(&self.hex).ok()?.as_slice())?;
+        let amount = Amount::from_fen(self.amount_fen?.try_into().ok()?);
+        Some(LogRecord { amount, ..record })
+    }
+}
+
 impl Probe<'_> {
-    fn log(&mut self, application: &[u8]) -> Vec<LogEntry> {
+    /// The log, and whether it is behind the PIN.
+    pub(crate) fn log(&mut self, application: &[u8]) -> (Vec<LogEntry>, bool) {
         let mut log = Vec::new();
         for number in 1..=MOST_LOG_RECORDS {
             let command = || card::read_record(files::LOG_FILE, number);
@@ -71,12 +93,11 @@ impl Probe<'_> {
             }) {
                 Ok(bytes) if files::is_unused(&bytes.0) => continue,
                 Ok(bytes) => bytes.0,
-                Err(status) => {
-                    if status == Some(Status::SECURITY_NOT_SATISFIED) {
-                        self.note("the log is behind the PIN; --pin asks for it".into());
-                    }
-                    break;
+                Err(Some(Status::SECURITY_NOT_SATISFIED)) => {
+                    self.note_needs_pin("the log");
+                    return (log, true);
                 }
+                Err(_) => break,
             };
             let record = LogRecord::take(&mut bytes.as_slice());
             let record = record.as_ref();
@@ -92,7 +113,7 @@ impl Probe<'_> {
                 hex: hex(&bytes),
             });
         }
-        log
+        (log, false)
     }
 
     fn balance(&mut self, p2: u8, scheme: Option<&Scheme>, application: &[u8]) -> Option<i64> {
@@ -100,7 +121,7 @@ impl Probe<'_> {
             .ask(card::GET_BALANCE.p2(p2), &())
             .inspect_err(|status| {
                 if *status == Some(Status::SECURITY_NOT_SATISFIED) {
-                    self.note("a balance is behind the PIN; --pin asks for it".into());
+                    self.note_needs_pin("a balance");
                 }
             });
         let Some(fen) = contents::balance(reported.ok()?.balance.fen(), application) else {
@@ -122,7 +143,7 @@ impl Probe<'_> {
         Some(fen - overdraft - i64::from(rule.reserve_fen))
     }
 
-    fn lock(&mut self) -> Option<Fields> {
+    pub(crate) fn lock(&mut self) -> Option<Fields> {
         let proof = self.ask(card::GET_LOCK_PROOF, &()).ok()?;
         if proof.has_unread_tac() {
             self.note("an unread TAC is shown in place of any later lock; `fenpos unlock` looks behind it".into());
@@ -205,20 +226,12 @@ impl Probe<'_> {
         );
 
         // A wrong PIN is tried on one application only.
-        if let Some(Err(status)) = pin
-            .as_ref()
-            .map(|pin| self.ask(card::VERIFY, &pin.expose().into()))
-            && status != Some(Status::KEY_NOT_FOUND)
-        {
-            self.note(format!(
-                "the PIN was refused: {}",
-                status.map_or_else(|| "no reply".into(), |status| status.to_string())
-            ));
-            *pin = None;
-        }
+        pin.take_if(|pin| !self.verify(pin));
         let is_fuel = scheme.is_some_and(|scheme| scheme.fuel);
         let purse_fen = self.balance(2, scheme, name);
         let second = self.balance(1, None, name);
+        let lock = if is_fuel { self.lock() } else { None };
+        let (log, is_log_behind_pin) = self.log(name);
         ApplicationView {
             name: contents::name(name),
             scheme: scheme.map(|scheme| scheme.name.clone()),
@@ -227,8 +240,13 @@ impl Probe<'_> {
             purse_fen,
             deposit_fen: second.filter(|_| !is_fuel),
             fuel_fen: second.filter(|_| is_fuel),
-            lock: if is_fuel { self.lock() } else { None },
-            log: self.log(name),
+            lock,
+            log,
+            selected_by: asked.to_vec(),
+            df_name: name.to_vec(),
+            keys: scheme.map(|scheme| scheme.keys.clone()).unwrap_or_default(),
+            is_fuel,
+            is_log_behind_pin,
         }
     }
 }
@@ -237,13 +255,18 @@ impl Probe<'_> {
 pub fn show_card(
     port: &mut Port,
     schemes: &[Scheme],
-    mut pin: Option<Pin>,
+    pin: Option<Pin>,
 ) -> Result<CardView, LinkError> {
-    let mut view = CardView {
-        atr: hex(&port.atr()),
-        ..CardView::default()
-    };
+    let atr = hex(&port.atr());
     let mut probe = Probe::new(port);
+    let view = survey(&mut probe, schemes, pin);
+    let notes = probe.finish(!view.applications.is_empty())?;
+    Ok(CardView { atr, notes, ..view })
+}
+
+/// Finds the applications and reads each. It sends no INITIALIZE, and asks for no proof.
+pub(crate) fn survey(probe: &mut Probe<'_>, schemes: &[Scheme], mut pin: Option<Pin>) -> CardView {
+    let mut view = CardView::default();
     let listed = probe.directory();
     let in_master_file = probe
         .read(contents::BEIJING_FILE, &[32])
@@ -274,6 +297,7 @@ pub fn show_card(
                 refusals.push(ApplicationView {
                     name: contents::name(asked),
                     blocked: true,
+                    selected_by: asked.to_vec(),
                     ..ApplicationView::default()
                 });
             }
@@ -314,6 +338,5 @@ pub fn show_card(
     {
         first.identity = in_master_file.unwrap_or_default();
     }
-    view.notes = probe.finish(!view.applications.is_empty())?;
-    Ok(view)
+    view
 }

@@ -17,6 +17,7 @@ mod returns;
 mod returns_audit;
 mod run;
 mod tearing;
+pub mod torn_purchases;
 mod true_card;
 mod upkeep;
 mod world;

@@ -70,6 +70,7 @@ impl Session<'_> {
             peer: Some(self.peer),
             command: command.to_vec(),
             reply: reply.clone(),
+            ..Logged::default()
         });
         self.context.out.emit(&decoded, || trace::text(&decoded));
         sent?;

@@ -51,6 +51,11 @@ pub(super) fn pin() -> Result<Pin> {
     secret(PIN_VARIABLE, "PIN")
 }
 
+/// The PIN, if the environment has one. Nobody is asked.
+pub(super) fn pin_at_hand() -> Result<Option<Pin>> {
+    from_environment(PIN_VARIABLE)
+}
+
 pub(super) fn new_pin() -> Result<Pin> {
     let pin: Pin = secret("FENPOS_NEW_PIN", "New PIN")?;
     let again: Pin = secret("FENPOS_NEW_PIN", "New PIN again")?;

@@ -1,7 +1,7 @@
 //! A card or a PSAM as text.
 
 use super::output::{aligned, listed};
-use fenpos_inspect::{ApplicationView, CardView, PsamView};
+use fenpos_inspect::{ApplicationView, CardView, Fields, LogEntry, PsamView};
 use fenpos_issuer::Table;
 use fenpos_station::receipt::yuan;
 use serde_json::json;
@@ -33,12 +33,16 @@ fn application(view: &ApplicationView) -> Vec<String> {
             yuan((*fen)?)
         ))
     }));
-    lines.extend(
-        view.lock
-            .iter()
+    lines.extend(lock_and_log(view.lock.as_ref(), &view.log));
+    lines
+}
+
+pub(super) fn lock_and_log(lock: Option<&Fields>, log: &[LogEntry]) -> Vec<String> {
+    let mut lines = Vec::from_iter(
+        lock.iter()
             .flat_map(|lock| std::iter::once("  lock".to_owned()).chain(listed(lock, "    "))),
     );
-    let row = |entry: &fenpos_inspect::LogEntry| {
+    let row = |entry: &LogEntry| {
         let kind = entry
             .kind
             .as_ref()
@@ -56,10 +60,10 @@ fn application(view: &ApplicationView) -> Vec<String> {
             json!(time),
         ]
     };
-    if !view.log.is_empty() {
+    if !log.is_empty() {
         let table = Table::new(
             &["counter", "amount_fen", "type", "terminal", "time"],
-            view.log.iter().map(row).collect(),
+            log.iter().map(row).collect(),
         );
         lines.push("  log, newest first".into());
         lines.extend(aligned(&table).iter().map(|line| format!("    {line}")));
@@ -67,7 +71,7 @@ fn application(view: &ApplicationView) -> Vec<String> {
     lines
 }
 
-fn with_notes(mut lines: Vec<String>, notes: &[String]) -> String {
+pub(super) fn with_notes(mut lines: Vec<String>, notes: &[String]) -> String {
     lines.extend((!notes.is_empty()).then(String::new));
     lines.extend(notes.iter().map(|note| format!("Note: {note}")));
     lines.join("\n")

@@ -6,7 +6,7 @@ use super::{
 };
 use clap::Subcommand;
 use fenpos_input::read_log;
-use fenpos_inspect::{Check, Decoded, Decoder, Fields, Log, TestKeys};
+use fenpos_inspect::{Check, Decoded, Decoder, Fields, Log, Seen, TestKeys};
 use fenpos_keys::KeyFile;
 use fenpos_station::settings::find_scheme;
 use serde_json::json;
@@ -15,9 +15,9 @@ use zeroize::Zeroizing;
 
 #[derive(Subcommand)]
 pub(super) enum Command {
-    /// Turn a log into named commands, fields and status words. It exits 3 if a MAC is wrong
+    /// Turn a log into named commands and fields, and give each transaction its verdict. It exits 3 if a MAC is wrong
     Decode {
-        /// From fenpos, scriptor, opensc-tool or pcscd, or loose hex [default: standard input]
+        /// From fenpos, scriptor, opensc-tool, pcscd, a Proxmark, a T=0 wire or an application [default: standard input]
         file: Option<PathBuf>,
         /// Test keys, with which to recompute each session key, MAC and TAC
         #[arg(long, value_name = "FILE")]
@@ -85,6 +85,12 @@ pub(super) fn text(decoded: &Decoded) -> String {
         ..
     } = decoded;
     let outcome = match decoded.status.as_ref().zip(decoded.meaning) {
+        // What the log did not hold stays in the comment, so that it never passes for the card's.
+        Some((status, _)) if decoded.status_assumed => format!(
+            "{}  # no status word in the log; {status} is assumed{}",
+            decoded.reply.as_deref().unwrap_or_default(),
+            pairs(&decoded.reply_fields)
+        ),
         Some((status, meaning)) => format!(
             "{}{status}  # {meaning}{}",
             decoded.reply.as_deref().unwrap_or_default(),
@@ -101,6 +107,25 @@ pub(super) fn text(decoded: &Decoded) -> String {
         .chain(decoded.checks.iter().flat_map(check_lines))
         .collect::<Vec<_>>()
         .join("\n")
+}
+
+fn transaction_text(seen: &Seen) -> String {
+    let facts = [
+        seen.amount_fen.map(|amount| format!(" of {amount}")),
+        seen.card.as_ref().map(|card| format!(", card {card}")),
+        seen.card_counter.map(|n| format!(", counter {}", n.0)),
+        seen.terminal_id.map(|id| format!(", terminal {id}")),
+        seen.time.as_ref().map(|time| format!(", at {time}")),
+        seen.tac.map(|tac| format!(", TAC {tac}")),
+    ];
+    let facts: String = facts.into_iter().flatten().collect();
+    let mut lines = vec![
+        format!("# Line {}: {}{facts}", seen.line, seen.meaning),
+        format!("#   {}. {}", seen.verdict, seen.why),
+    ];
+    lines.extend((!seen.ask.is_empty()).then(|| "#   Ask the card for:".into()));
+    lines.extend(seen.ask.iter().map(|ask| format!("#   - {ask}")));
+    lines.join("\n")
 }
 
 pub(super) fn run(
@@ -143,10 +168,26 @@ pub(super) fn run(
     } else {
         format!("; MACs right: {right}, wrong: {wrong}")
     };
-    let totals =
-        json!({ "exchanges": exchanges, "skipped": skipped, "right": right, "wrong": wrong });
+    let transactions = decoder.transactions();
+    for seen in &transactions {
+        context.out.say(&transaction_text(seen));
+    }
+    let all = log.exchanges.iter();
+    let assumed = all.filter(|logged| logged.is_status_assumed).count();
+    let totals = json!({
+        "exchanges": exchanges,
+        "skipped": skipped,
+        "right": right,
+        "wrong": wrong,
+        "statuses_assumed": assumed,
+        "transactions": transactions,
+    });
     context.out.emit(&totals, || {
-        format!("# Exchanges: {exchanges}; lines skipped: {skipped}{macs}")
+        let assumed = match assumed {
+            0 => String::new(),
+            count => format!("; status words assumed: {count}"),
+        };
+        format!("# Exchanges: {exchanges}; lines skipped: {skipped}{assumed}{macs}")
     });
     Ok(if wrong > 0 { 3 } else { 0 })
 }

@@ -1,6 +1,7 @@
 //! The commands for a card in any reader.
 
 mod issue;
+mod prove;
 mod service;
 
 use super::{
@@ -18,7 +19,9 @@ pub(super) enum Command {
         #[arg(long)]
         pin: bool,
     },
-    /// Personalise a blank card from a profile, or a batch of them from a CSV file
+    /// Ask a card whether a purchase was debited. It needs no journal, PSAM or keys, and moves no money
+    Prove(prove::Arguments),
+    /// Personalise a blank card from a profile, or a batch of them from a CSV or .xlsx file
     Issue(issue::Arguments),
     #[command(flatten)]
     Service(service::Command),
@@ -37,6 +40,7 @@ pub(super) fn run(context: &Context, command: Command) -> Exit {
             context.out.emit(&view, || show::card(&view));
             Ok(0)
         }
+        Command::Prove(arguments) => prove::run(context, &home, arguments),
         Command::Issue(arguments) => issue::run(context, &home, arguments),
         Command::Service(command) => service::run(context, &home, command),
     }
