@@ -111,6 +111,13 @@ test("a torn sale is recovered at the next tap, and the journal explains it", as
   await page.getByText("The PSAM accepts the card's MAC2.").waitFor();
   assert.match(await page.locator("#diagnosis").textContent(), /at the card's DEBIT FOR PURCHASE.*GET TRANSACTION PROVE/s);
   await picture("journal");
+
+  await page.locator("#language").tap();
+  await page.getByText("用户卡 DEBIT FOR PURCHASE 指令：卡片被移开").waitFor();
+  const evidence = await page.locator("#diagnosis table").textContent();
+  assert.match(evidence, /卡内明细有这笔交易.*PSAM 卡卡片的 MAC2：验证通过/s);
+  assert.doesNotMatch(evidence, /[a-z]/);
+  await page.locator("#language").tap();
 });
 
 test("fuel is authorised, given and charged, in Chinese, and counts in the day's takings", async () => {

@@ -43,6 +43,9 @@ pub struct Explanation {
     pub timeline: Vec<Step>,
     /// Where it tore, if it did.
     pub tear: Option<String>,
+    /// The same, with the code and values that another language needs.
+    #[schema(value_type = Option<Object>)]
+    pub tear_finding: Option<Finding>,
     #[schema(value_type = Vec<Object>)]
     pub evidence: Vec<Finding>,
     /// The row of the evidence table that applies, if one does.
@@ -78,7 +81,8 @@ impl Explanation {
         Ok(Self {
             transaction: Transaction::from(stored),
             timeline: events.iter().map(step).collect(),
-            tear,
+            tear: tear.as_ref().map(|tear| tear.finding.clone()),
+            tear_finding: tear,
             evidence,
             rule: stored.rule().map(|rule| rule.name().into()),
             why,

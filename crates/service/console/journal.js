@@ -3,6 +3,7 @@
 import { lanePath, station } from "./api.js";
 import { call, news, request } from "./client.js";
 import { element, input, make, offer, onClick, onSubmit, select, yuan } from "./dom.js";
+import { worded } from "./evidence.js";
 import { advice, send, tone } from "./signal.js";
 import { takeApproval } from "./staff.js";
 import { askForRefund } from "./till.js";
@@ -13,8 +14,8 @@ import { word } from "./words.js";
  * @typedef {object} Diagnosis
  * @property {Transaction} transaction
  * @property {{time: string, apdus: string[], stored: string, status: string}[]} timeline
- * @property {?string} tear
- * @property {{source: string, finding: string}[]} evidence
+ * @property {?import("./evidence.js").Finding} tear_finding
+ * @property {import("./evidence.js").Finding[]} evidence
  * @property {?string} rule
  * @property {string} why
  * @property {string} next
@@ -90,16 +91,16 @@ function actions({ id, kind, status }) {
 async function diagnosis() {
   if (!chosen) return [make("p", { class: "soft" }, word("choose_entry"))];
   /** @type {Diagnosis} */
-  const { transaction, timeline, tear, evidence, rule, why, next } = await call(`/v1/transactions/${chosen}/diagnosis`);
+  const { transaction, timeline, tear_finding: tear, evidence, rule, why, next } = await call(`/v1/transactions/${chosen}/diagnosis`);
   const receipt = await (await request(`/v1/transactions/${chosen}/receipt`)).text();
-  const findings = evidence.map(({ source, finding }) => make("tr", {}, make("th", {}, source), make("td", {}, finding)));
+  const findings = evidence.map(worded).map(({ source, finding }) => make("tr", {}, make("th", {}, source), make("td", {}, finding)));
   const steps = timeline.map(({ time, apdus, stored, status }) =>
     make("details", {}, make("summary", {}, `${time.slice(11, 23)} `, badge(status), ` ${stored}`), make("pre", {}, apdus.join("\n") || "–")),
   );
   return [
     make("h2", {}, `${kindOf(transaction)} ${yuan(transaction.amount_fen)} `, badge(transaction.status)),
     make("p", { class: "soft" }, [transaction.id, transaction.order].filter(Boolean).join(" · ")),
-    ...(tear ? [part("tear", tear)] : []),
+    ...(tear ? [part("tear", worded(tear).finding)] : []),
     part("verdict", rule || transaction.status !== "declined" ? word(`rule_${rule}`, why) : advice(transaction)),
     part("next", word(`next_${transaction.refund_due ? "refund" : transaction.status}`, next)),
     ...(tear && findings.length ? [part("evidence", make("table", {}, ...findings))] : []),

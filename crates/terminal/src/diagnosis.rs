@@ -11,17 +11,80 @@ use crate::{
 use fenpos_messages::{Kind, Reason, Status};
 use fenpos_pboc::card::LockProof;
 use serde::Serialize;
+use std::fmt::Display;
+
+/// Each line of evidence, by its code. The console has the same in Chinese, in `evidence.js`.
+const LINES: [(&str, &str); 17] = [
+    ("not_consulted", "not consulted"),
+    (
+        "proof_withheld",
+        "answered {0}, which by itself shows nothing",
+    ),
+    (
+        "proof_not_needed",
+        "not needed: the card's own reply came whole",
+    ),
+    ("proof_given", "gave {0}, with MAC2 {1}"),
+    ("counter", "was {0}, now {1}; the balance was {2}, now {3}"),
+    ("log_ours", "holds this terminal, time, amount and type"),
+    ("log_other", "holds another transaction under this counter"),
+    ("log_unusable", "is missing, unreadable or rolled over"),
+    ("locked", "locked by terminal {0} at {1}"),
+    ("never_locked", "never locked"),
+    (
+        "unlocked",
+        "not locked; the last unlock took {0} at terminal {1}",
+    ),
+    ("answer_lost", "was asked once, and its answer was lost"),
+    ("accepts", "accepts {0}"),
+    ("refuses", "refuses {0}"),
+    (
+        "stopped",
+        "the terminal stopped after the intent was on disk, and before the result was",
+    ),
+    ("failed", "at the {0}'s {1}: {2}"),
+    (
+        "unclear",
+        "at the {0}'s {1}: the reply `{2}` is neither a success nor a refusal",
+    ),
+];
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Finding {
     pub source: &'static str,
     pub finding: String,
+    /// With `values`, what another language needs to say the same.
+    pub code: &'static str,
+    pub values: Vec<String>,
+}
+
+/// A code of `LINES`, and the values for its places.
+type Line = (&'static str, Vec<String>);
+
+fn line(code: &'static str, values: &[&dyn Display]) -> Line {
+    (code, values.iter().map(ToString::to_string).collect())
+}
+
+impl Finding {
+    fn new(source: &'static str, (code, values): Line) -> Self {
+        let known = LINES.iter().find(|(known, _)| *known == code);
+        let mut finding = known.map_or(code, |(_, text)| text).to_owned();
+        for (place, value) in values.iter().enumerate() {
+            finding = finding.replacen(&format!("{{{place}}}"), value, 1);
+        }
+        Self {
+            source,
+            finding,
+            code,
+            values,
+        }
+    }
 }
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Diagnosis {
     /// Where it tore, if it did.
-    pub tear: Option<String>,
+    pub tear: Option<Finding>,
     pub evidence: Vec<Finding>,
     pub why: String,
     pub next: &'static str,
@@ -30,7 +93,11 @@ pub struct Diagnosis {
 pub fn diagnose(transaction: &Transaction, timeline: &[Event]) -> Diagnosis {
     Diagnosis {
         // The first event's exchanges came before the intent, and may be another transaction's.
-        tear: timeline.iter().skip(1).find_map(tear_in),
+        tear: timeline
+            .iter()
+            .skip(1)
+            .find_map(tear_in)
+            .map(|line| Finding::new("timeline", line)),
         evidence: findings(&transaction.state),
         why: why(transaction),
         next: next_step(transaction),
@@ -59,11 +126,9 @@ fn why(transaction: &Transaction) -> String {
     }
 }
 
-fn tear_in(event: &Event) -> Option<String> {
+fn tear_in(event: &Event) -> Option<Line> {
     if event.note == INTERRUPTED {
-        return Some(
-            "the terminal stopped after the intent was on disk, and before the result was".into(),
-        );
+        return Some(line("stopped", &[]));
     }
     let failed = event
         .exchanges
@@ -72,14 +137,10 @@ fn tear_in(event: &Event) -> Option<String> {
     let is_unclear_result = event.status == Status::InDoubt && event.note.contains("result");
     let exchange = failed.or(event.exchanges.last().filter(|_| is_unclear_result))?;
     let command = fenpos_pboc::describe(&exchange.command.0, &[]).name;
-    let cause = match &exchange.failure {
-        Some(failure) => failure.clone(),
-        None => format!(
-            "the reply `{}` is neither a success nor a refusal",
-            exchange.reply
-        ),
-    };
-    Some(format!("at the {}'s {command}: {cause}", exchange.peer))
+    Some(match &exchange.failure {
+        Some(failure) => line("failed", &[&exchange.peer, &command, failure]),
+        None => line("unclear", &[&exchange.peer, &command, &exchange.reply]),
+    })
 }
 
 fn findings(state: &State) -> Vec<Finding> {
@@ -108,74 +169,60 @@ fn findings(state: &State) -> Vec<Finding> {
         ),
         ("key check", of_answer(evidence.key_proved, key_check)),
     ];
-    let finding = |(source, found): (&'static str, Option<String>)| Finding {
-        source,
-        finding: found.unwrap_or_else(|| "not consulted".into()),
+    let finding = |(source, found): (&'static str, Option<Line>)| {
+        Finding::new(source, found.unwrap_or_else(|| line("not_consulted", &[])))
     };
     sources.map(finding).into()
 }
 
-fn of_answer(accepts: Option<bool>, what: &str) -> Option<String> {
-    Some(format!(
-        "{} {what}",
-        if accepts? { "accepts" } else { "refuses" }
-    ))
+fn of_answer(accepts: Option<bool>, what: &str) -> Option<Line> {
+    Some(line(if accepts? { "accepts" } else { "refuses" }, &[&what]))
 }
 
-fn of_proof(finding: ProofFinding) -> Option<String> {
+fn of_proof(finding: ProofFinding) -> Option<Line> {
     Some(match finding {
         ProofFinding::NotAsked => return None,
-        ProofFinding::Withheld(status) => {
-            format!("answered {status:04X}, which by itself shows nothing")
-        }
+        ProofFinding::Withheld(status) => line("proof_withheld", &[&format!("{status:04X}")]),
         ProofFinding::Given(proof) if proof.source == ProofSource::Reply => {
-            "not needed: the card's own reply came whole".into()
+            line("proof_not_needed", &[])
         }
-        ProofFinding::Given(proof) => format!(
-            "gave {}, with MAC2 {}",
-            proof.mac,
-            proof.mac2.unwrap_or_default()
+        ProofFinding::Given(proof) => line(
+            "proof_given",
+            &[&proof.mac, &proof.mac2.unwrap_or_default()],
         ),
     })
 }
 
-fn of_counter(intent: &Intent, evidence: &Evidence) -> Option<String> {
+fn of_counter(intent: &Intent, evidence: &Evidence) -> Option<Line> {
     let (before, now) = (intent.counter.0, evidence.counter?.0);
     let balance = evidence
         .balance
         .map_or_else(|| "unknown".into(), |balance| balance.to_string());
-    Some(format!(
-        "was {before}, now {now}; the balance was {}, now {balance}",
-        intent.balance
-    ))
+    Some(line("counter", &[&before, &now, &intent.balance, &balance]))
 }
 
-fn of_log(finding: LogFinding) -> String {
-    String::from(match finding {
-        LogFinding::Ours => "holds this terminal, time, amount and type",
-        LogFinding::Other => "holds another transaction under this counter",
-        LogFinding::Unusable => "is missing, unreadable or rolled over",
-    })
-}
-
-fn of_lock(lock: &LockProof) -> String {
-    if lock.is_locked() {
-        format!("locked by terminal {} at {}", lock.terminal, lock.when)
-    } else if lock.kind.0 == 0 {
-        "never locked".into()
-    } else {
-        format!(
-            "not locked; the last unlock took {} at terminal {}",
-            lock.amount(),
-            lock.terminal
-        )
+fn of_log(finding: LogFinding) -> Line {
+    match finding {
+        LogFinding::Ours => line("log_ours", &[]),
+        LogFinding::Other => line("log_other", &[]),
+        LogFinding::Unusable => line("log_unusable", &[]),
     }
 }
 
-fn of_psam(check: PsamCheck) -> Option<String> {
+fn of_lock(lock: &LockProof) -> Line {
+    if lock.is_locked() {
+        line("locked", &[&lock.terminal, &lock.when])
+    } else if lock.kind.0 == 0 {
+        line("never_locked", &[])
+    } else {
+        line("unlocked", &[&lock.amount(), &lock.terminal])
+    }
+}
+
+fn of_psam(check: PsamCheck) -> Option<Line> {
     match check {
         PsamCheck::Unchecked => None,
-        PsamCheck::Offered => Some("was asked once, and its answer was lost".into()),
+        PsamCheck::Offered => Some(line("answer_lost", &[])),
         answered => of_answer(Some(answered == PsamCheck::Accepted), "the card's MAC2"),
     }
 }
@@ -219,6 +266,28 @@ fn next_step(transaction: &Transaction) -> &'static str {
         }
         _ => {
             "Present the same card and run `fenpos recover`. If it does not come back, run `fenpos settle`."
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_console_has_each_line_in_chinese_with_the_same_places() {
+        let script = include_str!("../../web/assets/evidence.js");
+        for (code, english) in LINES {
+            let key = format!("  {code}: ");
+            let chinese = script
+                .lines()
+                .find(|line| line.starts_with(&key))
+                .expect(code);
+            assert_eq!(
+                chinese.matches('{').count(),
+                english.matches('{').count(),
+                "{code}"
+            );
         }
     }
 }

@@ -16,6 +16,8 @@ export function word(key, otherwise) {
   return (language === "zh" ? chinese[key] : undefined) ?? english[key] ?? otherwise ?? key;
 }
 
+export const isChinese = () => language === "zh";
+
 /** @param {Record<string, [string, string]>} words Each in English and in Chinese. */
 export function addWords(words) {
   for (const [key, pair] of Object.entries(words)) [english[key], chinese[key]] = pair;

@@ -39,7 +39,7 @@ pub fn page_routes<S: Clone + Send + Sync + 'static>(files: &[(&str, &'static st
 /// The look, the words and the code that the console and the back office share.
 pub fn shared_page_routes<S: Clone + Send + Sync + 'static>() -> Router<S> {
     page_routes(
-        &page_files!["assets": "console.css", "icon.svg", "client.js", "dom.js", "words.js", "chinese.js", "english.js"],
+        &page_files!["assets": "console.css", "icon.svg", "client.js", "dom.js", "words.js", "chinese.js", "english.js", "evidence.js"],
     )
 }
 
