@@ -68,11 +68,11 @@ fn agrees_on_every_tear(dialect: usize) {
     println!("dialect {dialect}: {counts:?}");
     for since in [Since::Nothing, Since::PaidElsewhere] {
         for verdict in [Verdict::Debited, Verdict::NotDebited] {
-            assert!(counts[&(since, verdict)] >= 5, "{counts:?}");
+            assert!(counts[&(since, verdict)] >= 20, "{counts:?}");
         }
     }
     assert!(
-        counts[&(Since::RolledOver, Verdict::Unknown)] > 50,
+        counts[&(Since::RolledOver, Verdict::Unknown)] >= 30,
         "{counts:?}"
     );
 }

@@ -91,7 +91,8 @@ fn exchanges_of(turn: &Turn, habits: Habits, used: &mut BTreeSet<usize>) -> Vec<
         let reply = exchanges.last().map_or(&[][..], |last| &last.reply);
         let is_marked = piece.side != Side::Unmarked;
         let data = without_procedure(command, bytes);
-        let is_of_reply = is_within(reply, data) || (is_marked && is_within(data, reply));
+        let is_part = is_within(data, reply) && (is_marked || data.len() + 2 == reply.len());
+        let is_of_reply = is_part || is_within(reply, data);
         if is_of_reply || is_procedure(command, bytes) {
             used.extend(&piece.lines);
         } else if is_marked && has_status(bytes) && !is_atr(bytes) && !is_secret(command) {

@@ -32,11 +32,11 @@ impl Habits {
             turns.iter().filter(shows).count()
         };
         let marked = count(&|_, piece| piece.side == Side::Reply && !piece.bytes.is_empty());
-        let unmarked = count(&|_, piece| piece.side == Side::Unmarked && has_status(&piece.bytes));
+        let unmarked = count(&|_, piece| piece.side == Side::Unmarked && is_success(&piece.bytes));
         let bare = count(&|command, piece| is_exact_data(command, &piece.bytes));
         let whole = count(&|_, piece| is_success(&piece.bytes));
         Self {
-            marks_replies: marked > unmarked,
+            marks_replies: marked > 0 && marked >= unmarked,
             drops_status: bare > whole,
         }
     }

@@ -19,6 +19,8 @@ const LONGEST_PIECE: usize = 4096;
 pub(crate) struct Scanner {
     pub(crate) pieces: Vec<Piece>,
     open: Open,
+    /// The last piece that the log called a command.
+    command: Vec<u8>,
 }
 
 /// What the next line without a marker may continue.
@@ -129,15 +131,13 @@ impl Scanner {
 
     /// Whether a line of nothing but these bytes is the rest of the line before it.
     fn goes_on(&self, bytes: &[u8]) -> bool {
-        let Some((last, earlier)) = self.pieces.split_last() else {
+        let Some(last) = self.pieces.last() else {
             return false;
         };
         let so_far = &last.bytes;
         match self.open {
             Open::Reply => {
-                let has_all_data = earlier
-                    .last()
-                    .is_some_and(|command| is_exact_data(&command.bytes, so_far));
+                let has_all_data = is_exact_data(&self.command, so_far);
                 let may_be_cut = so_far.len() % BYTES_ON_A_DUMP_LINE == 0 || !has_status(so_far);
                 may_be_cut && (bytes.len() <= 2 || !(has_all_data || is_known_command(bytes)))
             }
@@ -147,6 +147,9 @@ impl Scanner {
     }
 
     fn add(&mut self, piece: Piece, open: Open) {
+        if piece.side == Side::Command {
+            self.command.clone_from(&piece.bytes);
+        }
         self.pieces.push(piece);
         self.open = open;
     }

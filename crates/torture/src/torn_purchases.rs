@@ -153,6 +153,8 @@ impl World {
         (nth, fault): (u32, FaultKind),
         examine: &mut impl FnMut(Torn<'_>),
     ) -> Fallible<bool> {
+        // Otherwise the commands that wake a PSAM would shift the count, and some would be missed.
+        self.lane(0)?.terminal.warm_up()?;
         self.fate.lock().scripted = Some((nth, fault));
         let torn = self.sell_and_walk_off(card, purchase)?;
         let has_struck = self.fate.lock().scripted.take().is_none();
@@ -170,6 +172,10 @@ impl World {
             (Since::LoadedElsewhere, &load, 1),
             (Since::RolledOver, purchase, ENOUGH_TO_ROLL_THE_LOG),
         ] {
+            // Rolling a log over is slow, and leaves no trace of the kind of tear.
+            if since == Since::RolledOver && !matches!(fault, Before | After) {
+                break;
+            }
             for _ in 0..times {
                 self.sell_elsewhere(card, next)?;
             }
