@@ -47,3 +47,4 @@ mod servicing;
 mod soak;
 mod staff;
 mod tools;
+mod workbooks;

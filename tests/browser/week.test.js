@@ -245,6 +245,9 @@ test("on Friday a card is cashed in, and the week's statement agrees with the le
   await figure(office, "sales", "¥166.00");
   await figure(office, "net", "¥93.50");
   await photograph(office, "week-month", true);
+  const [workbook] = await Promise.all([office.waitForEvent("download"), office.locator("#download-workbook").click()]);
+  assert.equal(workbook.suggestedFilename(), "statement-2026-06-01-2026-06-30.xlsx");
+  assert.ok(readFileSync(await workbook.path()).includes("xl/worksheets/sheet1.xml"));
   const [download] = await Promise.all([office.waitForEvent("download"), office.locator("#download").click()]);
   assert.equal(download.suggestedFilename(), "statement-2026-06-01-2026-06-30.csv");
   const rows = readFileSync(await download.path(), "utf8").trim().split("\r\n").map((line) => line.split(","));

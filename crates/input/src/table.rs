@@ -1,33 +1,31 @@
-//! CSV in and out, for spreadsheets.
+//! The rows of a list, as a spreadsheet saved it.
 
-use crate::{InputError, narrow, printable, suggestion};
-use std::io::{self, Write};
+use crate::{
+    InputError,
+    cells::{self, Rounding},
+    header::{Column, Layout, find_layout, is_heading, name, reader},
+    parse_identifier,
+};
+use csv::StringRecord;
+use zeroize::Zeroizing;
 
-/// How many lines may stand above the header.
-const TITLE_LINES: usize = 20;
-const SEPARATORS: [u8; 4] = [b',', b';', b'\t', b'|'];
-
-/// The names that a column may have. The first is the one that errors use.
-pub type Column = &'static [&'static str];
+/// What a row of sums is called.
+const TOTALS: [&str; 5] = ["合计", "总计", "小计", "total", "sum"];
 
 pub struct Row<'a> {
     pub line: u64,
-    record: &'a csv::StringRecord,
-    layout: &'a Layout,
+    cells: &'a [String],
+    columns: &'a [Option<Column>],
 }
 
 impl Row<'_> {
-    /// The trimmed cell under a column, unless it is empty or the column is absent.
+    /// The cell under a column, on one line and trimmed, unless it is empty or the column is absent.
     pub fn get(&self, column: Column) -> Option<&str> {
-        let position = self
-            .layout
-            .columns
-            .iter()
-            .position(|found| *found == Some(column))?;
-        self.record
-            .get(position)
-            .map(str::trim)
-            .filter(|cell| !cell.is_empty())
+        let mut columns = self.columns.iter();
+        let cell = self
+            .cells
+            .get(columns.position(|found| *found == Some(column))?)?;
+        Some(cell.as_str()).filter(|cell| !cell.is_empty())
     }
 
     /// Reads a cell, naming the column if it is wrong.
@@ -41,16 +39,36 @@ impl Row<'_> {
             .transpose()
             .map_err(|error| error.at(name(column)))
     }
-}
 
-struct Layout {
-    separator: u8,
-    header_line: usize,
-    columns: Vec<Option<Column>>,
-}
+    /// An empty row, a header that is repeated on each page, or a row of sums.
+    fn is_no_entry(&self, key: Column) -> bool {
+        let is_total = |cell: &str| is_heading(cell, &TOTALS);
+        match self.get(key) {
+            Some(cell) if cell.starts_with(|first: char| first.is_ascii_digit()) => false,
+            Some(cell) => is_heading(cell, key) || is_total(cell),
+            None => {
+                let mut filled = self.cells.iter().filter(|cell| !cell.is_empty());
+                filled.next().is_none_or(|first| is_total(first))
+            }
+        }
+    }
 
-fn name(column: Column) -> &'static str {
-    column.first().copied().unwrap_or_default()
+    fn check(&self, key: Column, rounding: &Rounding) -> Result<(), InputError> {
+        if self
+            .cells
+            .iter()
+            .skip(self.columns.len())
+            .any(|cell| !cell.is_empty())
+        {
+            return Err(InputError::new(
+                "it has more cells than the header; quote any cell that holds the separator",
+            ));
+        }
+        for column in self.columns.iter().flatten() {
+            self.parse(column, cells::check_intact)?;
+        }
+        self.parse(key, |cell| rounding.check(cell)).map(drop)
+    }
 }
 
 /// Gives each row under the header to `each`, and reports the bad rows together, by line.
@@ -61,12 +79,8 @@ pub fn read_table(
     each: impl FnMut(&Row<'_>) -> Result<(), InputError>,
 ) -> Result<(), InputError> {
     let may_lack_header = columns.len() == 1;
-    let faults = read(text, &find_header(text, columns, may_lack_header)?, each)?;
-    let named = |(line, fault): (u64, InputError)| fault.at(format_args!("line {line}")).0;
-    match Vec::from_iter(faults.into_iter().map(named)).join("\n") {
-        none if none.is_empty() => Ok(()),
-        faults => Err(InputError(faults)),
-    }
+    let layout = find_layout(text, columns, may_lack_header)?;
+    InputError::of_lines(read(&layout, columns, each)?)
 }
 
 /// The same, and the bad rows are returned with their lines. A list with no header has the columns
@@ -76,204 +90,80 @@ pub fn read_rows(
     columns: &[Column],
     each: impl FnMut(&Row<'_>) -> Result<(), InputError>,
 ) -> Result<Vec<(u64, InputError)>, InputError> {
-    read(text, &find_header(text, columns, true)?, each)
+    read(&find_layout(text, columns, true)?, columns, each)
 }
 
 fn read(
-    text: &str,
-    layout: &Layout,
+    layout: &Layout<'_>,
+    columns: &[Column],
     mut each: impl FnMut(&Row<'_>) -> Result<(), InputError>,
 ) -> Result<Vec<(u64, InputError)>, InputError> {
-    let start: usize = text
-        .split_inclusive('\n')
-        .take(layout.header_line)
-        .map(str::len)
-        .sum();
-    let body = text.get(start..).unwrap_or_default();
-    let mut reader = reader(body, layout.separator);
-    let mut record = csv::StringRecord::new();
+    let key = columns.first().copied().unwrap_or_default();
+    let key_place = layout.columns.iter().position(|found| *found == Some(key));
+    let key_place = key_place.unwrap_or_default();
+    let mut rounding = Rounding::default();
+    for_each_record(layout, |_, record, _| {
+        rounding.observe(&cells::plain(record.get(key_place).unwrap_or_default()));
+    })?;
+
     let mut faults = Vec::new();
-    while reader
-        .read_record(&mut record)
-        .map_err(|error| InputError(error.to_string()))?
-    {
-        if record.iter().all(|cell| cell.trim().is_empty()) {
-            continue;
-        }
-        // The reader's position is before any empty lines that it skipped.
-        let (byte, line) = record
-            .position()
-            .map_or((0, 1), |position| (position.byte(), position.line()));
-        let skipped = body
-            .bytes()
-            .skip(byte as usize)
-            .take_while(|byte| *byte == b'\n')
-            .count();
-        let line = line + (skipped + layout.header_line) as u64;
-        let outcome = if record.iter().any(|cell| cell.contains('\n')) {
+    for_each_record(layout, |line, record, source| {
+        let cells = Zeroizing::new(Vec::from_iter(record.iter().map(cells::plain)));
+        let row = Row {
+            line,
+            cells: &cells,
+            columns: &layout.columns,
+        };
+        let swallows = |cell: &str| swallows_rows(cell, source, layout.separator, key_place);
+        let outcome = if record.iter().any(swallows) {
             Err(InputError::new(
-                "a cell runs over several lines; is a quotation mark missing?",
+                "a cell runs on into the next row; is a quotation mark missing?",
             ))
-        } else if record
-            .iter()
-            .skip(layout.columns.len())
-            .any(|cell| !cell.trim().is_empty())
-        {
-            Err(InputError::new(
-                "it has more cells than the header; quote any cell that holds the separator",
-            ))
+        } else if row.is_no_entry(key) {
+            Ok(())
         } else {
-            each(&Row {
-                line,
-                record: &record,
-                layout,
-            })
+            row.check(key, &rounding).and_then(|()| each(&row))
         };
         faults.extend(outcome.err().map(|fault| (line, fault)));
-    }
+    })?;
     Ok(faults)
 }
 
-fn reader(text: &str, separator: u8) -> csv::Reader<&[u8]> {
-    csv::ReaderBuilder::new()
-        .has_headers(false)
-        .flexible(true)
-        .delimiter(separator)
-        .from_reader(text.as_bytes())
-}
-
-fn find_header(
-    text: &str,
-    columns: &[Column],
-    may_lack_header: bool,
-) -> Result<Layout, InputError> {
-    let key = columns.first().copied().unwrap_or_default();
-    let plain = |cell: &str| {
-        narrow(cell)
-            .trim()
-            .trim_matches('"')
-            .to_lowercase()
-            .replace([' ', '-'], "_")
-    };
-    for (line, header_line) in text.lines().take(TITLE_LINES).zip(1..) {
-        for separator in SEPARATORS {
-            let Some(Ok(record)) = reader(line, separator).records().next() else {
-                continue;
-            };
-            let cells: Vec<String> = record.iter().map(plain).collect();
-            let found: Vec<Option<Column>> = cells
-                .iter()
-                .map(|cell| {
-                    columns
-                        .iter()
-                        .copied()
-                        .find(|column| column.contains(&cell.as_str()))
-                })
-                .collect();
-            if found.contains(&Some(key)) {
-                check_header(&cells, &found, columns)
-                    .map_err(|error| error.at(format_args!("line {header_line}")))?;
-                return Ok(Layout {
-                    separator,
-                    header_line,
-                    columns: found,
-                });
-            }
-        }
-    }
-    // With no header, the first cell of the first line is a number.
-    let first_line = text
-        .lines()
-        .map(plain)
-        .find(|line| !line.is_empty())
-        .unwrap_or_default();
-    let separator = SEPARATORS
-        .into_iter()
-        .find(|separator| columns.len() > 1 && first_line.contains(char::from(*separator)));
-    let first = separator
-        .and_then(|separator| first_line.split(char::from(separator)).next())
-        .unwrap_or(&first_line);
-    if may_lack_header && first.chars().filter(char::is_ascii_digit).count() > first.len() / 2 {
-        return Ok(Layout {
-            separator: separator.unwrap_or(b','),
-            header_line: 0,
-            columns: columns.iter().copied().map(Some).collect(),
-        });
-    }
-    Err(InputError(format!(
-        "no header with a `{}` column in the first {TITLE_LINES} lines",
-        name(key)
-    )))
-}
-
-/// Other columns are ignored, but a repeated or misspelt one would silently lose data.
-fn check_header(
-    cells: &[String],
-    found: &[Option<Column>],
-    columns: &[Column],
+/// `each` is given a record's line, its cells, and the text that they came from.
+fn for_each_record(
+    layout: &Layout<'_>,
+    mut each: impl FnMut(u64, &StringRecord, &str),
 ) -> Result<(), InputError> {
-    for (position, (cell, column)) in cells.iter().zip(found).enumerate() {
-        if column.is_some() && found.iter().take(position).any(|earlier| earlier == column) {
-            return Err(InputError(format!("the column `{cell}` appears twice")));
+    let (mut reader, mut record) = (reader(layout.body, layout.separator), StringRecord::new());
+    loop {
+        let start = reader.position().clone();
+        match reader.read_record(&mut record) {
+            Ok(true) => {}
+            Ok(false) => return Ok(()),
+            Err(error) => return Err(InputError(error.to_string())),
         }
-        let mut absent = columns
-            .iter()
-            .filter(|column| !found.contains(&Some(**column)))
-            .map(|column| name(column));
-        let near =
-            absent.find(|known| known.len() > 4 && strsim::damerau_levenshtein(cell, known) <= 2);
-        if let (None, Some(near)) = (column, near) {
-            return Err(InputError(format!(
-                "no column is called `{}`; {}",
-                printable(cell),
-                suggestion(cell, &[near])
-            )));
-        }
+        let span = start.byte() as usize..reader.position().byte() as usize;
+        let source = layout.body.get(span).unwrap_or_default();
+        // The reader's position is before any empty lines that it skipped.
+        let skipped = source.bytes().take_while(|byte| *byte == b'\n').count();
+        each(
+            start.line() + (skipped + layout.lines_above) as u64,
+            &record,
+            source,
+        );
     }
-    Ok(())
 }
 
-/// Writes CSV that a spreadsheet opens as UTF-8, without rounding an identifier or running a cell.
-pub fn write_csv(
-    mut output: impl Write,
-    rows: impl IntoIterator<Item = Vec<String>>,
-) -> io::Result<()> {
-    output.write_all("\u{FEFF}".as_bytes())?;
-    let mut writer = csv::WriterBuilder::new()
-        .terminator(csv::Terminator::CRLF)
-        .from_writer(output);
-    for row in rows {
-        writer.write_record(row.iter().map(|cell| inert(cell)))?;
-    }
-    writer.flush()
-}
-
-fn inert(cell: &str) -> String {
-    let cell = printable(cell);
-    let digits = |text: &str| !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
-    let is_amount = cell
-        .strip_prefix('-')
-        .unwrap_or(&cell)
-        .split_once('.')
-        .is_some_and(|(a, b)| digits(a) && digits(b));
-    let reads_as_number = digits(&cell.replacen(['E', 'e'], "", 1));
-    let would_change =
-        cell.len() > 11 || !digits(&cell) || (cell.len() > 1 && cell.starts_with('0'));
-    if reads_as_number && would_change && cell.len() >= 8 {
-        // Groups of four are text to every spreadsheet, and our own readers accept them.
-        let groups: Vec<_> = cell
-            .as_bytes()
-            .chunks(4)
-            .map(String::from_utf8_lossy)
-            .collect();
-        groups.join(" ")
-    } else if (reads_as_number && would_change)
-        || (!is_amount && narrow(&cell).trim_start().starts_with(['=', '+', '-', '@']))
-    {
-        format!("'{cell}")
-    } else {
-        cell
-    }
+/// Whether a cell of several lines comes of a stray quotation mark: it is not closed as a
+/// spreadsheet closes one, or one of its lines is a row with a serial.
+fn swallows_rows(cell: &str, source: &str, separator: u8, key_place: usize) -> bool {
+    let is_closed = || source.contains(&format!("\"{}\"", cell.replace('"', "\"\"")));
+    let is_row = |line: &str| {
+        let separator = char::from(separator);
+        let key = line.split(separator).nth(key_place).unwrap_or_default();
+        line.contains(separator) && parse_identifier::<10>(key).is_ok()
+    };
+    cell.contains('\n') && (!is_closed() || cell.lines().skip(1).any(is_row))
 }
 
 #[cfg(test)]
@@ -325,21 +215,56 @@ mod tests {
     }
 
     #[test]
-    fn written_cells_stay_text() {
-        let cells = [
-            "00003100000012345678",
-            "=1+1",
-            "-3.50",
-            "-1+2",
-            "张三",
-            "007",
-            "12",
-        ];
-        let mut written = Vec::new();
-        write_csv(&mut written, [cells.map(String::from).to_vec()]).unwrap();
+    fn a_quoted_cell_may_run_over_lines_but_not_over_rows() {
         assert_eq!(
-            String::from_utf8(written).unwrap(),
-            "\u{FEFF}0000 3100 0000 1234 5678,'=1+1,-3.50,'-1+2,张三,'007,12\r\n"
+            serials("serial,\"a\nnote\"\n1,\"lost, then\n\"\"found\"\"\"\n2,b\n"),
+            Ok(vec![(3, "1".into()), (5, "2".into())])
         );
+        for stray in [
+            "serial,note\n1,\"a\n00003100000000000002,b\"\n",
+            "serial,note\n1,\"a\n2,\"b\n",
+            "serial,\"note\n1,a\n",
+        ] {
+            assert!(
+                serials(stray).unwrap_err().0.contains("quotation mark"),
+                "{stray}"
+            );
+        }
+    }
+
+    #[test]
+    fn what_a_chinese_office_adds_to_a_list_is_passed_over() {
+        assert_eq!(
+            serials("序号,卡　号*,region\n1,\u{A0}１２\u{A0}３４\n序号,卡号\n2,5\n合 计,,2\n"),
+            Ok(vec![(2, "12 34".into()), (4, "5".into())])
+        );
+    }
+
+    #[test]
+    fn a_column_whose_digits_past_the_fifteenth_are_all_zeros_is_refused() {
+        let refused = |cells: &[String]| {
+            let faults = serials(&format!("serial\n{}", cells.join("\n"))).err();
+            faults.map_or(0, |faults| faults.0.matches("rounded").count())
+        };
+        let tens = Vec::from_iter((1..=5).map(|ten| format!("000031000000123456{ten}0")));
+        assert_eq!(refused(&tens), 5);
+        assert_eq!(refused(&tens[..4]), 0);
+        assert_eq!(
+            refused(&[&tens[..], &["00003100000012345651".into()]].concat()),
+            0
+        );
+        for (cell, count) in [
+            ("31003100000020100000", 1),
+            ("\"31,003,100,000,020,100,000\"", 1),
+            ("3.10031E+19", 1),
+            ("3100 3100 0000 2010 0000", 0),
+            ("31003100000020110000", 0),
+        ] {
+            assert_eq!(
+                refused(&[cell.into(), "31003100000020000001".into()]),
+                count,
+                "{cell}"
+            );
+        }
     }
 }

@@ -2,48 +2,14 @@
 
 use crate::InputError;
 use encoding_rs::{Encoding, GB18030, UTF_8, UTF_16BE, UTF_16LE};
-use std::{fs::File, io::Read, path::Path};
 use zeroize::Zeroizing;
 
 /// The largest settings file, key file, profile, scheme or script.
 pub const SETTINGS_LIMIT: u64 = 1 << 20;
 /// The largest list or log.
 pub const LIST_LIMIT: u64 = 128 << 20;
-
-/// Reads a file of at most `limit` bytes and decodes it. The path `-` is standard input.
-pub fn read_text(path: &Path, limit: u64) -> Result<String, InputError> {
-    read(path, limit, decode)
-}
-
-/// A log from a serial line has noise in it, which must cost no more than the lines that it is on.
-pub fn read_log(path: &Path) -> Result<String, InputError> {
-    read(path, LIST_LIMIT, |bytes| {
-        let (text, ..) = guess_encoding(bytes).decode(bytes);
-        Ok(with_plain_lines(&Zeroizing::new(text.into_owned())))
-    })
-}
-
-fn read(
-    path: &Path,
-    limit: u64,
-    decode: fn(&[u8]) -> Result<String, InputError>,
-) -> Result<String, InputError> {
-    let mut bytes = Zeroizing::new(Vec::new());
-    let read = if path == Path::new("-") {
-        std::io::stdin().take(limit + 1).read_to_end(&mut bytes)
-    } else {
-        File::open(path).and_then(|file| file.take(limit + 1).read_to_end(&mut bytes))
-    };
-    let text = match read {
-        Err(error) => Err(InputError(format!("cannot read it: {error}"))),
-        Ok(size) if size as u64 > limit => Err(InputError(format!(
-            "it is larger than the limit of {} MB",
-            limit >> 20
-        ))),
-        Ok(_) => decode(&bytes),
-    };
-    text.map_err(|error| error.at(path.display()))
-}
+/// In the text of a workbook with several sheets, it starts a line that names the next.
+pub(crate) const SHEET_MARK: char = '\u{C}';
 
 /// Decodes UTF-8, UTF-16 or GBK, with or without a byte-order mark, and ends every line with LF.
 pub fn decode(bytes: &[u8]) -> Result<String, InputError> {
@@ -56,6 +22,12 @@ pub fn decode(bytes: &[u8]) -> Result<String, InputError> {
             InputError::new("it is not text in UTF-8, UTF-16 or GBK; save it as UTF-8")
         })?;
     Ok(with_plain_lines(&text))
+}
+
+/// A log from a serial line has noise in it, which must cost no more than the lines that it is on.
+pub(crate) fn decode_noisy(bytes: &[u8]) -> String {
+    let (text, ..) = guess_encoding(bytes).decode(bytes);
+    with_plain_lines(&Zeroizing::new(text.into_owned()))
 }
 
 fn with_plain_lines(text: &str) -> String {
@@ -133,6 +105,8 @@ pub fn printable(text: &str) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::{read_log, read_text};
+    use std::path::Path;
 
     #[test]
     fn every_encoding_gives_the_same_text() {

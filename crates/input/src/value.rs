@@ -1,6 +1,6 @@
 //! Hex, identifiers and dates. The hex errors never quote their input, which may be a key.
 
-use crate::{InputError, narrow, printable};
+use crate::{InputError, cells::ROUNDED, narrow, printable};
 use chrono::NaiveDate;
 use zeroize::Zeroizing;
 
@@ -34,9 +34,7 @@ pub fn parse_identifier<const N: usize>(text: &str) -> Result<[u8; N], InputErro
     let text = narrow(text).to_uppercase();
     let text = text.trim().trim_matches(['\'', '=', '"']);
     if text.contains("E+") || (text.contains('.') && text.contains('E')) {
-        return Err(InputError::new(
-            "a spreadsheet has rounded it and its last digits are lost; format the column as text and enter it again",
-        ));
+        return Err(InputError::new(ROUNDED));
     }
     let bytes =
         parse_hex(text).map_err(|error| InputError(format!("{error}; it must have {}", 2 * N)))?;

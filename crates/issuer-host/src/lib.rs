@@ -9,6 +9,8 @@ mod credential;
 mod office;
 #[cfg(feature = "server")]
 mod server;
+#[cfg(feature = "server")]
+mod statement;
 
 pub use client::Client;
 pub use credential::Credential;

@@ -1,26 +1,24 @@
 //! The operator's routes, and the back office that uses them.
 
-use crate::access::{Access, Authenticated, Keeper};
+use crate::{
+    access::{Access, Authenticated, Keeper},
+    statement,
+};
 use axum::{
     Json, Router,
     extract::{Path, Query, State, rejection::QueryRejection},
-    http::header::{CONTENT_DISPOSITION, CONTENT_TYPE},
+    http::header::CONTENT_TYPE,
     middleware,
     response::{IntoResponse, Redirect, Response},
     routing::{get, post},
 };
-use chrono::NaiveDate;
-use fenpos_input::{write_csv, yuan};
-use fenpos_issuer::{Audit, Books, BooksError, Caller, Instruction, ListKind, Page, Table};
+use fenpos_issuer::{Audit, Books, BooksError, Instruction, ListKind, Page, Table};
 use fenpos_messages::{Problem, Reason};
 use fenpos_web::{ApiError, Body, TextFile, page_files, page_routes};
 use futures_util::{StreamExt, stream};
 use serde::Deserialize;
 use std::sync::Arc;
 use utoipa::{IntoParams, OpenApi};
-
-/// So that a statement fits in memory, and in a spreadsheet.
-const MOST_DAYS: i64 = 92;
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
@@ -132,11 +130,11 @@ struct ListOptions {
     /// Say what each row would do, and change nothing.
     #[serde(default)]
     preview: bool,
-    /// For a deny list.
+    /// For the rows of a deny list that have no `reason` of their own.
     reason: Option<String>,
 }
 
-/// Import a list of `credits`, `holders` or `denials` as a spreadsheet saved it, whole or not at all.
+/// Import a list of `credits`, `holders` or `denials` as a spreadsheet saved it, in CSV or .xlsx, whole or not at all.
 #[utoipa::path(post, path = "/v1/lists/{kind}", params(("kind" = String, Path), ListOptions),
     request_body(content = String, content_type = "text/csv"), security(("token" = [])),
     responses((status = 200, body = Table), (status = "4XX", body = Problem)))]
@@ -166,93 +164,8 @@ async fn import_list(
     access.run(import).await.map(Json)
 }
 
-#[derive(Deserialize, IntoParams)]
-#[into_params(parameter_in = Query)]
-struct Span {
-    from: NaiveDate,
-    /// The last day. There are at most 92.
-    to: NaiveDate,
-}
-
-fn statement_rows(
-    books: &Books,
-    caller: &Caller,
-    span: &Span,
-) -> Result<Vec<Vec<String>>, BooksError> {
-    let header = [
-        "day",
-        "merchant",
-        "terminal",
-        "purpose",
-        "count",
-        "amount",
-        "late_count",
-        "late_amount",
-    ];
-    let mut rows = vec![Vec::from(header.map(String::from))];
-    for day in span.from.iter_days().take_while(|day| *day <= span.to) {
-        let table = books.instruct(caller, &Instruction::Settlement { day })?;
-        for row in &table.rows {
-            let text = |column: &str| {
-                table
-                    .cell(row, column)
-                    .as_str()
-                    .unwrap_or_default()
-                    .to_owned()
-            };
-            let number = |column: &str| table.cell(row, column).as_i64().unwrap_or(0);
-            rows.push(vec![
-                day.to_string(),
-                text("merchant"),
-                text("terminal"),
-                text("purpose"),
-                number("count").to_string(),
-                yuan(number("amount_fen")),
-                number("late_count").to_string(),
-                yuan(number("late_amount_fen")),
-            ]);
-        }
-    }
-    Ok(rows)
-}
-
-/// The settlements of a span of days, for a spreadsheet.
-#[utoipa::path(get, path = "/v1/statement", params(Span), security(("token" = [])),
-    responses((status = 200, content_type = "text/csv"), (status = "4XX", body = Problem)))]
-async fn statement(
-    State(access): State<Access>,
-    Authenticated(caller): Authenticated,
-    span: Result<Query<Span>, QueryRejection>,
-) -> Result<Response, ApiError> {
-    let Query(span) = span.map_err(ApiError::invalid)?;
-    if !(0..MOST_DAYS).contains(&(span.to - span.from).num_days()) {
-        return Err(ApiError::invalid(format_args!(
-            "a statement is of 1 to {MOST_DAYS} days"
-        )));
-    }
-    let name = format!(
-        "attachment; filename=statement-{}-{}.csv",
-        span.from, span.to
-    );
-    let (rows, mut sheet) = (
-        access
-            .run(move |books| statement_rows(books, &caller, &span))
-            .await?,
-        Vec::new(),
-    );
-    write_csv(&mut sheet, rows).map_err(ApiError::unavailable)?;
-    Ok((
-        [
-            (CONTENT_TYPE, "text/csv; charset=utf-8"),
-            (CONTENT_DISPOSITION, &name),
-        ],
-        sheet,
-    )
-        .into_response())
-}
-
 #[derive(OpenApi)]
-#[openapi(paths(instruct, import_list, statement, audit))]
+#[openapi(paths(instruct, import_list, statement::statement, audit))]
 pub struct OfficeDescription;
 
 /// The page also needs `fenpos_web::shared_page_routes`.
@@ -264,7 +177,7 @@ pub fn office_routes<S: Clone + Send + Sync + 'static>(keeper: Arc<dyn Keeper>) 
     Router::new()
         .route("/v1/instructions", post(instruct))
         .route("/v1/lists/{kind}", post(import_list))
-        .route("/v1/statement", get(statement))
+        .route("/v1/statement", get(statement::statement))
         .route("/v1/audit", post(audit))
         .route("/office", get(async || Redirect::to("/office/")))
         .merge(page_routes(&files).layer(middleware::from_fn(fenpos_web::same_origin_only)))

@@ -43,6 +43,10 @@ pub enum Instruction {
         cards: Vec<Serial>,
         reason: String,
     },
+    /// The same, with a reason for each card.
+    DenyEach {
+        denials: Vec<Denial>,
+    },
     Allow {
         cards: Vec<Serial>,
     },
@@ -183,6 +187,30 @@ pub struct NewCredit {
 impl NewCredit {
     pub(crate) fn account(&self) -> Account {
         self.account.unwrap_or(Account::Purse)
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Denial {
+    pub card: Serial,
+    pub reason: String,
+}
+
+impl Instruction {
+    /// `Deny` where one reason will do, because every host knows that.
+    pub fn deny(denials: &[Denial]) -> Self {
+        match denials.first() {
+            Some(Denial { reason, .. }) if denials.iter().all(|other| other.reason == *reason) => {
+                Self::Deny {
+                    cards: denials.iter().map(|denial| denial.card).collect(),
+                    reason: reason.clone(),
+                }
+            }
+            _ => Self::DenyEach {
+                denials: denials.to_vec(),
+            },
+        }
     }
 }
 

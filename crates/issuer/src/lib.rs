@@ -31,8 +31,8 @@ pub use books::Books;
 pub use caller::Caller;
 pub use embedded::Embedded;
 pub use error::{BooksError, StoreError};
-pub use instruction::{CardHolder, Grouping, Instruction, NewCredit, Table};
-pub use lists::{DENY_LIST, ListKind, ReadList, serial_of};
+pub use instruction::{CardHolder, Denial, Grouping, Instruction, NewCredit, Table};
+pub use lists::{ListKind, ReadList, read_denials};
 pub use paging::{Page, pages, whole};
 pub use progress::Progress;
 pub use rules::{

@@ -2,7 +2,7 @@
 
 use crate::{
     error::BooksError,
-    instruction::{CardHolder, Instruction, NewCredit, Table},
+    instruction::{CardHolder, Denial, Instruction, NewCredit, Table, checked_text},
     list_effects::require_no_bad_row,
 };
 use fenpos_input::{Column, InputError, Row, parse_date, read_rows};
@@ -17,6 +17,8 @@ const EXPIRES: Column = &["expires", "expiry", "有效期"];
 const ACCOUNT: Column = &["account", "账户"];
 const NAME: Column = &["name", "姓名"];
 const NUMBER: Column = &["number", "工号", "学号", "编号"];
+const REASON: Column = &["reason", "原因", "理由", "挂失原因"];
+const DENY_LIST: [Column; 2] = [SERIAL, REASON];
 /// So that a list is one request, and holds up other writers for seconds at most.
 const MOST_ROWS: usize = 50_000;
 
@@ -38,12 +40,26 @@ fn required<T>(
         .ok_or_else(|| InputError(format!("it has no {name}")))
 }
 
-pub fn serial_of(row: &Row<'_>) -> Result<Serial, InputError> {
-    required(row, SERIAL, str::parse)
+/// `reason` is for a row that gives none.
+fn denial_of(row: &Row<'_>, reason: &str) -> Result<Denial, InputError> {
+    let checked = |cell: &str| match checked_text(cell) {
+        Ok(text) => Ok(text.to_owned()),
+        Err(error) => Err(InputError(error.to_string())),
+    };
+    Ok(Denial {
+        card: required(row, SERIAL, str::parse)?,
+        reason: row.parse(REASON, checked)?.unwrap_or_else(|| reason.into()),
+    })
 }
 
-/// The columns of a deny list.
-pub const DENY_LIST: [Column; 1] = [SERIAL];
+/// A deny list of any length, for a caller that sends it in parts.
+pub fn read_denials(text: &str, reason: &str) -> Result<Vec<Denial>, InputError> {
+    let mut denials = Vec::new();
+    let faults = read_rows(text, &DENY_LIST, |row| {
+        denial_of(row, reason).map(|denial| denials.push(denial))
+    })?;
+    InputError::of_lines(faults).map(|()| denials)
+}
 
 /// A list's good rows as the instructions that preview and import them, and its bad rows.
 pub struct ReadList {
@@ -53,9 +69,9 @@ pub struct ReadList {
 }
 
 impl ListKind {
-    /// `reason` is that of a deny list.
+    /// `reason` is for the rows of a deny list that give none.
     pub fn read(self, text: &str, reason: &str) -> Result<ReadList, BooksError> {
-        let (mut credits, mut holders, mut cards, mut lines) =
+        let (mut credits, mut holders, mut denials, mut lines) =
             (Vec::new(), Vec::new(), Vec::new(), Vec::new());
         let columns: &[Column] = match self {
             Self::Credits => &[SERIAL, AMOUNT, REFERENCE, EXPIRES, ACCOUNT],
@@ -63,7 +79,7 @@ impl ListKind {
             Self::Denials => &DENY_LIST,
         };
         let read = read_rows(text, columns, |row| {
-            let card = serial_of(row)?;
+            let card: Serial = required(row, SERIAL, str::parse)?;
             match self {
                 Self::Credits => credits.push(NewCredit {
                     card,
@@ -81,7 +97,7 @@ impl ListKind {
                         [name, number] => holders.push(CardHolder { card, name, number }),
                     }
                 }
-                Self::Denials => cards.push(card),
+                Self::Denials => denials.push(denial_of(row, reason)?),
             }
             lines.push(row.line);
             Ok(())
@@ -104,13 +120,10 @@ impl ListKind {
                 preview,
             },
             Self::Denials if preview => Instruction::PreviewDenials {
-                cards: cards.clone(),
+                cards: denials.iter().map(|denial| denial.card).collect(),
                 lines: lines.clone(),
             },
-            Self::Denials => Instruction::Deny {
-                cards: cards.clone(),
-                reason: reason.into(),
-            },
+            Self::Denials => Instruction::deny(&denials),
         };
         Ok(ReadList {
             preview: instruction(true),

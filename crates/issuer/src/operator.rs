@@ -4,7 +4,7 @@ use crate::{
     books::{Books, LOCAL_MERCHANT},
     caller::Caller,
     error::{BooksError, Stored, invalid, refuse},
-    instruction::{Instruction, Table, checked_text},
+    instruction::{Denial, Instruction, Table, checked_text},
     paging::{Page, whole},
     reports::records_table,
     rules::{
@@ -84,6 +84,7 @@ impl Books {
             Instruction::Deny { cards, reason } => {
                 self.change_deny_list(cards, true, checked_text(reason)?)
             }
+            Instruction::DenyEach { denials } => self.deny_each(denials),
             Instruction::Allow { cards } => self.change_deny_list(cards, false, "allowed"),
             Instruction::Decide {
                 id,
@@ -219,6 +220,18 @@ impl Books {
             }
             one_row([("holder", json!(holder)), ("balance_fen", json!(balance))])
         })
+    }
+
+    fn deny_each(&self, denials: &[Denial]) -> Answer {
+        for denial in denials {
+            checked_text(&denial.reason)?;
+        }
+        let changed = self.store.transact(|tables| {
+            let deny =
+                |Denial { card, reason }: &Denial| tables.change_deny_list(&[*card], true, reason);
+            denials.iter().map(deny).sum::<Result<i64, _>>()
+        })?;
+        one_row([("cards", json!(denials.len())), ("changed", json!(changed))])
     }
 
     fn change_deny_list(&self, cards: &[Serial], denied: bool, reason: &str) -> Answer {

@@ -67,7 +67,7 @@ impl<S: Sync, T: DeserializeOwned, const KILOBYTES: usize> FromRequest<S> for Bo
     }
 }
 
-/// A file of at most 8 MB, as a spreadsheet saved it.
+/// A file of at most 8 MB, as a spreadsheet saved it. A workbook reads as CSV.
 pub struct TextFile(pub String);
 
 impl<S: Sync> FromRequest<S> for TextFile {
@@ -75,9 +75,9 @@ impl<S: Sync> FromRequest<S> for TextFile {
 
     async fn from_request(request: Request, _: &S) -> Result<Self, ApiError> {
         let bytes = read_body(request, 8 << 10).await?;
-        fenpos_input::decode(&bytes)
-            .map(Self)
-            .map_err(ApiError::invalid)
+        let decoding = tokio::task::spawn_blocking(move || fenpos_input::decode_saved(&bytes));
+        let text = decoding.await.map_err(ApiError::unavailable)?;
+        text.map(Self).map_err(ApiError::invalid)
     }
 }
 

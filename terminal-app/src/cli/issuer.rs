@@ -6,11 +6,12 @@ use super::{
     journal::{Signature, Verdict},
     output::Progress,
     serve::{self, Listening},
+    sheet::SheetOptions,
 };
 use chrono::NaiveDate;
 use clap::{Args, Subcommand};
-use fenpos_input::{LIST_LIMIT, parse_date, read_table, read_text};
-use fenpos_issuer::{CutOff, DENY_LIST, Instruction, Table, Zone, serial_of};
+use fenpos_input::{LIST_LIMIT, parse_date, read_text};
+use fenpos_issuer::{CutOff, Denial, Instruction, Table, Zone, read_denials};
 use fenpos_issuer_host::Credential;
 use fenpos_messages::{Clock, Lock, TransactionId};
 use fenpos_pboc::{Account, Amount, Counter, Serial, TerminalId, When};
@@ -32,9 +33,8 @@ const MOST_CONNECTIONS: u32 = 20_000;
 
 #[derive(Args)]
 pub(super) struct Arguments {
-    /// Print the table as CSV, for a spreadsheet
-    #[arg(long, global = true)]
-    csv: bool,
+    #[command(flatten)]
+    sheet: SheetOptions,
     #[command(subcommand)]
     command: Command,
 }
@@ -50,7 +50,7 @@ struct Cards {
     /// Card serials
     #[arg(required_unless_present = "file")]
     serials: Vec<Serial>,
-    /// A CSV file with a `serial` column, or with one serial on each line
+    /// A CSV or .xlsx list with a `serial` column and perhaps a `reason`, or with one serial on each line
     #[arg(long)]
     file: Option<PathBuf>,
 }
@@ -98,6 +98,7 @@ enum Command {
     Deny {
         #[command(flatten)]
         cards: Cards,
+        /// For the cards that have none in the list
         #[arg(long, default_value = "denied by an operator")]
         reason: String,
     },
@@ -181,28 +182,31 @@ enum Command {
 }
 
 impl Cards {
-    fn read(self) -> Result<Vec<Serial>> {
-        let Self { mut serials, file } = self;
-        let Some(path) = file else { return Ok(serials) };
-        let text = read_text(&path, LIST_LIMIT)?;
-        let read = read_table(&text, &DENY_LIST, |row| {
-            serial_of(row).map(|serial| serials.push(serial))
-        });
-        read.map_err(|error| error.at(path.display()))?;
-        Ok(serials)
+    fn read(self, reason: &str) -> Result<Vec<Denial>> {
+        let denial = |card| Denial {
+            card,
+            reason: reason.into(),
+        };
+        let mut denials = Vec::from_iter(self.serials.into_iter().map(denial));
+        if let Some(path) = self.file {
+            let listed = read_denials(&read_text(&path, LIST_LIMIT)?, reason);
+            denials.extend(listed.map_err(|error| error.at(path.display()))?);
+        }
+        Ok(denials)
     }
 }
 
-pub(super) fn run(context: &Context, Arguments { csv, command }: Arguments) -> Exit {
+pub(super) fn run(context: &Context, Arguments { sheet, command }: Arguments) -> Exit {
     let home = context.home()?;
     super::prompt::signed_in(&home)?.permit(Role::Owner)?;
+    sheet.check()?;
     let instruct = |instruction: Instruction| home.issuer_access()?.instruct(&instruction);
-    let show = |table: Result<Table>| context.out.table(&table?, csv).map(|()| 0);
+    let show = |table: Result<Table>| sheet.show(context.out, [Ok(table?)]).map(|()| 0);
     let or_today = |day: Option<NaiveDate>| day.map_or_else(|| business_day(&home), Ok);
     let instruction = match command {
         Command::Serve(listening) => return host(context, &home, listening),
-        Command::Accounts(command) => return issuer_accounts::run(context, &home, command, csv),
-        Command::Upkeep(command) => return issuer_upkeep::run(context, &home, command, csv),
+        Command::Accounts(command) => return issuer_accounts::run(context, &home, command, &sheet),
+        Command::Upkeep(command) => return issuer_upkeep::run(context, &home, command, &sheet),
         Command::Enrol {
             terminal,
             merchant,
@@ -222,15 +226,17 @@ pub(super) fn run(context: &Context, Arguments { csv, command }: Arguments) -> E
             }));
         }
         Command::Deny { cards, reason } => {
-            let deny = |cards| Instruction::Deny {
-                cards,
-                reason: reason.clone(),
-            };
-            return show(change_deny_list(&home, &cards.read()?, deny));
+            return show(change_deny_list(
+                &home,
+                &cards.read(&reason)?,
+                Instruction::deny,
+            ));
         }
         Command::Allow(cards) => {
-            let allow = |cards| Instruction::Allow { cards };
-            return show(change_deny_list(&home, &cards.read()?, allow));
+            let allow = |listed: &[Denial]| Instruction::Allow {
+                cards: listed.iter().map(|denial| denial.card).collect(),
+            };
+            return show(change_deny_list(&home, &cards.read("")?, allow));
         }
         Command::Revoke { terminal } => Instruction::Revoke { terminal },
         Command::Terminals => Instruction::Terminals,
@@ -294,7 +300,7 @@ pub(super) fn run(context: &Context, Arguments { csv, command }: Arguments) -> E
     };
     let access = home.issuer_access()?;
     let pages = fenpos_issuer::pages(|page| access.instruct_paged(&instruction, page));
-    context.out.pages(pages, csv).map(|()| 0)
+    sheet.show(context.out, pages).map(|()| 0)
 }
 
 fn business_day(home: &Home) -> Result<NaiveDate> {
@@ -335,15 +341,15 @@ fn grant(
 
 fn change_deny_list(
     home: &Home,
-    cards: &[Serial],
-    instruction: impl Fn(Vec<Serial>) -> Instruction,
+    cards: &[Denial],
+    instruction: impl Fn(&[Denial]) -> Instruction,
 ) -> Result<Table> {
     let access = home.issuer_access()?;
     let mut progress =
         (cards.len() > CARDS_AT_ONCE).then(|| Progress::new("cards", cards.len() as u64));
     let (mut done, mut changed) = (0, 0);
     for chunk in cards.chunks(CARDS_AT_ONCE) {
-        let table = access.instruct(&instruction(chunk.to_vec()))?;
+        let table = access.instruct(&instruction(chunk))?;
         changed += table
             .rows
             .iter()

@@ -3,6 +3,7 @@
 use super::{
     context::{Context, Exit},
     output::listed,
+    sheet::SheetOptions,
 };
 use chrono::NaiveDate;
 use clap::{Args, Subcommand};
@@ -16,7 +17,7 @@ use std::path::PathBuf;
 
 #[derive(Args)]
 pub(super) struct ListFile {
-    /// A CSV list, which is taken whole or not at all
+    /// A CSV or .xlsx list, which is taken whole or not at all
     #[arg(
         long,
         value_name = "LIST",
@@ -96,7 +97,7 @@ pub(super) enum Command {
     Fleet,
 }
 
-pub(super) fn run(context: &Context, home: &Home, command: Command, as_csv: bool) -> Exit {
+pub(super) fn run(context: &Context, home: &Home, command: Command, sheet: &SheetOptions) -> Exit {
     let (access, out) = (home.issuer_access()?, context.out);
     let import = |kind: ListKind, ListFile { file, preview }: ListFile| {
         let file = file.ok_or_else(|| Failure::usage("give a card, or --file"))?;
@@ -107,7 +108,7 @@ pub(super) fn run(context: &Context, home: &Home, command: Command, as_csv: bool
         } else {
             list.import(instruct)
         };
-        out.table(&answer?, as_csv).map(|()| 0)
+        sheet.show(out, [Ok(answer?)]).map(|()| 0)
     };
     let instruction = match command {
         Command::Credit {
@@ -154,7 +155,7 @@ pub(super) fn run(context: &Context, home: &Home, command: Command, as_csv: bool
             amount_fen: amount,
             reference,
         },
-        Command::Card { serial } if !as_csv => {
+        Command::Card { serial } if !sheet.is_wanted() => {
             let account = access.instruct(&Instruction::Card { card: serial })?;
             let fields: Map<_, _> = account
                 .columns
@@ -178,5 +179,5 @@ pub(super) fn run(context: &Context, home: &Home, command: Command, as_csv: bool
         Command::Fleet => Instruction::Fleet,
     };
     let pages = fenpos_issuer::pages(|page| access.instruct_paged(&instruction, page));
-    out.pages(pages, as_csv).map(|()| 0)
+    sheet.show(out, pages).map(|()| 0)
 }

@@ -3,6 +3,7 @@
 use super::{
     context::{Context, Exit},
     output::{Progress, tell},
+    sheet::SheetOptions,
 };
 use chrono::Datelike;
 use clap::Subcommand;
@@ -41,9 +42,9 @@ fn own_store(home: &Home) -> Result<Store> {
     home.store()
 }
 
-pub(super) fn run(context: &Context, home: &Home, command: Command, as_csv: bool) -> Exit {
+pub(super) fn run(context: &Context, home: &Home, command: Command, sheet: &SheetOptions) -> Exit {
     let (summary, text) = match command {
-        Command::Audit => return audit(context, home, as_csv),
+        Command::Audit => return audit(context, home, sheet),
         Command::Backup { file } => {
             must_be_new(&file)?;
             own_store(home)?.back_up(&file, &mut Progress::following("rows copied"))?;
@@ -81,11 +82,11 @@ pub(super) fn run(context: &Context, home: &Home, command: Command, as_csv: bool
     Ok(0)
 }
 
-fn audit(context: &Context, home: &Home, as_csv: bool) -> Exit {
+fn audit(context: &Context, home: &Home, sheet: &SheetOptions) -> Exit {
     let audit = home
         .issuer_access()?
         .audit(&mut Progress::following("cards audited"))?;
-    if as_csv || audit.differences > 0 {
+    if sheet.is_wanted() || audit.differences > 0 {
         let rows = audit.described.iter();
         let rows = rows.map(|found| {
             vec![
@@ -95,7 +96,7 @@ fn audit(context: &Context, home: &Home, as_csv: bool) -> Exit {
             ]
         });
         let table = Table::new(&["check", "subject", "detail"], rows.collect());
-        context.out.table(&table, as_csv)?;
+        sheet.show(context.out, [Ok(table)])?;
     }
     let mut text = format!(
         "Audited {} records of {} cards, and verified {} proofs again. ",
@@ -119,7 +120,7 @@ fn audit(context: &Context, home: &Home, as_csv: bool) -> Exit {
         "proofs_unchecked": audit.proofs_unchecked,
         "differences": audit.differences,
     });
-    if as_csv && !context.out.json {
+    if sheet.csv && !context.out.json {
         tell(&text);
     } else {
         context.out.emit(&summary, || text);

@@ -2,8 +2,10 @@
 
 use super::{
     context::{Context, Exit},
-    output::{self, print, tell},
+    journal_list,
+    output::tell,
     prompt::confirm,
+    sheet::SheetOptions,
 };
 use chrono::TimeDelta;
 use clap::{Args, Subcommand};
@@ -66,9 +68,8 @@ pub(super) enum Command {
         /// Only those with this status, such as in_doubt
         #[arg(long)]
         status: Option<Status>,
-        /// For a spreadsheet
-        #[arg(long)]
-        csv: bool,
+        #[command(flatten)]
+        sheet: SheetOptions,
     },
     /// Send the issuer what it has not had, and fetch the deny list
     Settle,
@@ -149,15 +150,15 @@ pub(super) fn run(context: &Context, command: Command) -> Exit {
         Command::Journal {
             search,
             status,
-            csv,
+            sheet,
         } => {
-            return list(
+            return journal_list::print_all(
                 context,
                 &Search {
                     text: search,
                     status,
                 },
-                csv,
+                &sheet,
             );
         }
         Command::Settle => return send(context),
@@ -269,71 +270,6 @@ pub(super) fn run(context: &Context, command: Command) -> Exit {
         }
     }
     Ok(0)
-}
-
-/// It streams, so the columns have fixed widths.
-fn list(context: &Context, search: &Search, as_csv: bool) -> Exit {
-    const COLUMNS: [(&str, usize); 9] = [
-        ("time", 25),
-        ("id", 24),
-        ("kind", 17),
-        ("status", 8),
-        ("amount_fen", 9),
-        ("balance_fen", 9),
-        ("card", 20),
-        ("order", 10),
-        ("reason", 0),
-    ];
-    let journal = context.home()?.journal()?;
-    let mut failure = None;
-    let all = journal
-        .each(search)
-        .map_while(|stored| stored.map_err(|error| failure = Some(error)).ok());
-    let all = all.map(|stored| Transaction::from(&stored));
-    if context.out.json {
-        all.for_each(|transaction| context.out.transaction(&transaction));
-    } else {
-        let cells = |transaction: Transaction| {
-            let mut fields = json!(transaction);
-            if let (true, Some(reason)) = (transaction.refund_due, fields.get_mut("reason")) {
-                *reason = json!("refund_due");
-            }
-            COLUMNS
-                .map(|(name, _)| {
-                    fields
-                        .get(name)
-                        .map(|value| output::shown(name, value))
-                        .unwrap_or_default()
-                })
-                .to_vec()
-        };
-        let rows = std::iter::once(
-            COLUMNS
-                .map(|(name, _)| output::label(name).to_owned())
-                .to_vec(),
-        )
-        .chain(all.map(cells));
-        let padded = |(cell, (name, width)): (&String, (&str, usize))| {
-            if name.ends_with("_fen") {
-                format!("{cell:>width$}  ")
-            } else {
-                format!("{cell:width$}  ")
-            }
-        };
-        match as_csv {
-            true => output::csv(rows)?,
-            false => rows.for_each(|row| {
-                print(
-                    row.iter()
-                        .zip(COLUMNS)
-                        .map(padded)
-                        .collect::<String>()
-                        .trim_end(),
-                )
-            }),
-        }
-    }
-    failure.map_or(Ok(0), |error| Err(error.into()))
 }
 
 fn send(context: &Context) -> Exit {

@@ -21,7 +21,7 @@ pub(super) enum Command {
         #[arg(long)]
         role: Role,
     },
-    /// The same for a CSV list with the columns `name` and `role`, whole or not at all
+    /// The same for a CSV or .xlsx list with the columns `name` and `role`, whole or not at all
     Import { file: PathBuf },
     /// Take a token back. A running service refuses it at once
     Revoke { name: String },

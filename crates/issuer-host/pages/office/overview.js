@@ -129,10 +129,11 @@ function accountName(account) {
   return `${word(`ledger_${kind}`, kind)} ${name.join(":")}`;
 }
 
-async function download() {
+/** @param {"csv" | "xlsx"} format */
+async function download(format) {
   const { from, to } = chosenSpan();
-  const url = URL.createObjectURL(await (await request(`/v1/statement?from=${from}&to=${to}`)).blob());
-  make("a", { href: url, download: `statement-${from}-${to}.csv` }).click();
+  const url = URL.createObjectURL(await (await request(`/v1/statement?from=${from}&to=${to}&format=${format}`)).blob());
+  make("a", { href: url, download: `statement-${from}-${to}.${format}` }).click();
   URL.revokeObjectURL(url);
 }
 
@@ -146,6 +147,7 @@ async function closeDay() {
 export function startOverview() {
   onSubmit("period", showOverview);
   element("period").addEventListener("change", showOverview);
-  onClick(button("download"), download);
+  onClick(button("download"), () => download("csv"));
+  onClick(button("download-workbook"), () => download("xlsx"));
   onClick(button("close-day"), closeDay);
 }

@@ -65,7 +65,7 @@ pub(super) async fn add(
         .map(Json)
 }
 
-/// Add a list of people, with the columns `name` and `role`, whole or not at all.
+/// Add a list of people, in CSV or .xlsx, with the columns `name` and `role`, whole or not at all.
 #[utoipa::path(post, path = "/v1/staff-list", request_body(content = String, content_type = "text/csv"), security(("token" = [])),
     responses((status = 200, body = Vec<Hired>), (status = "4XX", body = Problem)))]
 pub(super) async fn import(
