@@ -16,14 +16,18 @@ fn read(path: &str) -> String {
     std::fs::read_to_string(repository().join(path)).unwrap()
 }
 
-fn pages() -> Vec<String> {
-    let names = std::fs::read_dir(repository().join("docs"))
+fn pages_in(folder: &str) -> Vec<String> {
+    let names = std::fs::read_dir(repository().join(folder))
         .unwrap()
         .map(|file| file.unwrap().file_name());
     names
-        .map(|name| format!("docs/{}", name.display()))
+        .map(|name| format!("{folder}/{}", name.display()))
         .filter(|path| path.ends_with(".md"))
         .collect()
+}
+
+fn pages() -> Vec<String> {
+    [pages_in("docs"), pages_in("docs/zh")].concat()
 }
 
 /// The rows of the first table under a heading, without their header.
@@ -156,7 +160,14 @@ fn every_page_is_listed_and_every_link_leads_somewhere() {
             "",
         )
     };
-    for page in pages() {
+    for page in pages_in("docs/zh") {
+        let name = page.trim_start_matches("docs/zh/");
+        assert!(
+            name == "README.md" || read("docs/zh/README.md").contains(&format!("({name})")),
+            "the Chinese contents do not list {page}"
+        );
+    }
+    for page in pages_in("docs") {
         assert!(
             read("README.md").contains(&format!("({page})")),
             "the README does not list {page}"
