@@ -114,7 +114,7 @@ fn read(
             cells: &cells,
             columns: &layout.columns,
         };
-        let swallows = |cell: &str| swallows_rows(cell, source, layout.separator, key_place);
+        let swallows = |cell: &str| swallows_rows(cell, source, layout.separator);
         let outcome = if record.iter().any(swallows) {
             Err(InputError::new(
                 "a cell runs on into the next row; is a quotation mark missing?",
@@ -156,14 +156,14 @@ fn for_each_record(
 
 /// Whether a cell of several lines comes of a stray quotation mark: it is not closed as a
 /// spreadsheet closes one, or one of its lines is a row with a serial.
-fn swallows_rows(cell: &str, source: &str, separator: u8, key_place: usize) -> bool {
+fn swallows_rows(cell: &str, source: &str, separator: u8) -> bool {
     let is_closed = || source.contains(&format!("\"{}\"", cell.replace('"', "\"\"")));
     let is_row = |line: &str| {
         let separator = char::from(separator);
-        let key = line.split(separator).nth(key_place).unwrap_or_default();
-        line.contains(separator) && parse_identifier::<10>(key).is_ok()
+        let is_serial = |part: &str| parse_identifier::<10>(part).is_ok();
+        line.contains(separator) && line.split(separator).any(is_serial)
     };
-    cell.contains('\n') && (!is_closed() || cell.lines().skip(1).any(is_row))
+    cell.contains('\n') && (!is_closed() || cell.lines().any(is_row))
 }
 
 #[cfg(test)]
@@ -223,6 +223,7 @@ mod tests {
         for stray in [
             "serial,note\n1,\"a\n00003100000000000002,b\"\n",
             "serial,note\n1,\"a\n2,\"b\n",
+            "note,serial\n\"a,00003100000000000001\nb\",2\n",
             "serial,\"note\n1,a\n",
         ] {
             assert!(

@@ -53,7 +53,7 @@ fn unreadable(cause: impl Display) -> InputError {
 
 pub(crate) fn to_csv(bytes: &[u8]) -> Result<String, InputError> {
     check_unpacked_size(bytes)?;
-    // calamine's arithmetic on a damaged cell reference can overflow.
+    // No file may stop the program, and calamine does not promise that of a damaged one.
     std::panic::catch_unwind(|| read_sheets(bytes))
         .unwrap_or_else(|_| Err(unreadable("a value is out of range")))
 }
