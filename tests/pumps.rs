@@ -202,10 +202,13 @@ fn no_card_is_locked_for_a_pump_that_is_not_there() {
 }
 
 fn with_lane(shop: &Shop, lines: &str) {
-    let settings = shop.read("settings.toml").replace(
-        "card = \"sim:card.json\"",
-        &format!("card = 'tray'\n{lines}"),
-    );
+    let settings = shop.read("settings.toml");
+    let settings = settings
+        .replace("wait_seconds = 30", "wait_seconds = 5")
+        .replace(
+            "card = \"sim:card.json\"",
+            &format!("card = 'tray'\n{lines}"),
+        );
     shop.write(
         "settings.toml",
         settings + "[service]\ntray = ['card.json']\n",
@@ -460,7 +463,7 @@ fn a_lanes_pump_settings_are_checked() {
         } else {
             "psam = 'sim:psam.json'\n"
         };
-        shop.write("settings.toml", format!("version = 1\n[merchant]\nname = 'M'\n[[lane]]\nname = '1'\ncard = 'sim:card.json'\n{own}{lines}"));
-        shop.run("balance").fails(2, cause);
+        shop.write("settings.toml", format!("format = 1\nmerchant = 'M'\n[[lane]]\nname = '1'\ncard = 'sim:card.json'\n{own}{lines}"));
+        shop.run("balance").fails(1, cause);
     }
 }

@@ -36,6 +36,10 @@ fn a_purse_pays_for_fuel_and_is_unlocked_here_or_elsewhere() {
         elsewhere.run(&torn).is(4, json!({ "status": "owed" }));
         shop.run("purchase 1")
             .is(3, json!({ "reason": "card_locked" }));
+        for looks in ["card show", "card prove"] {
+            let seen = shop.ok(&format!("FENPOS_PIN=123456 {looks}")).last();
+            assert_eq!(seen["applications"][0]["lock"]["state"], "locked", "{seen}");
+        }
         elsewhere.run("settle");
         shop.run(&format!("{unlock} --account purse"))
             .is(0, json!({ "balance_fen": balance }));
@@ -53,4 +57,18 @@ fn a_purse_pays_for_fuel_and_is_unlocked_here_or_elsewhere() {
     let plain = shop.card("plain", crate::support::HOLDER, "");
     shop.run(&format!("fuel 1 --account purse {plain}"))
         .is(3, json!({ "reason": "card_refused" }));
+}
+
+#[test]
+fn the_decoder_checks_a_purses_lock_under_its_own_types() {
+    let shop = Shop::loaded();
+    shop.ok("fuel 30 --account purse --record sale.txt");
+    let totals = shop.ok("trace decode sale.txt --keys keys.toml").last();
+    let seen = totals["transactions"].as_array().unwrap();
+    assert_eq!(
+        Vec::from_iter(seen.iter().map(|it| &it["type"])),
+        ["92", "94"]
+    );
+    // MAC1, MAC2 and GTAC of the lock, and GMAC and TAC of the debit.
+    assert_eq!((&totals["right"], &totals["wrong"]), (&json!(5), &json!(0)));
 }

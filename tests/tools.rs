@@ -300,6 +300,13 @@ fn assert_the_issuers_benchmarks_run(options: &str) {
     }
 }
 
+/// The benchmark itself fails unless all that the pumps gave is charged.
+#[test]
+fn one_service_sells_at_32_pumps_on_4_lines() {
+    let figures = Shop::empty().ok("bench forecourt --size 1000").lines();
+    assert_eq!(figures.iter().filter(|it| it["ratio"].is_f64()).count(), 4);
+}
+
 #[test]
 fn the_issuers_benchmarks_run_on_sqlite() {
     assert_the_issuers_benchmarks_run("");

@@ -1,9 +1,11 @@
 // The console in a real browser, against `fenpos demo --serve`.
 
 import assert from "node:assert/strict";
-import { spawnSync } from "node:child_process";
+import { spawn, spawnSync } from "node:child_process";
+import { once } from "node:events";
 import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
+import { createInterface } from "node:readline";
 import { after, afterEach, before, beforeEach, test } from "node:test";
 import { chinese } from "../../crates/web/assets/chinese.js";
 import { english } from "../../crates/web/assets/english.js";
@@ -255,6 +257,57 @@ test("the demo's back office has a week of trade, and its doubt is decided besid
   await open("overview");
   await page.locator("#chart").waitFor();
   assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), 390);
+});
+
+test("a pump is shown live from the card to the charge, and fuel with no sale is listed", async (context) => {
+  const { home } = newHome(context);
+  const pumps = spawn(program, ["--home", home, "sim", "pump", "dart", "--prices", "8", "--flow", "600", "--json"]);
+  context.after(() => stop(pumps));
+  const { pump } = JSON.parse((await once(createInterface(pumps.stdout), "line"))[0]);
+  const play = (line) => pumps.stdin.write(`${line}\n`);
+  const settings = readFileSync(`${home}/settings.toml`, "utf8").replace('card = "sim:card.json"', `card = "tray"\npump = "${pump}"`);
+  writeFileSync(`${home}/settings.toml`, `${settings}[service]\ntray = ["card.json"]\npump_grace_seconds = 1\n`);
+  await serveInstead(home);
+  await open("pump");
+  await shows("Insert your card");
+  const insertCard = async () => {
+    await present("card");
+    await page.locator("#pin").waitFor();
+    await type("123456");
+    await shows("Lift the nozzle");
+  };
+
+  await page.locator("#preset").fill("40");
+  await page.keyboard.press("Enter");
+  await page.locator("#own-preset").getByText("¥40.00").waitFor();
+  await insertCard();
+  play("lift 1 50");
+  await page.locator(".tile").getByText("¥40.00  5.00 L").waitFor();
+  await picture("forecourt");
+  play("hang 1");
+  await shows("Paid");
+  assert.equal(await detail(), "Balance ¥460.00");
+
+  play("by-hand 1 2");
+  await shows("Fuel with no sale");
+  await page.locator(".tile").getByText("¥16.00").waitFor();
+  play("hang 1");
+  await open("today");
+  await page.locator("#shift-fuel tr", { hasText: "Fuel with no sale" }).getByText("¥16.00").waitFor();
+  await picture("unpaid-fuel");
+
+  await open("pump");
+  await present("card");
+  await page.locator('[data-name="card"][aria-pressed="false"]').waitFor();
+  await insertCard();
+  play("lift 1 3");
+  await page.locator("#own-amount").getByText("¥24.00").waitFor();
+  play("cut-off 1");
+  await shows("The pump does not answer");
+  await page.locator("#displayed").fill("24");
+  await page.keyboard.press("Enter");
+  await shows("Paid");
+  assert.equal(await detail(), "Balance ¥436.00");
 });
 
 test("every English word has its Chinese", () => {

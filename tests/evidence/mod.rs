@@ -4,3 +4,4 @@ mod balances;
 mod every_tear;
 mod logs;
 mod prove;
+mod serial_lines;

@@ -1,5 +1,6 @@
 //! The fuzz targets as seeded property tests.
 
+mod line_targets;
 mod targets;
 
 use crate::support::repository;
@@ -45,6 +46,17 @@ fn the_binary_parsers_take_any_bytes() {
             ),
             target,
         );
+    }
+}
+
+#[test]
+fn pumps_readers_and_their_drivers_take_any_bytes() {
+    let likely = prop::sample::select(vec![
+        0x3B, 0x41, 0x4B, 0x60, 0x61, 0x65, 0x71, 0x90, 0xF6, 0xFA,
+    ]);
+    for target in [line_targets::pump_line, line_targets::reader_line] {
+        let byte = prop_oneof![any::<u8>(), 0..10_u8, likely.clone()];
+        for_all(1000, vec(byte, 0..300), target);
     }
 }
 

@@ -1,7 +1,7 @@
 //! What must hold for any bytes at all. The seeded tests and the fuzzers both run these.
 
 use chrono::{DateTime, FixedOffset};
-use fenpos_card_sim::{Card, Dialect, Mask};
+use fenpos_card_sim::{Card, Dialect, Fm1208, Mask};
 use fenpos_cos::Simulator;
 use fenpos_inspect::{Decoder, Log, TestKeys};
 use fenpos_iso7816::{Apdu, Atr, Chip, tlv};
@@ -85,7 +85,7 @@ fn new_psam() -> Simulator<Psam> {
 }
 
 /// Pieces, each after its length.
-fn pieces(mut bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
+pub(crate) fn pieces(mut bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
     std::iter::from_fn(move || {
         let length = usize::from(*bytes.split_off_first()?);
         bytes.split_off(..length.min(bytes.len()))
@@ -93,8 +93,13 @@ fn pieces(mut bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
 }
 
 pub(crate) fn apdu(bytes: &[u8]) {
-    let mut chips: [Box<dyn Chip>; 2] = [Box::new(new_card()), Box::new(new_psam())];
-    for (chip, application) in chips.iter_mut().zip([0x3F, 0xDF]) {
+    let bought = Simulator::in_memory(Fm1208::blank(Mask {
+        chip_serial: Block::default(),
+        dialect: Dialect::default(),
+    }));
+    let mut chips: [Box<dyn Chip>; 3] =
+        [Box::new(new_card()), Box::new(new_psam()), Box::new(bought)];
+    for (chip, application) in chips.iter_mut().zip([0x3F, 0xDF, 0x3F]) {
         chip.power_on().unwrap();
         chip.process(&[0, 0xA4, 0, 0, 2, application, 1]);
     }

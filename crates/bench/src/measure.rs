@@ -1,6 +1,8 @@
 //! Which benchmarks there are.
 
-use crate::{clearing, databases::Databases, figure::Figure, fleet, scale, taps, trade::Trade};
+use crate::{
+    clearing, databases::Databases, figure::Figure, fleet, forecourt, scale, taps, trade::Trade,
+};
 use fenpos_pboc::named_enum;
 use fenpos_station::{failure::Result, home::Home};
 use std::path::Path;
@@ -13,6 +15,7 @@ named_enum! {
         Scale = "scale",
         Clearing = "clearing",
         Fleet = "fleet",
+        Forecourt = "forecourt",
     }
 }
 
@@ -32,6 +35,7 @@ pub fn measure(
         Part::Durable => Ok(vec![taps::on_disk(&home)?]),
         Part::Scale => scale::measure(folder, size, progress),
         Part::Clearing => clearing::measure(&Trade::new(&home)?, databases, size, progress),
+        Part::Forecourt => forecourt::measure(folder, size),
         Part::Fleet => fleet::measure(&Trade::new(&home)?, databases, size, progress),
     }
 }

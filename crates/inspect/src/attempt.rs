@@ -29,12 +29,12 @@ pub(crate) fn begun_by(
         I::InitializeForLoad => (T::load(apdu.p2), I::CreditForLoad),
         I::InitializeForUnload => (T::UNLOAD, I::DebitForUnload),
         I::InitializeForUpdate => (T::OVERDRAFT_UPDATE, I::UpdateOverdrawLimit),
-        I::InitializeForGreyLock => (T::GREY_LOCK, I::GreyLock),
-        I::InitializeForGreyUnlock => (T::ONLINE_UNLOCK, I::GreyUnlock),
+        I::InitializeForGreyLock => (T::grey_lock(apdu.p2), I::GreyLock),
+        I::InitializeForGreyUnlock => (T::online_unlock(apdu.p2), I::GreyUnlock),
         _ => return None,
     };
     // Every quote starts with the balance and the counter, but this one has the offline one between.
-    let place = if kind == T::ONLINE_UNLOCK { 6 } else { 4 };
+    let place = if kind.is_online_unlock() { 6 } else { 4 };
     let is_whole = instruction.declaration().le.map(usize::from) == Some(reply.len());
     let counter = reply.get(place..).filter(|_| is_whole);
     let known = Description {
@@ -53,7 +53,8 @@ pub(crate) fn begun_by(
 
 impl Attempt {
     /// Adds what the command that moves money says. `None` if this is no such command.
-    pub(crate) fn ended_by(mut self, instruction: Instruction, data: &[u8]) -> Option<Self> {
+    pub(crate) fn ended_by(mut self, instruction: Instruction, apdu: &Apdu<'_>) -> Option<Self> {
+        let data = apdu.data;
         let (when, amount): (When, Option<Amount>) = match instruction {
             Instruction::DebitForPurchase => {
                 let debit = card::Debit::decode(data)?;
@@ -62,13 +63,12 @@ impl Attempt {
             }
             Instruction::GreyLock => {
                 let lock = card::GreyLock::decode(data)?;
-                (self.kind, self.sequence) =
-                    (Some(TransactionType::GREY_LOCK), Some(lock.sequence));
+                self.sequence = Some(lock.sequence);
                 (lock.when, None)
             }
             Instruction::DebitForUnlock => {
                 let debit = card::DebitForUnlock::decode(data)?;
-                self.kind = Some(TransactionType::DEBIT_FOR_UNLOCK);
+                self.kind = Some(TransactionType::debit_for_unlock(apdu.p2));
                 self.sequence = Some(debit.sequence);
                 self.known.terminal = Some(debit.terminal);
                 // The command carries n+1.

@@ -107,7 +107,7 @@ impl Examiner<'_, '_> {
         }
         (found.log, _) = self.probe.log(&application.df_name);
         found.records = found.log.iter().filter_map(LogEntry::record).collect();
-        found.lock = application.is_fuel.then(|| self.probe.lock()).flatten();
+        found.lock = self.probe.lock(application.is_fuel);
         if let Some(counter) = asked.counter.filter(|_| found.holds_account) {
             self.ask_purchase_proof(&mut found, [counter.next(), Some(counter)]);
         }

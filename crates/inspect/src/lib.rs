@@ -3,6 +3,7 @@
 //!
 //! A log goes through `scan` (lines to pieces), `air` (contactless blocks), `turns` (commands) and
 //! `reply`, which `log` calls in that order. `decode` names the result, and `seen` judges it.
+//! A serial line's log goes through `wire` in place of the first two.
 
 mod air;
 mod attempt;
@@ -17,6 +18,7 @@ mod piece;
 mod probe;
 mod prove;
 mod reply;
+mod reset;
 mod scan;
 pub mod script;
 mod seen;
@@ -26,6 +28,7 @@ mod show_psam;
 mod turns;
 mod verdict;
 mod verify;
+mod wire;
 
 pub use contents::Fields;
 pub use decode::{Decoded, Decoder};
@@ -34,6 +37,8 @@ pub use log::{Log, Logged};
 pub use mistakes::{Check, TestKeys};
 pub use outcome::Seen;
 pub use prove::{Answer, Question, prove};
+pub use reset::Reset;
 pub use show::{ApplicationView, CardView, LogEntry, show_card};
 pub use show_psam::{PsamView, show_psam};
 pub use verdict::{Description, Ground, Verdict};
+pub use wire::{LineProtocol, WireFrame};

@@ -5,13 +5,16 @@ use crate::{
     line::{unframed, without_colours},
     piece::{Piece, Side},
     reply::{self, Habits, is_atr, is_within},
+    reset::Reset,
     scan::Scanner,
     shape::{has_status, is_procedure, without_procedure},
     turns::{Turn, divide},
+    wire::{self, LineProtocol, WireFrame, WireLog},
 };
 use fenpos_pboc::is_secret;
 use fenpos_reader::Peer;
 use std::collections::BTreeSet;
+use zeroize::Zeroizing;
 
 /// Far longer than any line that holds an APDU.
 const LONGEST_LINE: usize = 8192;
@@ -33,34 +36,60 @@ pub struct Logged {
 #[derive(Default)]
 pub struct Log {
     pub exchanges: Vec<Logged>,
-    /// Lines that are not empty and hold no APDU.
+    /// If it is the log of a pump's or a reader's serial line.
+    pub frames: Vec<WireFrame>,
+    pub resets: Vec<Reset>,
+    /// Lines that are not empty, and hold no APDU and no frame.
     pub skipped: usize,
 }
 
 impl Log {
     pub fn parse(text: &str) -> Self {
-        let lines = || {
-            let numbered = text.lines().zip(1..);
-            numbered.filter(|(line, _)| !line.trim().is_empty())
-        };
-        let mut scanner = Scanner::default();
-        for (line, number) in lines().filter(|(line, _)| line.len() <= LONGEST_LINE) {
-            scanner.take_line(&without_colours(line), number);
-        }
-        let mut pieces = unwrap_blocks(scanner.pieces);
-        for piece in &mut pieces {
-            piece.bytes = unframed(&piece.bytes).to_vec();
-        }
+        Self::parse_as(text, None)
+    }
 
-        let turns = divide(pieces);
+    /// With no `protocol`, the checksums tell whether it is a serial line's log.
+    pub fn parse_as(text: &str, protocol: Option<LineProtocol>) -> Self {
+        let numbered = text.lines().zip(1..);
+        let all = numbered.filter(|(line, _)| !line.trim().is_empty());
+        let lines: Vec<(Zeroizing<String>, usize)> = all
+            .clone()
+            .filter(|(line, _)| line.len() <= LONGEST_LINE)
+            .map(|(line, number)| (Zeroizing::new(without_colours(line)), number))
+            .collect();
+        let wire = wire::read(&lines, protocol).unwrap_or_else(|| WireLog {
+            pieces: pieces_in(&lines),
+            ..WireLog::default()
+        });
+
+        let turns = divide(wire.pieces);
         let habits = Habits::of(&turns);
-        let (mut exchanges, mut used) = (Vec::new(), BTreeSet::new());
+        let (mut exchanges, mut used) = (Vec::new(), BTreeSet::from_iter(wire.lines));
         for turn in &turns {
             exchanges.extend(exchanges_of(turn, habits, &mut used));
         }
-        let skipped = lines().filter(|(_, number)| !used.contains(number)).count();
-        Self { exchanges, skipped }
+        let others = lines.iter().filter(|(_, number)| !used.contains(number));
+        Self {
+            exchanges,
+            frames: wire.frames,
+            resets: others
+                .filter_map(|(line, number)| Reset::in_line(line, *number))
+                .collect(),
+            skipped: all.filter(|(_, number)| !used.contains(number)).count(),
+        }
     }
+}
+
+fn pieces_in(lines: &[(Zeroizing<String>, usize)]) -> Vec<Piece> {
+    let mut scanner = Scanner::default();
+    for (line, number) in lines {
+        scanner.take_line(line, *number);
+    }
+    let mut pieces = unwrap_blocks(scanner.pieces);
+    for piece in &mut pieces {
+        piece.bytes = unframed(&piece.bytes).to_vec();
+    }
+    pieces
 }
 
 /// The command with its reply, and then any reply whose command the log lacks. `used` gains the

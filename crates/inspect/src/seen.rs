@@ -137,7 +137,7 @@ impl Follower {
         let (data, reply) = (exchange.apdu.data, exchange.success());
         let begun = self.begun.filter(|(_, ending)| *ending == instruction);
         let attempt = begun.map(|(attempt, _)| attempt).unwrap_or_default();
-        let attempt = attempt.ended_by(instruction, data)?;
+        let attempt = attempt.ended_by(instruction, &exchange.apdu)?;
         let is_same = self.sent.replace(data.to_vec()).as_deref() == Some(data);
         let outcome = exchange.outcome(instruction, is_same || exchange.logged.is_repeated);
         let proof = proof_in(instruction, reply);
@@ -177,8 +177,8 @@ impl Follower {
         let shown = std::mem::take(&mut self.shown);
         for doubt in self.doubts() {
             // An unlock does not move the counter that its lock took.
-            let counts = |kind: &TransactionType| *kind != TransactionType::DEBIT_FOR_UNLOCK;
-            let Some(kind) = doubt.attempt.kind.filter(counts) else {
+            let counts = doubt.instruction != Instruction::DebitForUnlock;
+            let Some(kind) = doubt.attempt.kind.filter(|_| counts) else {
                 continue;
             };
             let now = shown
@@ -187,11 +187,8 @@ impl Follower {
                 .map(|(_, now)| now);
             let (ground, _) = History::new(&shown.log, kind, now).judge(&doubt.attempt.known);
             // The log has no record of a lock, and holds no new overdraft limit.
-            let is_logged = ![
-                TransactionType::GREY_LOCK,
-                TransactionType::OVERDRAFT_UPDATE,
-            ]
-            .contains(&kind);
+            let is_logged = ![Instruction::GreyLock, Instruction::UpdateOverdrawLimit]
+                .contains(&doubt.instruction);
             let settles = match ground.verdict() {
                 Verdict::Debited => true,
                 Verdict::NotDebited => {

@@ -143,8 +143,10 @@ impl Probe<'_> {
         Some(fen - overdraft - i64::from(rule.reserve_fen))
     }
 
-    pub(crate) fn lock(&mut self) -> Option<Fields> {
-        let proof = self.ask(card::GET_LOCK_PROOF, &()).ok()?;
+    /// Few purses can be locked, so theirs is shown only when it is not clear.
+    pub(crate) fn lock(&mut self, is_fuel: bool) -> Option<Fields> {
+        let proof = self.ask(card::GET_LOCK_PROOF, &()).ok();
+        let proof = proof.filter(|proof| is_fuel || proof.state != LockProof::CLEAR)?;
         if proof.has_unread_tac() {
             self.note("an unread TAC is shown in place of any later lock; `fenpos unlock` looks behind it".into());
         }
@@ -230,7 +232,7 @@ impl Probe<'_> {
         let is_fuel = scheme.is_some_and(|scheme| scheme.fuel);
         let purse_fen = self.balance(2, scheme, name);
         let second = self.balance(1, None, name);
-        let lock = if is_fuel { self.lock() } else { None };
+        let lock = self.lock(is_fuel);
         let (log, is_log_behind_pin) = self.log(name);
         ApplicationView {
             name: contents::name(name),

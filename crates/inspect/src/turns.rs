@@ -63,7 +63,29 @@ fn turn_arrows(pieces: &mut [Piece]) {
     }
 }
 
+/// A reader on a single wire, such as a Phoenix, hears all that it sends before the card's answer.
+fn drop_echoes(pieces: &mut Vec<Piece>) {
+    let is_echoed = |sent: &Piece, heard: &Piece| {
+        (sent.side, heard.side) == (Side::Command, Side::Reply)
+            && heard.bytes.starts_with(&sent.bytes)
+    };
+    let sent = pieces.iter().filter(|piece| piece.side == Side::Command);
+    let pairs = pieces.iter().zip(pieces.iter().skip(1));
+    if pairs.filter(|(sent, heard)| is_echoed(sent, heard)).count() * 2 <= sent.count() {
+        return;
+    }
+    pieces.dedup_by(|heard, sent| {
+        if !is_echoed(sent, heard) {
+            return false;
+        }
+        heard.bytes.drain(..sent.bytes.len());
+        sent.lines.extend(&heard.lines);
+        heard.bytes.is_empty()
+    });
+}
+
 pub(crate) fn divide(mut pieces: Vec<Piece>) -> Vec<Turn> {
+    drop_echoes(&mut pieces);
     turn_arrows(&mut pieces);
     let mut turns = Vec::new();
     let mut turn = Turn::new(Piece::new(0, None, Side::Command, Vec::new()));

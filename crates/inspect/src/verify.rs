@@ -205,7 +205,7 @@ impl Verifier {
             }
             (I::InitializeForGreyLock, _) => {
                 let InitializeWithoutAmount { terminal, .. } = Wire::decode(apdu.data)?;
-                let (kind, amount) = (TransactionType::GREY_LOCK, Amount::ZERO);
+                let (kind, amount) = (TransactionType::grey_lock(apdu.p2), Amount::ZERO);
                 self.begun = reply.and_then(Wire::decode).map(|quote| Begun::Offline {
                     kind,
                     amount,
@@ -292,7 +292,7 @@ impl Verifier {
                     gmac,
                     ..
                 } = Wire::decode(apdu.data)?;
-                let kind = TransactionType::DEBIT_FOR_UNLOCK;
+                let kind = TransactionType::debit_for_unlock(apdu.p2);
                 self.under_lock("GMAC", kind, gmac, |_| Offline::mac2_input(amount));
                 self.offline_tac(
                     Offline {
@@ -489,7 +489,7 @@ fn online_opening(
                 ..
             } = Wire::decode(reply)?;
             (
-                TransactionType::ONLINE_UNLOCK,
+                TransactionType::online_unlock(apdu.p2),
                 Change::Unlock {
                     amount: Amount::ZERO,
                     offline_counter,

@@ -1,6 +1,6 @@
 //! Names an APDU and its fields, and keeps secrets out of everything that is shown or stored.
 
-use crate::{Declaration, Fields, card, psam};
+use crate::{Declaration, Fields, card, files, fmcos, psam};
 use fenpos_iso7816::Apdu;
 
 pub struct Description {
@@ -20,11 +20,16 @@ fn declaration(apdu: &Apdu<'_>) -> Option<&'static Declaration> {
             .ok()
             .map(psam::Instruction::declaration)
     };
+    let fmcos = || {
+        fmcos::Instruction::identify(apdu)
+            .ok()
+            .map(fmcos::Instruction::declaration)
+    };
     // 80 FA is both the card's GENERATE KEY, which names a key in P2, and the PSAM's DES CRYPT.
     if apdu.ins == 0xFA && apdu.p2 == 0 {
         psam().or_else(card)
     } else {
-        card().or_else(psam)
+        card().or_else(psam).or_else(fmcos)
     }
 }
 
@@ -67,8 +72,8 @@ pub fn is_secret(command: &[u8]) -> bool {
         })
     });
     match command {
-        // Of all that CREATE FILE makes, only the MF needs the transport code.
-        [_, 0xE0, p1, p2, ..] => (*p1, *p2) == (0, 0),
+        // Of all that CREATE FILE makes, only the MF needs the transport code. FMCOS names it by its id.
+        [_, 0xE0, p1, p2, ..] => matches!([*p1, *p2], [0, 0] | files::MASTER_FILE),
         [_, ins, ..] => SECRET.get(usize::from(*ins)) == Some(&true),
         _ => false,
     }

@@ -35,6 +35,8 @@ import { Refusal, request, tell } from "./client.js";
  * @property {boolean} simulated
  * @property {?string} tray_card
  * @property {?{amount_fen: ?number}} fixed_price
+ * @property {?{state: string, fault: ?string, amount_fen: ?number, millilitres: ?number}} pump
+ * @property {?number} preset_fen
  */
 
 const RECONNECT_MILLISECONDS = 1000;

@@ -3,6 +3,7 @@
 import { listen, station } from "./api.js";
 import { news, startSignIn, tell } from "./client.js";
 import { button, dialog, input, offer, onClick, onTab, select, showView, warn } from "./dom.js";
+import { startForecourt } from "./forecourt.js";
 import { showJournal, startJournal } from "./journal.js";
 import { startPump } from "./pump.js";
 import { startSignal } from "./signal.js";
@@ -65,7 +66,7 @@ onClick(button("language"), switchLanguage);
 onTab(show);
 setInterval(() => document.body.dataset.view === "today" && showToday(), TODAY_MILLISECONDS);
 
-for (const start of [startSignal, startTill, startPump, startTray, startJournal, startToday, startStaff]) start();
+for (const start of [startSignal, startTill, startPump, startForecourt, startTray, startJournal, startToday, startStaff]) start();
 translatePage();
 show("till");
 listen();

@@ -1,4 +1,4 @@
-// The pump: it shows the totals that a pump controller reports, and can stand in for one.
+// A pump with a controller of its own: this shows the totals that it reports, and can stand in for it.
 
 import { lanePath, newOrder, station } from "./api.js";
 import { call, news } from "./client.js";
@@ -11,7 +11,7 @@ import { word } from "./words.js";
  * @param {string} text
  * @param {number} places
  */
-function scaled(text, places) {
+export function scaled(text, places) {
   const [, whole, fraction = ""] = /^(\d{1,5})(?:\.(\d*))?$/.exec(text.normalize("NFKC").trim()) ?? [];
   return whole && fraction.length <= places ? Number(whole + fraction.padEnd(places, "0")) : NaN;
 }

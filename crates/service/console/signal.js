@@ -27,9 +27,9 @@ const ICONS = {
  */
 const sent = new Map();
 
-/** How long a fixed-price lane shows a result, if no other card comes. */
-const RESULT_MILLISECONDS = 4000;
-/** The result that a fixed-price lane last had, and whether it still shows. */
+/** How long a lane with no till shows a result, if no other card comes. A driver has a nozzle to hang up first. */
+const RESULT_MILLISECONDS = { window: 4000, pump: 20000 };
+/** The result that a lane with no till last had, and whether it still shows. */
 const announced = { lane: "", result: "", isShown: false, timer: 0 };
 
 /** @param {string} status */
@@ -68,12 +68,29 @@ function ofResult(result) {
 }
 
 /**
+ * For a lane that runs its own pump, while it asks nothing of the card.
+ * @param {import("./api.js").Lane} lane
+ * @param {NonNullable<import("./api.js").Lane["pump"]>} pump
+ * @returns {Signal}
+ */
+function ofPump({ fuel, last }, pump) {
+  if (fuel && pump.fault) return { tone: "doubt", title: word("pump_silent"), fen: fuel.amount_fen, detail: `${word("pump_silent_hint")}\n${pump.fault}` };
+  if (pump.state === "filling") return { tone: fuel ? "ask" : "bad", title: word(fuel ? "fuelling" : "cause_no_sale"), fen: pump.amount_fen, detail: fuel ? word("filling_hint") : "" };
+  if (fuel) return { tone: "ask", title: word("lift_nozzle"), detail: word("filling_hint") };
+  if (last && announced.isShown) return { ...ofResult(last), canContinue: false };
+  if (pump.fault) return { tone: "bad", title: word("out_of_service"), detail: pump.fault };
+  return { tone: "rest", title: word("insert_card") };
+}
+
+/**
  * @param {import("./api.js").Lane} lane
  * @returns {Signal}
  */
-function ofLane({ name, state, fault, last, fuel, amount_fen, fixed_price }) {
+function ofLane(lane) {
+  const { name, state, fault, last, fuel, amount_fen, fixed_price, pump } = lane;
   const trouble = sent.get(name)?.trouble;
   if (trouble && !(trouble instanceof Refusal)) return { tone: "doubt", title: word("unknown"), detail: word("unknown_hint"), canContinue: true };
+  if (pump && !trouble && !fault && ["idle", "fuelling"].includes(state)) return ofPump(lane, pump);
   if (state !== "idle") {
     const detail = trouble?.message ?? word(`${state}_hint`, "");
     return { tone: state === "present_same_card" ? "doubt" : "ask", title: word(state), fen: amount_fen ?? fuel?.amount_fen, detail };
@@ -91,26 +108,29 @@ function ofLane({ name, state, fault, last, fuel, amount_fen, fixed_price }) {
 }
 
 /**
- * A fixed-price lane's sales are not started here, so each new result is shown and sounded as it comes.
+ * The sales of a lane with no till are not started here, so each new result is shown and sounded as it comes.
  * @param {import("./api.js").Lane} lane
  */
-function announce({ name, last }) {
+function announce({ name, last, pump }) {
   const result = `${last?.id} ${last?.status}`;
   if (announced.lane === name && announced.result === result) return;
   clearTimeout(announced.timer);
   Object.assign(announced, { lane: name, result, isShown: announced.lane === name });
+  // A new customer's result takes the place of a mistyped amount's.
+  if (sent.get(name)?.trouble instanceof Refusal) sent.delete(name);
+  if (last?.status === "open") announced.isShown = false;
   if (!last || !announced.isShown) return;
   play(ofResult(last).tone);
   announced.timer = setTimeout(() => {
     announced.isShown = false;
     draw();
-  }, RESULT_MILLISECONDS);
+  }, RESULT_MILLISECONDS[pump ? "pump" : "window"]);
 }
 
 function draw() {
   const lane = station.lane;
   if (!lane) return;
-  if (lane.fixed_price) announce(lane);
+  if (lane.fixed_price || lane.pump) announce(lane);
   else announced.lane = "";
   const signal = ofLane(lane);
   element("signal").dataset.tone = signal.tone;

@@ -20,6 +20,14 @@ export const chinese = {
   grade: "油品", price: "单价", litres: "升数", most: "最多可加", authorise: "授权", give_five: "加 5 升",
   finish: "挂枪结算", bad_figures: "单价和升数必须是数字。",
 
+  pumps: "加油机", pump_out_of_order: "故障", pump_idle: "空闲", pump_lifted: "已提枪", pump_authorised: "已授权", pump_filling: "出油中",
+  insert_card: "请插卡", lift_nozzle: "请提枪", filling_hint: "挂枪前请勿拔卡。",
+  pump_silent: "加油机无应答", pump_silent_hint: "交易保持未结；加油机恢复应答后，按它自己的金额扣款。",
+  next_preset: "下一笔定额", set_preset: "设定", stop_pump: "停止加油", displayed: "加油机显示的金额",
+  bad_pump_amount: "金额以元为单位，如 200 或 85.50。",
+  totalisers: "泵码", nozzle: "枪号", unpaid_fuel: "未付油款", fuel_time: "时间", fuel_cause: "原因",
+  cause_no_sale: "无卡出油", cause_beyond_the_card: "超出卡内余额",
+
   tray: "模拟卡", pull: "中途拔卡", tap: "点击刷卡", on_reader: "在读卡器上，点击取走",
   pull_never: "不拔卡", pull_before_debit: "扣款前", pull_during_debit: "扣款中", pull_after_debit: "扣款后",
   pull_after_credit: "圈存写卡后", pull_after_lock: "灰锁后", pull_before_unlock: "解扣前", pull_after_unlock: "解扣后",
@@ -97,6 +105,7 @@ export const chinese = {
   reason_issuer_unreachable: "无法连接发卡方，请在网络恢复后重试。",
   reason_issuer_refused: "发卡方拒绝了交易。",
   reason_holder_funds: "持卡人账户不存在或余额不足。",
+  reason_pump_unavailable: "加油机无法开始加油，请用 fenpos doctor 检查。",
   reason_offline_amount: "金额超过脱机限额。",
   reason_offline_backlog: "待上送的交易过多，请先上送。",
   reason_deny_list_stale: "黑名单过旧，请先连接发卡方更新。",

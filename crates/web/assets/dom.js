@@ -86,6 +86,9 @@ export function yuan(fen) {
   return `${fen < 0 ? "−" : ""}¥${Math.floor(size / 100)}.${String(size % 100).padStart(2, "0")}`;
 }
 
+/** @param {number} millilitres */
+export const litres = (millilitres) => `${(Math.floor(millilitres / 10) / 100).toFixed(2)} L`;
+
 /** @param {string} id */
 export const dialog = (id) => find(id, HTMLDialogElement);
 

@@ -18,6 +18,14 @@ export const english = {
   grade: "Grade", price: "Price a litre", litres: "Litres", most: "At most", authorise: "Authorise", give_five: "Give 5 litres",
   finish: "Finish and charge", bad_figures: "The price and the litres must be numbers.",
 
+  pumps: "Pumps", pump_out_of_order: "Out of order", pump_idle: "Idle", pump_lifted: "Nozzle lifted", pump_authorised: "Authorised", pump_filling: "Filling",
+  insert_card: "Insert your card", lift_nozzle: "Lift the nozzle", filling_hint: "Leave the card in until the nozzle is hung up.",
+  pump_silent: "The pump does not answer", pump_silent_hint: "The sale stays open, and is charged from the pump's own total when it answers.",
+  next_preset: "Next sale, at most", set_preset: "Set", stop_pump: "Stop the pump", displayed: "Amount on the pump's display",
+  bad_pump_amount: "An amount is in yuan, such as 200 or 85.50.",
+  totalisers: "Totalisers", nozzle: "Nozzle", unpaid_fuel: "Fuel not paid for", fuel_time: "Time", fuel_cause: "Cause",
+  cause_no_sale: "Fuel with no sale", cause_beyond_the_card: "More than the card could pay",
+
   tray: "Simulated cards", pull: "Pull the card away", tap: "Tap to present", on_reader: "On the reader; tap to lift",
   pull_never: "Never", pull_before_debit: "Before the debit", pull_during_debit: "During the debit", pull_after_debit: "After the debit",
   pull_after_credit: "After a load's credit", pull_after_lock: "After the fuel lock", pull_before_unlock: "Before the fuel unlock",

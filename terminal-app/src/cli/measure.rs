@@ -22,9 +22,9 @@ pub(super) enum Command {
     },
     /// Measure each figure beside its floor, in the same run
     Bench {
-        /// Any of wire, memory, durable, scale, clearing and fleet [default: all]
+        /// Any of wire, memory, durable, scale, clearing, fleet and forecourt [default: all]
         parts: Vec<Part>,
-        /// The transactions and denied cards of `scale`, and the records of `clearing`. `fleet` has a terminal for each 1000, up to 1000
+        /// The transactions and denied cards of `scale`, and the records of `clearing`. `fleet` has a terminal for each 1000, up to 1000, and `forecourt` a sale at each pump for each 100,000
         #[arg(long, value_name = "N", default_value_t = 1_000_000, value_parser = clap::value_parser!(u32).range(1000..=10_000_000))]
         size: u32,
         /// A folder on the disk to measure. A million records need about 4 GB [default: the temporary folder]

@@ -1,4 +1,4 @@
-//! Decoding a log of APDUs.
+//! Decoding a log of APDUs, or of a serial line.
 
 use super::{
     context::{Context, Exit},
@@ -6,7 +6,9 @@ use super::{
 };
 use clap::Subcommand;
 use fenpos_input::read_log;
-use fenpos_inspect::{Check, Decoded, Decoder, Fields, Log, Seen, TestKeys};
+use fenpos_inspect::{
+    Check, Decoded, Decoder, Fields, LineProtocol, Log, Reset, Seen, TestKeys, WireFrame,
+};
 use fenpos_keys::KeyFile;
 use fenpos_station::settings::find_scheme;
 use serde_json::json;
@@ -17,7 +19,7 @@ use zeroize::Zeroizing;
 pub(super) enum Command {
     /// Turn a log into named commands and fields, and give each transaction its verdict. It exits 3 if a MAC is wrong
     Decode {
-        /// From fenpos, scriptor, opensc-tool, pcscd, a Proxmark, a T=0 wire or an application [default: standard input]
+        /// From fenpos, scriptor, opensc-tool, pcscd, a Proxmark, a T=0 wire, an application, or the serial line of a pump or a PN532 [default: standard input]
         file: Option<PathBuf>,
         /// Test keys, with which to recompute each session key, MAC and TAC
         #[arg(long, value_name = "FILE")]
@@ -28,6 +30,9 @@ pub(super) enum Command {
         /// The card's scheme, by name or as a file [default: by its application]
         #[arg(long)]
         scheme: Option<String>,
+        /// For a serial line: dart, two-wire or pn532 [default: by the checksums]
+        #[arg(long)]
+        protocol: Option<LineProtocol>,
     },
 }
 
@@ -109,6 +114,30 @@ pub(super) fn text(decoded: &Decoded) -> String {
         .join("\n")
 }
 
+/// A pump's frame can be decoded again. A reader's is a comment, beside the APDUs that it carried.
+fn frame_text(frame: &WireFrame) -> String {
+    let arrow = frame.sent.map_or("", |sent| if sent { "> " } else { "< " });
+    let parts: String = frame
+        .parts
+        .iter()
+        .map(|part| format!(";{}", pairs(part)))
+        .collect();
+    let meaning = format!("{}{}{parts}", frame.name, pairs(&frame.fields));
+    match &frame.hex {
+        Some(hex) if frame.protocol != LineProtocol::Pn532 => {
+            format!("pump {arrow}{hex}  # {meaning}")
+        }
+        _ => format!("# reader {arrow}{meaning}"),
+    }
+}
+
+fn reset_text(reset: &Reset) -> String {
+    format!(
+        "# Line {}: answer to reset {}, {}, historical bytes {}, extra guard bits {}",
+        reset.line, reset.atr, reset.protocol, reset.historical, reset.extra_guard_bits
+    )
+}
+
 fn transaction_text(seen: &Seen) -> String {
     let facts = [
         seen.amount_fen.map(|amount| format!(" of {amount}")),
@@ -135,6 +164,7 @@ pub(super) fn run(
         keys,
         card_keys,
         scheme,
+        protocol,
     }: Command,
 ) -> Exit {
     let keys = keys
@@ -150,11 +180,17 @@ pub(super) fn run(
             .transpose()?,
     );
     schemes.extend(context.home()?.all_schemes()?);
-    let log = Log::parse(&Zeroizing::new(read_log(
-        &file.unwrap_or_else(|| "-".into()),
-    )?));
+    let contents = Zeroizing::new(read_log(&file.unwrap_or_else(|| "-".into()))?);
+    let log = Log::parse_as(&contents, protocol);
     let (mut decoder, mut right, mut wrong) = (Decoder::new(keys, schemes), 0, 0);
+    let mut frames = log.frames.iter().peekable();
+    let mut emit_frames_until = |line: usize| {
+        while let Some(frame) = frames.next_if(|frame| frame.line <= line) {
+            context.out.emit(frame, || frame_text(frame));
+        }
+    };
     for logged in &log.exchanges {
+        emit_frames_until(logged.line);
         let decoded = decoder.decode(logged);
         decoded
             .checks
@@ -162,6 +198,11 @@ pub(super) fn run(
             .for_each(|check| *(if check.right { &mut right } else { &mut wrong }) += 1);
         context.out.emit(&decoded, || text(&decoded));
     }
+    emit_frames_until(usize::MAX);
+    for reset in &log.resets {
+        context.out.say(&reset_text(reset));
+    }
+    let spoilt = log.frames.iter().filter(|frame| frame.is_spoilt()).count();
     let (exchanges, skipped) = (log.exchanges.len(), log.skipped);
     let macs = if right + wrong == 0 {
         String::new()
@@ -181,13 +222,20 @@ pub(super) fn run(
         "wrong": wrong,
         "statuses_assumed": assumed,
         "transactions": transactions,
+        "frames": log.frames.len(),
+        "spoilt": spoilt,
+        "resets": log.resets,
     });
     context.out.emit(&totals, || {
         let assumed = match assumed {
             0 => String::new(),
             count => format!("; status words assumed: {count}"),
         };
-        format!("# Exchanges: {exchanges}; lines skipped: {skipped}{assumed}{macs}")
+        let frames = match log.frames.len() {
+            0 => String::new(),
+            count => format!("; frames: {count}, spoilt: {spoilt}"),
+        };
+        format!("# Exchanges: {exchanges}; lines skipped: {skipped}{assumed}{macs}{frames}")
     });
     Ok(if wrong > 0 { 3 } else { 0 })
 }

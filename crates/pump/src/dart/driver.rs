@@ -155,7 +155,14 @@ impl Dart {
 
     fn hear_out(&mut self, line: &mut dyn Line) -> Result<(), PumpError> {
         for _ in 0..MOST_BLOCKS {
-            if !self.poll(line)? {
+            let before = (self.status, self.lifted);
+            let had_news = self.poll(line)?;
+            // A filling pump always has newer figures, and the others are waiting for the line.
+            let is_only_filling = before == (self.status, self.lifted)
+                && self
+                    .status
+                    .is_some_and(|status| phase_of(status).may_give_fuel());
+            if !had_news || is_only_filling {
                 break;
             }
         }

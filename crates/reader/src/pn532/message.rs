@@ -27,9 +27,9 @@ pub(super) const FIELD: u8 = 0x01;
 /// The first byte of the firmware version.
 pub(super) const IC_PN532: u8 = 0x32;
 /// The bits of a status byte that hold an error.
-pub(super) const ERROR_BITS: u8 = 0x3F;
+pub const ERROR_BITS: u8 = 0x3F;
 pub(super) const CARD_TIMED_OUT: u8 = 0x01;
-pub(super) const MORE_FOLLOWS: u8 = 0x40;
+pub const MORE_FOLLOWS: u8 = 0x40;
 
 pub fn command_name(code: u8) -> Option<&'static str> {
     Some(match code {

@@ -8,4 +8,6 @@ mod message;
 pub use chip::SimulatedPn532;
 pub use frame::{Broken, Deframer, Frame};
 pub use host::Pn532;
-pub use message::{DATA_EXCHANGE, FROM_CHIP, TO_CHIP, Target, command_name, takes_status};
+pub use message::{
+    DATA_EXCHANGE, ERROR_BITS, FROM_CHIP, MORE_FOLLOWS, TO_CHIP, Target, command_name, takes_status,
+};
