@@ -155,6 +155,16 @@ mod tests {
     /// A Dart pump at 8.00 a litre, whose sale before was 10 litres, with a preset of 200.00. It is
     /// given the display's litres and yuan, the totaliser's rise, the running yuan, and what was seen.
     fn judged(shown: (u32, u32), rise: Option<u64>, running: u64, seen: &str) -> (u64, u64) {
+        judged_after((10, 80), shown, rise, running, seen)
+    }
+
+    fn judged_after(
+        before: (u32, u32),
+        shown: (u32, u32),
+        rise: Option<u64>,
+        running: u64,
+        seen: &str,
+    ) -> (u64, u64) {
         let meter = |volume: u64| {
             let totaliser = Totaliser {
                 nozzle: 1,
@@ -172,7 +182,7 @@ mod tests {
         let evidence = Evidence {
             before: &Baseline {
                 meter: meter(9_999_999_900),
-                display: figures((10, 80)),
+                display: figures(before),
             },
             display: Display {
                 figures: figures(shown),
@@ -209,6 +219,16 @@ mod tests {
         assert_eq!(judged((5, 41), Some(5), 8, "started cleared"), (41, 0));
         assert_eq!(judged((5, 40), Some(0), 30, "started watched"), (40, 0));
         assert_eq!(judged((5, 40), None, 0, ""), (40, 0));
+    }
+
+    /// Ten litres at 7.00 are on the display, and were there before. This sale was ten at 8.00.
+    #[test]
+    fn an_old_display_of_as_many_litres_is_not_taken_for_this_sale() {
+        let old = (10, 70);
+        assert_eq!(
+            judged_after(old, old, Some(10), 0, "started cleared"),
+            (80, 0)
+        );
     }
 
     #[test]
