@@ -9,6 +9,9 @@
 //! `fixtures/3` is that home with its journal and its books in format 3. A supervisor has sold 20.00
 //! and refunded 6.00 of it, a denied card is replaced, and the collection of a credit of 30.00 is torn.
 //!
+//! `fixtures/4` is another home, whose journal has format 4. Its pump has given 5 litres for a sale and 2 by
+//! hand, in a closed shift, and a sale of 24.00 is open at it. `fm.json` is an FM1208 that holds 28.00.
+//!
 //! Never remake any of them.
 
 use crate::{
@@ -122,6 +125,29 @@ fn a_home_of_format_3_keeps_its_staff_refunds_credits_and_replaced_cards() {
     shop.run("issuer card 00003100000000000098")
         .is(0, json!({ "waiting_fen": 700 }));
     shop.run("issuer audit").is(0, json!({ "differences": 0 }));
+}
+
+#[test]
+fn a_home_of_format_4_keeps_its_pumps_readings_and_open_sale_and_its_fm1208() {
+    let shop = copy_of("4");
+    assert_journal_is_whole(&shop, 4);
+    let shift = shop.ok("shift 1").last();
+    holds(
+        shift["totalisers"][0].clone(),
+        json!({ "millilitres": 123_456_000 + 7000 }),
+    );
+    holds(
+        shift["unpaid_fuel"][0].clone(),
+        json!({ "cause": "no_sale", "amount_fen": 2 * 785 }),
+    );
+    shop.run("recover --without-pump").is(
+        0,
+        json!({ "order": "OPEN", "balance_fen": 50_000 - 5 * 785 - 2400 }),
+    );
+    shop.run("purchase 1 --card sim:fm.json")
+        .is(0, json!({ "balance_fen": 2700 }));
+    shop.run("settle")
+        .is(0, json!({ "accepted": 2, "rejected": 0 }));
 }
 
 #[test]

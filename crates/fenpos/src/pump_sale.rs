@@ -33,7 +33,7 @@ pub fn obstacle(report: &Report) -> Option<String> {
         (Some(fault), _) => Some(fault.to_string()),
         (None, None) => Some("it has not answered yet".into()),
         (None, Some(Phase::Unprogrammed)) => {
-            Some("it has no prices; give its lane `prices`".into())
+            Some("it has no prices; give its lane `prices`, which `fenpos serve` sends".into())
         }
         (None, Some(phase)) if phase.may_give_fuel() => {
             Some("it is giving fuel; hang its nozzle up".into())
