@@ -318,11 +318,14 @@ fn a_pulled_card_stops_the_pump_and_pays_when_it_comes_back() {
             .post("/v1/lanes/1/tap", json!({ "card": null }));
         let given = pumps.next_fill()["amount_fen"].as_i64().unwrap();
         assert!((1..45_000).contains(&given), "{given}");
+        pumps.play("hang 1");
+        await_lane(&station, "the hang-up, while the card is awaited", |lane| {
+            lane["state"] == "present_same_card" && lane["pump"]["state"] == "idle"
+        });
         holds(
             await_result(&station, "owed"),
             json!({ "amount_fen": given }),
         );
-        pumps.play("hang 1");
         station.tap(None);
         let paid = eventually("the payment", || {
             station
@@ -407,6 +410,30 @@ fn a_shift_shows_its_totalisers_and_fuel_that_was_given_by_hand() {
         holds(
             shift["unpaid_fuel"][0].clone(),
             json!({ "millilitres": 20 + more }),
+        );
+    }
+}
+
+/// The new simulator has the first one's starting totalisers, and 10 litres on its display.
+#[test]
+fn a_pump_that_is_replaced_during_a_sale_has_neither_its_display_charged_nor_its_totaliser_wrapped()
+{
+    for protocol in PROTOCOLS {
+        let shop = Shop::new();
+        let options = format!("{protocol} --flow 60 --prices 8 --device line.tty");
+        let pumps = Pumps::start(&shop, &format!("{options} --litres 3"));
+        let sell = format!("fuel --pump {}", pumps.first);
+        shop.run(&sell).is(0, json!({ "amount_fen": 2400 }));
+        let sale = begin(&shop, &format!("{sell} --limit 16"));
+        await_running(&shop, 1);
+        drop(pumps);
+        let _new = Pumps::start(&shop, &options);
+        let charged = end(sale).1["amount_fen"].as_i64().unwrap();
+        assert!((1..=1600).contains(&charged), "{charged}");
+        let unpaid = shop.ok("shift").last()["unpaid_fuel"].clone();
+        holds(
+            unpaid[0].clone(),
+            json!({ "cause": "totaliser_reset", "amount_fen": null }),
         );
     }
 }

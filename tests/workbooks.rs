@@ -234,3 +234,90 @@ fn the_list_routes_take_workbooks() {
         json!({ "name": "乙", "role": "cashier" }),
     );
 }
+
+#[test]
+fn a_list_is_the_same_list_as_a_workbook_and_as_its_csv() {
+    for (format, as_csv) in [
+        ("yyyy-mm", "2026-12"),
+        ("mmm-yy", "Dec-26"),
+        ("yyyy\"年\"m\"月\"", "2026年12月"),
+        ("yyyy/m/d", "2026/12/1"),
+    ] {
+        let shop = Shop::new();
+        let bytes = workbook(
+            &[&["卡号", "金额", "批次"], &[FIRST, "300"]],
+            |sheet| {
+                let day = ExcelDateTime::from_ymd(2026, 12, 1)?;
+                sheet
+                    .write_with_format(3, 2, &day, &formatted(format))
+                    .map(drop)
+            },
+        );
+        shop.write("list.xlsx", bytes);
+        shop.write(
+            "list.csv",
+            format!("卡号,金额,批次\n{FIRST},300,{as_csv}\n"),
+        );
+        for (file, changed) in [("list.xlsx", 1), ("list.csv", 0)] {
+            shop.run(&format!("issuer credit --file {file}"))
+                .is(0, json!({ "changed": changed }));
+        }
+    }
+}
+
+#[test]
+fn a_formula_that_was_never_worked_out_is_refused() {
+    let shop = Shop::new();
+    let bytes = workbook(
+        &[&["卡号", "金额", "批次"], &[FIRST, "300"]],
+        |sheet| {
+            sheet
+                .write(3, 2, Formula::new("=TEXT(TODAY(),\"yyyy-mm\")"))
+                .map(drop)
+        },
+    );
+    shop.write("list.xlsx", bytes);
+    shop.run("issuer credit --file list.xlsx")
+        .fails(1, "no saved value");
+}
+
+#[test]
+fn other_headings_and_footers_are_understood_or_refused_by_name() {
+    let shop = Shop::new();
+    let footers = ",300\n大写：叁佰元整\n制表人：张三,,审核：李四";
+    shop.write(
+        "list.csv",
+        format!(
+            "卡号,补贴金额,批次,截止日期,账户类型\n{FIRST},300,A,2099-01-31,deposit\n{footers}"
+        ),
+    );
+    let preview = shop.ok("issuer credit --file list.csv --preview").lines();
+    assert_eq!(preview.len(), 1, "{preview:?}");
+    holds(
+        preview[0].clone(),
+        json!({ "amount_fen": 30_000, "expires": "2099-01-31", "account": "deposit" }),
+    );
+
+    for (command, list, cause) in [
+        (
+            "credit",
+            format!("卡号,金额（分）,批次\n{FIRST},300,A"),
+            "call it `amount`, in yuan",
+        ),
+        (
+            "credit",
+            format!("卡号,金额,批次,领取截止\n{FIRST},3,A,2099-01-31"),
+            "call it `expires`",
+        ),
+        (
+            "credit",
+            format!("卡号,金额,批次\n,3\n{FIRST},3,A"),
+            "no serial",
+        ),
+        ("deny", format!("{FIRST},{SECOND}"), "a row of its own"),
+    ] {
+        shop.write("list.csv", list);
+        shop.run(&format!("issuer {command} --file list.csv"))
+            .fails(1, cause);
+    }
+}

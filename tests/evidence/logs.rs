@@ -249,3 +249,56 @@ fn a_recovery_later_in_the_log_gives_the_terminals_own_verdict() {
         holds(last(&(tear + &recovery.err)), same);
     }
 }
+
+#[test]
+fn a_message_or_a_filled_buffer_is_never_taken_for_the_cards_reply() {
+    for ending in [
+        "recv timeout, card 3100000099887766",
+        "recv: timeout after 9302 ms",
+        "接收超时 3100000099887766",
+        "recv: 5A66E1F03C829302",
+        "recv: 0000000000000000",
+    ] {
+        let log = format!("send: {INITIALIZE}\nrecv: {QUOTE}9000\nsend: {DEBIT}\n{ending}");
+        has_the_purchase(&log, "in_doubt");
+    }
+}
+
+#[test]
+fn lengths_times_and_durations_are_not_bytes() {
+    for [before, after] in [["len=17 ", ""], ["", " 12 ms"], ["", " 10 bytes"]] {
+        let line = |marker: &str, hex: &str| format!("{marker} {before}{hex}{after}\n");
+        let sent = [INITIALIZE, DEBIT].map(|command| line("send", command));
+        let received = [QUOTE, PROOF].map(|data| line("recv", &format!("{data} 90 00")));
+        has_the_purchase(
+            &[&sent[0], &received[0], &sent[1], &received[1]]
+                .map(String::as_str)
+                .concat(),
+            "approved",
+        );
+    }
+    let stamped = [
+        INITIALIZE,
+        &format!("{QUOTE}9000"),
+        DEBIT,
+        &format!("{PROOF}9000"),
+    ]
+    .map(|hex| format!("20261223101500 {hex}\n"));
+    has_the_purchase(&stamped.concat(), "approved");
+    if let Some(sniff) = shared("data/logs/proxmark-sniff.txt") {
+        let each_row = |changed: fn(&str) -> String| sniff.lines().map(changed).collect::<String>();
+        has_the_purchase(&each_row(|row| format!("10:15:00.120 {row}\n")), "approved");
+        has_the_purchase(&each_row(|row| format!("{row}\n{row}\n")), "approved");
+    }
+}
+
+#[test]
+fn a_pin_behind_stray_bytes_is_not_shown() {
+    for stray in ["02", "0A 00", "00 00 08"] {
+        let shown = json!(decode(&format!(
+            "> {stray} 00 20 00 00 03 24 68 13\n< 90 00"
+        )))
+        .to_string();
+        assert!(!shown.contains("2468"), "{shown}");
+    }
+}

@@ -215,3 +215,30 @@ fn an_fm1208s_commands_are_named_and_its_transport_code_is_not_shown() {
         ["ERASE DF", "80E03F00"]
     );
 }
+
+#[test]
+fn each_sniffers_layout_gives_the_same_frames() {
+    let (poll, block) = ("52 20 FA", "52 3D 03 04 01 10 00 12 19 E1 03 FA");
+    for log in [
+        format!("PC->PUMP (3 bytes): {poll}\nPUMP->PC (12 bytes): {block}"),
+        format!("TERMINAL -> PUMP: {poll}\nPUMP -> TERMINAL: {block}"),
+        format!("[10:15:00.120]发→◇{poll} □\n[10:15:00.150]收←◆{block} □"),
+        format!(
+            "> 2026/12/23 10:15:00.123456  length=3 from=10 to=12\n {poll}\n< 2026/12/23 10:15:00.153456  length=12 from=20 to=31\n {block}"
+        ),
+        "00000000  52 20 fa 52 3d 03 04 01  10 00 12 19 e1 03 fa     |R .R=..........|\n0000000f"
+            .into(),
+        "00000000: 5220 fa52 3d03 0401 1000 1219 e103 fa    R .R=..........".into(),
+    ] {
+        let (frames, totals) = decode(&log, "");
+        assert_eq!(
+            (&totals["frames"], &totals["spoilt"]),
+            (&json!(2), &json!(0)),
+            "{log}"
+        );
+        holds(
+            frames[1].clone(),
+            json!({ "sent": false, "parts": [{ "nozzle": 2, "lifted": true, "price": 11_000 }] }),
+        );
+    }
+}

@@ -174,7 +174,11 @@ impl Slip {
             );
         }
         for unpaid in &shift.unpaid_fuel {
-            slip.line(&format!("未付油款 NOT PAID {}", unpaid.pump));
+            let heading = match unpaid.cause {
+                fenpos_terminal::UnpaidCause::TotaliserReset => "泵码重置 TOTALISER RESET",
+                _ => "未付油款 NOT PAID",
+            };
+            slip.line(&format!("{heading} {}", unpaid.pump));
             let worth = unpaid
                 .amount_fen
                 .map_or("?".into(), |fen| yuan(fen.cast_signed()));

@@ -11,6 +11,9 @@ const FORMULA_ERRORS: [&str; 7] = [
     "#N/A", "#REF!", "#VALUE!", "#NAME?", "#DIV/0!", "#NUM!", "#NULL!",
 ];
 
+/// What a workbook's reader puts for a formula that was never worked out.
+pub(crate) const UNCALCULATED: &str = "#UNCALCULATED";
+
 pub(crate) const ROUNDED: &str = "a spreadsheet has rounded it and its last digits are lost; format the column as text and enter it again";
 
 /// On one line, with plain digits, letters and spaces. Chinese punctuation stays as it is.
@@ -34,6 +37,13 @@ pub(crate) fn check_intact(cell: &str) -> Result<(), InputError> {
         Err(InputError::new(ROUNDED))
     } else if FORMULA_ERRORS.contains(&cell) {
         Err(InputError(format!("its formula gives {cell}")))
+    } else if cell == UNCALCULATED {
+        Err(InputError::new(
+            "its formula has no saved value; open the file in a spreadsheet, and save it",
+        ))
+    } else if cell.contains(char::is_control) {
+        // Unseen, it would make a reference pass for a new one.
+        Err(InputError::new("a cell may hold no control characters"))
     } else {
         Ok(())
     }

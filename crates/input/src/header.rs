@@ -10,6 +10,15 @@ const DECORATIONS: [&str; 7] = ["*", ":", "(元)", "(yuan)", "(cny)", "(rmb)", "
 /// Other columns that lists do have, although they are two letters from one of ours.
 const NO_MISSPELLINGS: [&str; 3] = ["region", "person", "season"];
 
+/// For columns whose default would be costly, what any other heading for them is likely to hold.
+const TELLING_WORDS: [(&str, &[&str]); 4] = [
+    ("pin", &["password", "pin_", "_pin", "密码"]),
+    ("expires", EXPIRY_WORDS),
+    ("expiry", EXPIRY_WORDS),
+    ("amount", &["amount", "金额"]),
+];
+const EXPIRY_WORDS: &[&str] = &["expir", "valid_", "有效期", "截止", "到期", "失效"];
+
 /// The names that a column may have. The first is the one that errors use.
 pub type Column = &'static [&'static str];
 
@@ -156,14 +165,28 @@ fn check_header(
             .iter()
             .filter(|column| !found.contains(&Some(**column)))
             .map(|column| name(column));
-        let near =
-            absent.find(|known| known.len() > 4 && strsim::damerau_levenshtein(cell, known) <= 2);
+        let near = absent
+            .clone()
+            .find(|known| known.len() > 4 && strsim::damerau_levenshtein(cell, known) <= 2);
         if let (None, Some(near), false) = (column, near, NO_MISSPELLINGS.contains(&cell.as_str()))
         {
             return Err(InputError(format!(
                 "no column is called `{}`; {}",
                 printable(cell),
                 suggestion(cell, &[near])
+            )));
+        }
+        let is_like = |known: &&str| {
+            let telling = TELLING_WORDS.iter().filter(|(column, _)| column == known);
+            telling
+                .flat_map(|(_, words)| *words)
+                .any(|word| cell.contains(word))
+        };
+        if let (None, Some(like)) = (column, absent.find(is_like)) {
+            let unit = if like == "amount" { ", in yuan" } else { "" };
+            return Err(InputError(format!(
+                "no column is called `{}`; call it `{like}`{unit}, or remove it",
+                printable(cell)
             )));
         }
     }

@@ -4,13 +4,32 @@ use crate::{
     InputError,
     cells::{self, Rounding},
     header::{Column, Layout, find_layout, is_heading, name, reader},
-    parse_identifier,
+    narrow, parse_identifier,
 };
 use csv::StringRecord;
 use zeroize::Zeroizing;
 
 /// What a row of sums is called.
 const TOTALS: [&str; 5] = ["合计", "总计", "小计", "total", "sum"];
+/// How the lines under a list begin: who made and checked it, its sum in words, and remarks.
+const FOOTERS: [&str; 16] = [
+    "制表",
+    "审核",
+    "审批",
+    "复核",
+    "经办",
+    "负责人",
+    "大写",
+    "合计",
+    "总计",
+    "日期",
+    "备注",
+    "注:",
+    "prepared",
+    "approved",
+    "checked",
+    "note",
+];
 
 pub struct Row<'a> {
     pub line: u64,
@@ -51,6 +70,22 @@ impl Row<'_> {
                 filled.next().is_none_or(|first| is_total(first))
             }
         }
+    }
+
+    /// For a row under the last entry: a signature, a remark, or a sum with no label.
+    fn is_footer(&self) -> bool {
+        let mut filled = self
+            .cells
+            .iter()
+            .zip(0..)
+            .filter(|(cell, _)| !cell.is_empty());
+        let Some((first, place)) = filled.next() else {
+            return true;
+        };
+        let column = self.columns.get::<usize>(place).copied().flatten();
+        let is_lone_sum = column.map(name) == Some("amount") && filled.next().is_none();
+        let first = narrow(first).to_lowercase().replace(' ', "");
+        is_lone_sum || FOOTERS.iter().any(|label| first.starts_with(label))
     }
 
     fn check(&self, key: Column, rounding: &Rounding) -> Result<(), InputError> {
@@ -101,9 +136,13 @@ fn read(
     let key = columns.first().copied().unwrap_or_default();
     let key_place = layout.columns.iter().position(|found| *found == Some(key));
     let key_place = key_place.unwrap_or_default();
-    let mut rounding = Rounding::default();
-    for_each_record(layout, |_, record, _| {
-        rounding.observe(&cells::plain(record.get(key_place).unwrap_or_default()));
+    let (mut rounding, mut last_entry) = (Rounding::default(), None);
+    for_each_record(layout, |line, record, _| {
+        let cell = cells::plain(record.get(key_place).unwrap_or_default());
+        rounding.observe(&cell);
+        if cell.starts_with(|first: char| first.is_ascii_digit()) {
+            last_entry = Some(line);
+        }
     })?;
 
     let mut faults = Vec::new();
@@ -119,7 +158,9 @@ fn read(
             Err(InputError::new(
                 "a cell runs on into the next row; is a quotation mark missing?",
             ))
-        } else if row.is_no_entry(key) {
+        } else if row.is_no_entry(key)
+            || (last_entry.is_some_and(|last| line > last) && row.is_footer())
+        {
             Ok(())
         } else {
             row.check(key, &rounding).and_then(|()| each(&row))
@@ -238,6 +279,15 @@ mod tests {
         assert_eq!(
             serials("序号,卡　号*,region\n1,\u{A0}１２\u{A0}３４\n序号,卡号\n2,5\n合 计,,2\n"),
             Ok(vec![(2, "12 34".into()), (4, "5".into())])
+        );
+    }
+
+    #[test]
+    fn a_cell_with_a_control_character_is_refused() {
+        let faults = serials("serial\n1\n\u{1B}[32m2").unwrap_err().0;
+        assert!(
+            faults.contains("line 3") && faults.contains("control"),
+            "{faults}"
         );
     }
 

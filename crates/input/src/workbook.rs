@@ -2,12 +2,12 @@
 
 use crate::{
     InputError,
-    cells::DIGITS_KEPT,
+    cells::{DIGITS_KEPT, UNCALCULATED},
     printable,
     text::{LIST_LIMIT, SHEET_MARK},
 };
 use calamine::{DataRef, Dimensions, Reader, SheetType, SheetVisible, Xlsx, XlsxError};
-use chrono::NaiveTime;
+use chrono::{NaiveDateTime, NaiveTime};
 use std::{
     collections::BTreeMap,
     fmt::Display,
@@ -73,12 +73,14 @@ fn check_unpacked_size(bytes: &[u8]) -> Result<(), InputError> {
 fn read_sheets(bytes: &[u8]) -> Result<String, InputError> {
     let mut workbook =
         Xlsx::new(Cursor::new(bytes)).map_err(|error: XlsxError| unreadable(error))?;
+    let zeros_are_stand_ins = asks_for_calculation(bytes).unwrap_or(false);
     let (mut allowance, mut sheets) = (Allowance(LIST_LIMIT), Vec::new());
     for sheet in workbook.sheets_metadata().to_vec() {
         if sheet.visible != SheetVisible::Visible || sheet.typ != SheetType::WorkSheet {
             continue;
         }
         let mut cells = read_cells(&mut workbook, &sheet.name, &mut allowance)?;
+        mark_uncalculated(&mut workbook, &sheet.name, &mut cells, zeros_are_stand_ins)?;
         let merged = workbook.merge_cells_by_sheet_name(&sheet.name);
         for area in merged.map_err(unreadable)? {
             fill_down(&mut cells, area, &mut allowance)?;
@@ -120,6 +122,70 @@ fn read_cells(
     Ok(cells)
 }
 
+/// A program that writes workbooks cannot work formulas out, and leaves that to the first spreadsheet to open one.
+fn asks_for_calculation(bytes: &[u8]) -> Option<bool> {
+    let mut archive = zip::ZipArchive::new(Cursor::new(bytes)).ok()?;
+    let settings = io::read_to_string(archive.by_name("xl/workbook.xml").ok()?).ok()?;
+    Some(settings.contains("fullCalcOnLoad=\"1\""))
+}
+
+/// Such a formula has no value, or a 0, and must not pass for an empty cell or for that number.
+fn mark_uncalculated(
+    workbook: &mut Workbook<'_>,
+    sheet: &str,
+    cells: &mut Cells,
+    zeros_are_stand_ins: bool,
+) -> Result<(), InputError> {
+    let mut reader = workbook.worksheet_cells_reader(sheet).map_err(unreadable)?;
+    while let Some(cell) = reader.next_cell_with_formula().map_err(unreadable)? {
+        let is_missing = match cell.value {
+            DataRef::Empty => true,
+            DataRef::Int(0) | DataRef::Float(0.0) => zeros_are_stand_ins,
+            DataRef::DateTime(stamp) => zeros_are_stand_ins && stamp.as_f64() == 0.0,
+            _ => false,
+        };
+        let (row, column) = cell.pos;
+        if is_missing && cell.formula.is_some() && row < ROWS && column < COLUMNS {
+            let text = UNCALCULATED.into();
+            cells.insert(
+                cell.pos,
+                Shown {
+                    text,
+                    is_number: true,
+                },
+            );
+        }
+    }
+    Ok(())
+}
+
+/// A month, such as a typed `2026-12`, as the sheet shows it and would save it as CSV. `None` if the
+/// format shows more than that.
+fn month(time: NaiveDateTime, format: &str) -> Option<String> {
+    let format = format
+        .split(';')
+        .next()?
+        .rsplit(']')
+        .next()?
+        .replace(['"', '\\'], "");
+    let letters: Vec<char> = format.to_lowercase().chars().collect();
+    let field = |run: &[char]| match run {
+        ['y', _, _, ..] => Some(time.format("%Y").to_string()),
+        ['y', ..] => Some(time.format("%y").to_string()),
+        ['m', _, _, _, ..] => Some(time.format("%B").to_string()),
+        ['m', _, _] => Some(time.format("%b").to_string()),
+        ['m', _] => Some(time.format("%m").to_string()),
+        ['m'] => Some(time.format("%-m").to_string()),
+        [letter, ..] if letter.is_ascii_alphabetic() => None,
+        literal => Some(String::from_iter(literal)),
+    };
+    let shown: Option<String> = letters
+        .chunk_by(|one, next| one == next)
+        .map(field)
+        .collect();
+    shown.filter(|_| letters.contains(&'y'))
+}
+
 fn shown(value: &DataRef<'_>, format: &str) -> String {
     let on_one_line = |text: &str| text.replace(['\r', '\n', SHEET_MARK], " ");
     match value {
@@ -131,7 +197,9 @@ fn shown(value: &DataRef<'_>, format: &str) -> String {
         }
         DataRef::Bool(truth) => truth.to_string().to_uppercase(),
         DataRef::DateTime(stamp) => match stamp.as_datetime() {
-            Some(time) if time.time() == NaiveTime::MIN => time.date().to_string(),
+            Some(time) if time.time() == NaiveTime::MIN => {
+                month(time, format).unwrap_or_else(|| time.date().to_string())
+            }
             Some(time) => time.to_string(),
             None => "#NUM!".into(),
         },
@@ -148,6 +216,8 @@ fn number(value: f64, format: &str) -> String {
         return rounded.replace('E', "E+");
     }
     let value: f64 = rounded.parse().unwrap_or(value);
+    // A difference of large numbers is off well before its fifteenth digit.
+    let value: f64 = format!("{value:.7}").parse().unwrap_or(value);
     // Such a format is how a PIN or a staff number keeps its leading zeros.
     let is_padded = format.bytes().all(|byte| byte == b'0') && value.fract() == 0.0;
     let width = if is_padded { format.len().min(64) } else { 0 };
@@ -197,6 +267,8 @@ mod tests {
     fn a_number_is_shown_as_it_was_typed_or_as_rounded() {
         for (value, format, text) in [
             (0.1 + 0.2, "0.00", "0.3"),
+            (5000.35 - 4980.36, "General", "19.99"),
+            (19.995, "0.00", "19.995"),
             (1234.5, "#,##0.00", "1234.5"),
             (12345.0, "000000", "012345"),
             (999_999_999_999_999.0, "General", "999999999999999"),

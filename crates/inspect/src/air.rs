@@ -17,7 +17,7 @@ pub(crate) fn sniffed_row(line: &str) -> Option<(Option<Side>, Vec<u8>)> {
         _ => None,
     };
     let (side, data) = match cells.as_slice() {
-        ["" | "[=]", "", "", data, ..] => (None, data),
+        [_, "", "", data, ..] => (None, data),
         _ => cells.windows(2).find_map(|pair| match pair {
             [cell, data] => Some((Some(source(cell)?), data)),
             _ => None,

@@ -5,11 +5,11 @@ use crate::{
     contents::{self, hex},
     outcome::Seen,
     seen::{Answered, Follower},
-    shape,
+    shape::{self, may_be_secret},
     verify::Verifier,
 };
 use fenpos_iso7816::{Apdu, Response, Status, tlv};
-use fenpos_pboc::{conceal, describe, files, is_secret, scheme::Scheme};
+use fenpos_pboc::{describe, files, scheme::Scheme};
 use fenpos_reader::Peer;
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -115,6 +115,7 @@ impl Decoder {
         let is_whole = !matches!(status.map(Status::bytes), Some([0x61 | 0x6C, _]));
         let succeeded = status == Some(Status::OK);
 
+        let header = logged.command.get(..4);
         let own = describe(&logged.command, &[]);
         let mut decoded = Decoded {
             line: logged.line,
@@ -124,9 +125,13 @@ impl Decoder {
             } else {
                 own.name
             },
-            command: hex(conceal(&logged.command)),
+            command: hex(header
+                .filter(|_| may_be_secret(&logged.command))
+                .unwrap_or(&logged.command)),
             fields: fields(own.data),
-            reply: status.filter(|_| !is_secret(&command)).map(|_| hex(&part)),
+            reply: status
+                .filter(|_| !may_be_secret(&command))
+                .map(|_| hex(&part)),
             status: status.map(|status| format!("{status:?}")),
             status_assumed: logged.is_status_assumed,
             meaning: status.map(Status::meaning),

@@ -22,6 +22,23 @@ const COMMAND_STEMS: &[&str] = &["send", "发送", "命令", "指令", "请求"]
 const REPLY_STEMS: &[&str] = &[
     "recv", "resp", "rsp", "接收", "返回", "响应", "应答", "收到",
 ];
+/// What follows one of these is the rest of a message, and no reply.
+const FAILURE_STEMS: &[&str] = &[
+    "timeout",
+    "timed",
+    "error",
+    "fail",
+    "exception",
+    "removed",
+    "lost",
+    "超时",
+    "失败",
+    "异常",
+    "错误",
+];
+/// The number after one of these, or before one of the units, is no byte.
+const COUNT_WORDS: &[&str] = &["len", "length", "size", "from", "to", "长度"];
+const UNITS: &[&str] = &["ms", "us", "byte", "bytes", "毫秒", "字节"];
 
 pub(crate) enum Token {
     Marker(Side),
@@ -30,6 +47,7 @@ pub(crate) enum Token {
     Hex(Vec<u8>),
     Peer(Peer),
     Atr,
+    Failure,
     Word,
 }
 
@@ -49,11 +67,17 @@ pub(crate) fn unframed(bytes: &[u8]) -> &[u8] {
 /// Each marker of a line, with the longest run of hex between it and the next.
 pub(crate) fn marked_parts(tokens: &[Token]) -> Vec<(Side, Vec<u8>)> {
     let mut parts: Vec<(Side, Vec<u8>)> = Vec::new();
-    let mut previous: Option<&Token> = None;
+    let (mut previous, mut is_in_message): (Option<&Token>, bool) = (None, false);
     for token in tokens {
+        is_in_message = match token {
+            Token::Failure => true,
+            Token::Marker(_) | Token::Arrow => false,
+            _ => is_in_message,
+        };
         let last = parts.last_mut();
         match (token, last, previous) {
             (Token::Atr, ..) => break,
+            (Token::Hex(_), ..) if is_in_message => {}
             (Token::Hex(bytes), Some((_, longest)), _) if bytes.len() > longest.len() => {
                 longest.clone_from(bytes)
             }
@@ -89,8 +113,10 @@ pub(crate) fn tokens(line: &str) -> Vec<Token> {
     }
     let mut tokens: Vec<Token> = Vec::new();
     let words: Vec<&str> = text
-        .split(|c: char| c.is_whitespace() || "[]{},;\"=|".contains(c))
+        .split(|c: char| c.is_whitespace() || "[]{},;\"=|◇◆□".contains(c))
+        .filter(|word| !word.is_empty())
         .collect();
+    let words = without_counts(&words);
     let is_filler =
         |word: &&str| word.trim_matches('-').is_empty() || word.trim_end_matches(':') == "sw2";
     let mut words = words.into_iter().filter(|word| !is_filler(word)).peekable();
@@ -104,6 +130,10 @@ pub(crate) fn tokens(line: &str) -> Vec<Token> {
         ) && has_status(&[bytes.last().copied().unwrap_or(0), low])
         {
             bytes.push(low);
+            continue;
+        }
+        let is_leading_time = tokens.is_empty() && words.peek().is_some() && is_packed_time(word);
+        if is_leading_time {
             continue;
         }
         if is_timestamp(word)
@@ -123,11 +153,39 @@ pub(crate) fn tokens(line: &str) -> Vec<Token> {
         {
             match (token(word), tokens.last_mut()) {
                 (Token::Hex(more), Some(Token::Hex(bytes))) => bytes.extend(more),
+                // Chinese has no space in "the reply timed out".
+                (marker @ Token::Marker(_), _) if is_failure(word) => {
+                    tokens.extend([marker, Token::Failure])
+                }
                 (token, _) => tokens.push(token),
             }
         }
     }
     tokens
+}
+
+/// Drops the numbers in `len=12` and `12 ms`.
+fn without_counts<'a>(words: &[&'a str]) -> Vec<&'a str> {
+    let is_among = |names: &[&str], place: Option<usize>| {
+        let word = place.and_then(|place| words.get(place));
+        word.is_some_and(|word| names.contains(&word.trim_end_matches(':')))
+    };
+    let is_count = |place: usize, word: &str| {
+        word.len() <= 8
+            && word.trim_end_matches(':').parse::<u32>().is_ok()
+            && (is_among(COUNT_WORDS, place.checked_sub(1)) || is_among(UNITS, Some(place + 1)))
+    };
+    let kept = words
+        .iter()
+        .enumerate()
+        .filter(|(place, word)| !is_count(*place, word));
+    kept.map(|(_, word)| *word).collect()
+}
+
+/// Such as 20261223101500, perhaps with milliseconds.
+fn is_packed_time(word: &str) -> bool {
+    let seconds = word.split('.').next().unwrap_or_default();
+    matches!(seconds.len(), 14 | 17) && seconds.starts_with("20") && seconds.parse::<u64>().is_ok()
 }
 
 fn token(word: &str) -> Token {
@@ -146,12 +204,17 @@ fn token(word: &str) -> Token {
         "状态" | "状态字" | "状态码" => Token::Marker(Side::Status),
         _ if holds(REPLY_STEMS) => Token::Marker(Side::Reply),
         _ if holds(COMMAND_STEMS) => Token::Marker(Side::Command),
+        _ if is_failure(word) => Token::Failure,
         _ if word.ends_with(':') => Token::Word,
         _ => parse_hex(word)
             .ok()
             .filter(|bytes| !bytes.is_empty())
             .map_or(Token::Word, Token::Hex),
     }
+}
+
+fn is_failure(word: &str) -> bool {
+    FAILURE_STEMS.iter().any(|stem| word.contains(stem))
 }
 
 fn is_timestamp(word: &str) -> bool {

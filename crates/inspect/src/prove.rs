@@ -147,6 +147,11 @@ impl Question<'_> {
         finding.record = record
             .and_then(|record| entries.find(|entry| entry.record().as_ref() == Some(record)))
             .cloned();
+        if ground == Ground::InLog && self.purchase.counter.is_none() {
+            finding.note = Some(
+                "without --counter, a second sale like it in the same second cannot be told from it",
+            );
+        }
         let own_serial = view
             .identity
             .get("serial")

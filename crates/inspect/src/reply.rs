@@ -89,7 +89,7 @@ pub(crate) fn find(turn: &Turn, habits: Habits) -> Option<Reply> {
 
     for (at, (side, data)) in candidates.iter().enumerate() {
         // Where replies do have a status word, one that is two bytes short looks the same.
-        let is_plain = *side == Side::Reply && !is_success(data);
+        let is_plain = *side == Side::Reply && !has_status(data);
         match status_after(at) {
             _ if !is_exact_data(command, data) => {}
             Some((_, status)) => return Some(given([*data, status].concat())),

@@ -23,7 +23,11 @@ impl Reset {
         let tokens = tokens(text);
         // Behind any other label, bytes that happen to read as one could be a key.
         let is_named = tokens.iter().any(|token| matches!(token, Token::Atr));
-        if !is_named && tokens.iter().any(|token| matches!(token, Token::Word)) {
+        if !is_named
+            && tokens
+                .iter()
+                .any(|token| matches!(token, Token::Word | Token::Failure))
+        {
             return None;
         }
         tokens.into_iter().find_map(|token| {

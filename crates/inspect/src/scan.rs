@@ -21,6 +21,10 @@ pub(crate) struct Scanner {
     open: Open,
     /// The last piece that the log called a command.
     command: Vec<u8>,
+    /// A sniffer's last row, until it has come again.
+    row: String,
+    /// Whether the frame in hand has each of its rows twice.
+    is_doubled: bool,
 }
 
 /// What the next line without a marker may continue.
@@ -38,7 +42,14 @@ enum Open {
 impl Scanner {
     pub(crate) fn take_line(&mut self, line: &str, number: usize) {
         if let Some((side, bytes)) = sniffed_row(line) {
-            self.take_sniffed(side, bytes, number);
+            let is_again = std::mem::take(&mut self.row) == line;
+            if side.is_some() {
+                self.is_doubled = is_again;
+            }
+            if !(is_again && self.is_doubled) {
+                self.row = line.into();
+                self.take_sniffed(side, bytes, number);
+            }
         } else if let Some(status) = opensc_status(line) {
             self.add(Piece::new(number, None, Side::Reply, status), Open::Dump(2));
         } else if let (Open::Dump(_), Some(bytes)) = (self.open, dump_line(line)) {
@@ -76,7 +87,7 @@ impl Scanner {
                 self.extend(bytes.clone(), number);
             }
             // scriptor ends a long reply with what its status word means.
-            [Token::Hex(bytes), Token::Word, ..]
+            [Token::Hex(bytes), Token::Word | Token::Failure, ..]
                 if self.open == Open::Reply
                     && line
                         .split_once(" : ")
@@ -100,7 +111,9 @@ impl Scanner {
                 }
             }
             all if all.iter().any(|token| matches!(token, Token::Atr)) => self.open = Open::Nothing,
-            [label @ .., Token::Hex(bytes)] => {
+            [label @ .., Token::Hex(bytes)]
+                if !label.iter().any(|token| matches!(token, Token::Failure)) =>
+            {
                 let is_bare = matches!(label, [] | [Token::Peer(_)]);
                 self.take_unmarked(bytes.clone(), is_bare, number, peer);
             }

@@ -56,7 +56,10 @@ pub(crate) struct Follower {
 
 impl Answered<'_> {
     fn success(&self) -> &[u8] {
-        if self.status == Some(Status::OK) {
+        // A program that prints its buffer whatever came shows only what it was filled with.
+        let is_filler =
+            self.logged.is_status_assumed && self.data.iter().min() == self.data.iter().max();
+        if self.status == Some(Status::OK) && !is_filler {
             self.data
         } else {
             &[]

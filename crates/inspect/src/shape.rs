@@ -1,7 +1,7 @@
 //! What a command must look like, and what it must return.
 
 use fenpos_iso7816::Apdu;
-use fenpos_pboc::{Declaration, card, files, psam};
+use fenpos_pboc::{Declaration, card, files, is_secret, psam};
 
 const NULL_PROCEDURE_BYTE: u8 = 0x60;
 
@@ -36,6 +36,15 @@ pub(crate) fn could_be_command(bytes: &[u8]) -> bool {
         (apdu.cla & 0x0B == 0 || apdu.cla == 0xFF) && apdu.ins != 0 && bytes.len() > 4
     };
     bytes.len() >= 4 && (declaration(bytes).is_some() || Apdu::parse(bytes).is_ok_and(is_usual))
+}
+
+/// Whether it holds a PIN or a key, even behind a few stray bytes such as a length.
+pub(crate) fn may_be_secret(command: &[u8]) -> bool {
+    let is_shifted = |stray: usize| {
+        let rest = command.get(stray..).unwrap_or_default();
+        matches!(rest, [0x00 | 0x04 | 0x80 | 0x84, _, _, _, _, _, ..]) && is_secret(rest)
+    };
+    is_secret(command) || (!is_known_command(command) && (1..=8).any(is_shifted))
 }
 
 /// How many bytes of data a T=0 header announces that have not followed it yet.

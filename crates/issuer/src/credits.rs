@@ -109,7 +109,8 @@ impl Books {
         let now = self.clock.now();
         self.change_by_list(preview, |tables| {
             let today = tables.calendar()?.day_of(now);
-            let mut effects = Effects::new(&["name", "amount_fen", "account", "reference"]);
+            let mut effects =
+                Effects::new(&["name", "amount_fen", "account", "reference", "expires"]);
             let (mut listed, mut payees, mut credits) =
                 (BTreeMap::new(), BTreeSet::new(), Vec::new());
             for (new, place) in list.iter().zip(1..) {
@@ -142,6 +143,7 @@ impl Books {
                         json!(new.amount_fen),
                         json!(new.account()),
                         json!(new.reference),
+                        json!(new.expires),
                     ],
                 );
             }

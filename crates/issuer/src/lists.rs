@@ -11,10 +11,22 @@ use fenpos_pboc::{Serial, named_enum};
 use serde_json::{Value, json};
 
 const SERIAL: Column = &["serial", "card", "card_number", "卡号"];
-const AMOUNT: Column = &["amount", "金额"];
-const REFERENCE: Column = &["reference", "ref", "批次", "单号"];
-const EXPIRES: Column = &["expires", "expiry", "有效期"];
-const ACCOUNT: Column = &["account", "账户"];
+const AMOUNT: Column = &["amount", "金额", "补贴金额", "发放金额", "充值金额"];
+const REFERENCE: Column = &["reference", "ref", "批次", "批次号", "单号"];
+const EXPIRES: Column = &[
+    "expires",
+    "expiry",
+    "expiry_date",
+    "expiration_date",
+    "valid_until",
+    "有效期",
+    "有效期至",
+    "截止日期",
+    "到期日",
+    "到期日期",
+    "失效日期",
+];
+const ACCOUNT: Column = &["account", "account_type", "账户", "账户类型"];
 const NAME: Column = &["name", "姓名"];
 const NUMBER: Column = &["number", "工号", "学号", "编号"];
 const REASON: Column = &["reason", "原因", "理由", "挂失原因"];
@@ -40,9 +52,22 @@ fn required<T>(
         .ok_or_else(|| InputError(format!("it has no {name}")))
 }
 
+/// A spreadsheet spells a date its own way in each kind of file, and one list must never pass for two.
+fn reference_of(cell: &str) -> String {
+    let numbers = cell.trim_end_matches('日').split(['/', '-', '年', '月']);
+    let are_numbers = numbers.clone().all(|number| number.parse::<u16>().is_ok());
+    match parse_date(cell) {
+        Ok(date) if are_numbers && numbers.count() == 3 => date.to_string(),
+        _ => cell.into(),
+    }
+}
+
 /// `reason` is for a row that gives none.
 fn denial_of(row: &Row<'_>, reason: &str) -> Result<Denial, InputError> {
     let checked = |cell: &str| match checked_text(cell) {
+        _ if cell.parse::<Serial>().is_ok() => Err(InputError::new(
+            "it is a serial; give each card a row of its own",
+        )),
         Ok(text) => Ok(text.to_owned()),
         Err(error) => Err(InputError(error.to_string())),
     };
@@ -84,7 +109,7 @@ impl ListKind {
                 Self::Credits => credits.push(NewCredit {
                     card,
                     amount_fen: required(row, AMOUNT, str::parse)?,
-                    reference: required(row, REFERENCE, |cell| Ok(cell.into()))?,
+                    reference: required(row, REFERENCE, |cell| Ok(reference_of(cell)))?,
                     expires: row.parse(EXPIRES, parse_date)?,
                     account: row.parse(ACCOUNT, str::parse)?,
                     line: Some(row.line),

@@ -84,8 +84,25 @@ impl Meter {
         self.0.iter().all(|totaliser| totaliser.amount.is_some())
     }
 
-    /// What has been given since then. `None` if the two have no nozzle in common.
+    /// As when a pump's board is replaced. One that has rolled over has gone less than a tenth of the way round.
+    pub fn has_gone_back(&self, before: &Self) -> bool {
+        self.0.iter().any(|now| {
+            let has_fallen = |(now_count, then_count): (u64, u64)| {
+                (1..now.rolls_over_at / 10 * 9).contains(&then_count.saturating_sub(now_count))
+            };
+            let mut earlier = before.0.iter().filter(|then| then.nozzle == now.nozzle);
+            earlier.any(|then| {
+                has_fallen((now.volume, then.volume))
+                    || now.amount.zip(then.amount).is_some_and(has_fallen)
+            })
+        })
+    }
+
+    /// What has been given since then. `None` if the two have no nozzle in common, or cannot be compared.
     pub fn since(&self, before: &Self, decimals: Decimals) -> Option<Fuel> {
+        if self.has_gone_back(before) {
+            return None;
+        }
         let each = self.0.iter().filter_map(|now| {
             let then = before.0.iter().find(|then| then.nozzle == now.nozzle)?;
             let rise = |now_count: u64, then_count: u64| {

@@ -59,6 +59,7 @@ struct Sale {
     authorised_at: Duration,
     has_started: bool,
     was_watched: bool,
+    has_faltered: bool,
 }
 
 pub struct Pump {
@@ -88,6 +89,7 @@ impl Sale {
             authorised_at: Duration::ZERO,
             has_started: false,
             was_watched: false,
+            has_faltered: false,
         }
     }
 }
@@ -129,6 +131,7 @@ impl Pump {
         if self.report.fault.is_some() {
             // It may have lost power, or served someone, meanwhile.
             (self.report.baseline, self.has_our_prices) = (None, false);
+            sale.iter_mut().for_each(|sale| sale.has_faltered = true);
         }
         self.report.progress = sale.as_ref().map(|sale| (sale.id, sale.progress.clone()));
         self.sale = sale;
@@ -225,7 +228,7 @@ impl Pump {
             return Ok(());
         };
         sale.progress = Progress::Running { fen: 0 };
-        (sale.authorised_at, sale.was_watched) = (now, true);
+        (sale.authorised_at, sale.was_watched, sale.has_faltered) = (now, true, false);
         sale.authorisations += 1;
         self.forget_baseline();
         // A preset of 0 means none to some pumps.
@@ -285,6 +288,7 @@ impl Pump {
             running_fen,
             has_started: sale.has_started,
             was_watched: sale.was_watched,
+            has_faltered: sale.has_faltered,
         };
         let delivered = judge(&evidence, self.decimals);
         let never_took = sale.was_watched && !sale.has_started && delivered.fen == 0;

@@ -20,6 +20,8 @@ pub(crate) struct Evidence<'a> {
     pub(crate) has_started: bool,
     /// It was never out of sight for long enough to have made another sale.
     pub(crate) was_watched: bool,
+    /// It has failed to answer since it was authorised, if only for a moment.
+    pub(crate) has_faltered: bool,
 }
 
 /// The journal stores it.
@@ -74,6 +76,11 @@ fn basis(evidence: &Evidence<'_>, metered: Option<Fuel>, decimals: Decimals) -> 
     } = *evidence;
     let is_new = display.figures != evidence.before.display;
     let has_started = evidence.has_started || running_fen > 0;
+    // Only then can a display that the totalisers do not bear out still be this sale's.
+    let was_in_sight = evidence.was_watched && !evidence.has_faltered;
+    if evidence.meter.has_gone_back(&evidence.before.meter) && !was_in_sight {
+        return Basis::RunningAmount;
+    }
     let Some(metered) = metered else {
         return if has_started || is_new {
             Basis::Display
@@ -86,7 +93,10 @@ fn basis(evidence: &Evidence<'_>, metered: Option<Fuel>, decimals: Decimals) -> 
         _ if metered.is_nothing() && running_fen == 0 && !(has_started && is_new) => Basis::NoFuel,
         Ordering::Equal if !is_lost => Basis::Display,
         // Some totalisers count a sale only a while after it.
-        Ordering::Less if has_started && (is_new || running_fen > 0) => Basis::Display,
+        Ordering::Less if has_started && (is_new || (was_in_sight && running_fen > 0)) => {
+            Basis::Display
+        }
+        Ordering::Less if metered.is_nothing() => Basis::RunningAmount,
         Ordering::Greater if !is_lost && evidence.was_watched => Basis::Display,
         Ordering::Greater if !is_lost => Basis::RunningAmount,
         // The sale before may have been of as many litres, at another price.
@@ -189,11 +199,15 @@ mod tests {
                 was_cleared: seen.contains("cleared"),
                 ..Display::default()
             },
-            meter: &meter(9_999_999_900 + rise.unwrap_or(0) * 100),
+            meter: &meter(match seen.contains("new board") {
+                true => 5_000_000_000,
+                false => 9_999_999_900 + rise.unwrap_or(0) * 100,
+            }),
             preset_fen: 20_000,
             running_fen: running * 100,
             has_started: seen.contains("started"),
             was_watched: seen.contains("watched"),
+            has_faltered: seen.contains("faltered"),
         };
         let delivered = judge(&evidence, Protocol::Dart.usual_decimals());
         (
@@ -219,6 +233,15 @@ mod tests {
         assert_eq!(judged((5, 41), Some(5), 8, "started cleared"), (41, 0));
         assert_eq!(judged((5, 40), Some(0), 30, "started watched"), (40, 0));
         assert_eq!(judged((5, 40), None, 0, ""), (40, 0));
+    }
+
+    #[test]
+    fn a_pump_that_comes_back_without_its_memory_is_paid_only_what_was_seen_to_flow() {
+        for seen in ["started", "started watched faltered"] {
+            assert_eq!(judged((10, 80), Some(0), 8, seen), (8, 0), "{seen}");
+        }
+        assert_eq!(judged((9, 72), Some(0), 8, "started new board"), (8, 0));
+        assert_eq!(judged((10, 80), Some(0), 72, "started watched"), (80, 0));
     }
 
     /// Ten litres at 7.00 are on the display, and were there before. This sale was ten at 8.00.

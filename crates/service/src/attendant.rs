@@ -2,6 +2,7 @@
 
 use crate::{
     lane::{Lane, LaneStatus, State},
+    pumping::show_pump,
     shared::Shared,
 };
 use fenpos_pboc::Pin;
@@ -81,6 +82,8 @@ impl Attendant for RemoteAttendant<'_> {
     }
 
     fn is_cancelled(&self) -> bool {
+        // This is asked all through a wait for a card, during which nothing else looks at the pump.
+        show_pump(self.shared, self.lane);
         let status = self.lane.status();
         status.stopping
             || status

@@ -17,7 +17,7 @@ use fenpos_terminal::{Request, Staff, state::Delivery};
 use serde::Serialize;
 use std::{
     sync::{Condvar, Mutex, MutexGuard, PoisonError, mpsc},
-    time::Duration,
+    time::{Duration, Instant},
 };
 use tokio::sync::oneshot;
 use utoipa::ToSchema;
@@ -93,6 +93,7 @@ pub(crate) struct LaneStatus {
     /// What a fixed-price lane charges now.
     pub(crate) price: Option<Amount>,
     pub(crate) pump: Option<PumpView>,
+    pub(crate) pump_announced: Option<Instant>,
     /// The most that the next customer at its pump wants.
     pub(crate) preset: Option<Amount>,
     pub(crate) must_stop_pump: bool,

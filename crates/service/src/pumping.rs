@@ -7,7 +7,6 @@ use crate::{
 };
 use fenpos_messages::{Kind, Reason};
 use fenpos_pboc::Account;
-use fenpos_pump::Report;
 use fenpos_station::{
     failure::{Failure, Result},
     pump_lines::PumpHandle,
@@ -28,7 +27,6 @@ pub(crate) struct Pumping {
     handle: PumpHandle,
     /// Once the lane's PSAM has said which terminal this is.
     attended: Option<AttendedPump>,
-    announced: Instant,
     tried_to_finish: Option<Instant>,
     stopping_since: Option<Instant>,
 }
@@ -39,7 +37,6 @@ impl Pumping {
             plan: lane.settings.pump_plan.clone()?,
             handle: lane.pump.clone()?,
             attended: None,
-            announced: Instant::now(),
             tried_to_finish: None,
             stopping_since: None,
         })
@@ -87,14 +84,14 @@ impl Pumping {
         let must_stop =
             std::mem::take(&mut lane.status().must_stop_pump) || self.stopping_since.is_some();
         let Some(pump) = self.attend(lane, terminal)? else {
-            self.show(shared, lane, &self.handle.report());
+            show_pump(shared, lane);
             return Ok(None);
         };
         if must_stop {
             pump.lane.stop();
         }
         let (report, followed) = pump.step(terminal);
-        self.show(shared, lane, &report);
+        show_pump(shared, lane);
         let end = followed?;
         lane.note_baselines_followed(report.baselines_read);
         match end {
@@ -118,30 +115,6 @@ impl Pumping {
                     .transpose()
             }
         }
-    }
-
-    fn show(&mut self, shared: &Shared, lane: &Lane, report: &Report) {
-        let (view, mut status) = (PumpView::of(&self.plan, report), lane.status());
-        let is_same_state = status
-            .pump
-            .as_ref()
-            .is_some_and(|shown| shown.state == view.state);
-        if status.pump.as_ref() == Some(&view)
-            || (is_same_state && self.announced.elapsed() < ANNOUNCING)
-        {
-            return;
-        }
-        if report.fault.is_some() {
-            tracing::warn!(
-                lane = lane.name(),
-                fault = view.fault,
-                "the pump is out of order"
-            );
-        }
-        status.pump = Some(view);
-        drop(status);
-        self.announced = Instant::now();
-        shared.announce_lane(lane);
     }
 
     /// Refuses what would take a sale away from its pump, or lock a card for a pump that is not ready.
@@ -192,6 +165,35 @@ impl Pumping {
             pump.lane.begin(terminal, result, preset);
         }
     }
+}
+
+/// Announces how a lane's pump stands, if it has one and that is news.
+pub(crate) fn show_pump(shared: &Shared, lane: &Lane) {
+    let Some((plan, handle)) = lane.settings.pump_plan.as_ref().zip(lane.pump.as_ref()) else {
+        return;
+    };
+    let report = handle.report();
+    let (view, mut status) = (PumpView::of(plan, &report), lane.status());
+    let is_same_state = status
+        .pump
+        .as_ref()
+        .is_some_and(|shown| shown.state == view.state);
+    let is_too_soon = status
+        .pump_announced
+        .is_some_and(|then| then.elapsed() < ANNOUNCING);
+    if status.pump.as_ref() == Some(&view) || (is_same_state && is_too_soon) {
+        return;
+    }
+    if report.fault.is_some() {
+        tracing::warn!(
+            lane = lane.name(),
+            fault = view.fault,
+            "the pump is out of order"
+        );
+    }
+    (status.pump, status.pump_announced) = (Some(view), Some(Instant::now()));
+    drop(status);
+    shared.announce_lane(lane);
 }
 
 /// A card that comes back to pay for its fuel is only freed. Locking it again would only have it pulled again.

@@ -12,7 +12,7 @@ use crate::{
 };
 use fenpos_messages::{Status, TransactionId};
 use fenpos_pboc::{Amount, TerminalId};
-use fenpos_pump::{Baseline, Decimals, Delivered, Fuel, Order, Progress, Report};
+use fenpos_pump::{Baseline, Decimals, Delivered, Fuel, Meter, Order, Progress, Report};
 use std::time::Duration;
 
 /// Each running total costs a sync, and each look at the card an exchange with its reader.
@@ -305,6 +305,18 @@ impl PumpLane {
         })
     }
 
+    fn reset_before(&self, terminal: &Terminal, meter: Option<&Meter>) -> Option<UnpaidFuel> {
+        let has_gone_back = meter?.has_gone_back(self.record.meter.as_ref()?);
+        has_gone_back.then(|| UnpaidFuel {
+            pump: self.setup.name.clone(),
+            time: terminal.clock().now(),
+            cause: UnpaidCause::TotaliserReset,
+            sale: None,
+            millilitres: 0,
+            amount_fen: None,
+        })
+    }
+
     /// Lists what the totalisers have counted since they were last accounted for, and keeps `next`
     /// as the sale in hand.
     fn account_up_to(
@@ -332,6 +344,7 @@ impl PumpLane {
             fuel = part_beyond(fuel, sale.amount().fen().into());
         }
         let unpaid = self.unpaid(terminal, UnpaidCause::NoSale, abandoned, fuel);
+        let unpaid = unpaid.or(self.reset_before(terminal, Some(&baseline.meter)));
         let record = PumpRecord {
             meter: Some(baseline.meter.clone()),
             sale: next,
@@ -363,6 +376,7 @@ impl PumpLane {
             Some(open.id),
             delivered.besides,
         );
+        let besides = besides.or(self.reset_before(terminal, delivered.meter.as_ref()));
         let record = PumpRecord {
             meter: delivered.meter.clone(),
             sale: Some(PumpSale {

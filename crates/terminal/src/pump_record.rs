@@ -32,6 +32,8 @@ named_enum! {
         BeyondTheCard = "beyond_the_card",
         /// The totalisers moved with no card's sale to show for it, as when a pump is worked by hand.
         NoSale = "no_sale",
+        /// The totalisers went back, so nobody knows what was given since their last reading.
+        TotaliserReset = "totaliser_reset",
     }
 }
 

@@ -93,6 +93,11 @@ fn refund(
             customers::serve(world, lane, &refund, (&card, other_card), dice);
         }
         lane = dice.usize(..world.lanes.len());
+        // A sale that the issuer lacks is sought among all its records, so a long run asks for few.
+        let is_unsent = world.lane(seller)?.journal().is_in_outbox(sale.id)?;
+        if is_unsent && world.office.references > 5000 && dice.u8(..100) > 0 {
+            lane = seller;
+        }
     }
     Ok(())
 }

@@ -26,7 +26,7 @@ export const chinese = {
   next_preset: "下一笔定额", set_preset: "设定", stop_pump: "停止加油", displayed: "加油机显示的金额",
   bad_pump_amount: "金额以元为单位，如 200 或 85.50。",
   totalisers: "泵码", nozzle: "枪号", unpaid_fuel: "未付油款", fuel_time: "时间", fuel_cause: "原因",
-  cause_no_sale: "无卡出油", cause_beyond_the_card: "超出卡内余额",
+  cause_totaliser_reset: "泵码被重置", cause_no_sale: "无卡出油", cause_beyond_the_card: "超出卡内余额",
 
   tray: "模拟卡", pull: "中途拔卡", tap: "点击刷卡", on_reader: "在读卡器上，点击取走",
   pull_never: "不拔卡", pull_before_debit: "扣款前", pull_during_debit: "扣款中", pull_after_debit: "扣款后",

@@ -24,7 +24,7 @@ export const english = {
   next_preset: "Next sale, at most", set_preset: "Set", stop_pump: "Stop the pump", displayed: "Amount on the pump's display",
   bad_pump_amount: "An amount is in yuan, such as 200 or 85.50.",
   totalisers: "Totalisers", nozzle: "Nozzle", unpaid_fuel: "Fuel not paid for", fuel_time: "Time", fuel_cause: "Cause",
-  cause_no_sale: "Fuel with no sale", cause_beyond_the_card: "More than the card could pay",
+  cause_totaliser_reset: "The totaliser was reset", cause_no_sale: "Fuel with no sale", cause_beyond_the_card: "More than the card could pay",
 
   tray: "Simulated cards", pull: "Pull the card away", tap: "Tap to present", on_reader: "On the reader; tap to lift",
   pull_never: "Never", pull_before_debit: "Before the debit", pull_during_debit: "During the debit", pull_after_debit: "After the debit",

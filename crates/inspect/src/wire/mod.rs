@@ -2,11 +2,11 @@
 
 mod dart;
 mod pn532;
+mod sniffer;
 mod two_wire;
 
 use crate::{
     Fields,
-    line::{Token, marked_parts, tokens},
     piece::{Piece, Side},
 };
 use fenpos_pboc::named_enum;
@@ -96,26 +96,6 @@ impl WireLog {
     }
 }
 
-/// Each side's bytes after its marker, or with no marker the line's longest run of hex.
-fn heard_in(text: &str, line: usize) -> Vec<Heard> {
-    let tokens = tokens(text);
-    let mut parts = marked_parts(&tokens);
-    parts.retain(|(_, bytes)| !bytes.is_empty());
-    if parts.is_empty() {
-        let runs = tokens.into_iter().filter_map(|token| match token {
-            Token::Hex(bytes) => Some((Side::Unmarked, bytes)),
-            _ => None,
-        });
-        parts.extend(runs.max_by_key(|(_, bytes)| bytes.len()));
-    }
-    let each = |(side, bytes): (Side, Vec<u8>)| {
-        bytes
-            .into_iter()
-            .map(move |byte| Heard { line, side, byte })
-    };
-    parts.into_iter().flat_map(each).collect()
-}
-
 /// Cuts each side's bytes into frames on its own, since a sniffer's two channels can interleave.
 /// `push` returns something at the last byte of a frame.
 fn cut<Deframer: Default, Frame>(
@@ -144,8 +124,7 @@ pub(crate) fn read(
     lines: &[(Zeroizing<String>, usize)],
     given: Option<LineProtocol>,
 ) -> Option<WireLog> {
-    let each_line = lines.iter().map(|(text, line)| heard_in(text, *line));
-    let heard: Vec<Heard> = each_line.flatten().collect();
+    let heard = sniffer::hear(lines);
     let fills_it = |log: &WireLog| log.whole_bytes * 2 > heard.len();
     match given {
         Some(LineProtocol::Dart) => Some(dart::read(&heard)),

@@ -30,7 +30,7 @@ pub(in crate::cli) struct Arguments {
     /// 20 digits [default: the profile's]
     #[arg(long, conflicts_with = "batch")]
     serial: Option<Serial>,
-    /// A CSV file with a `serial` column, and any of pin, name, id_number, start and expiry. Run it again to resume
+    /// A CSV or .xlsx list with a `serial` column, and any of pin, name, id_number, start and expiry. Run it again to resume
     #[arg(long, value_name = "FILE")]
     batch: Option<PathBuf>,
     /// Make a simulated card in this folder for each serial, in place of using the reader
