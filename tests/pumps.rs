@@ -7,7 +7,8 @@ use crate::{
 };
 use serde_json::{Value, json};
 use std::{
-    io::{BufRead, BufReader, Lines, Write},
+    io::{BufRead, BufReader, Lines, Read, Write},
+    net::{TcpListener, TcpStream},
     process::{Child, ChildStdout, Stdio},
 };
 
@@ -493,4 +494,51 @@ fn a_lanes_pump_settings_are_checked() {
         shop.write("settings.toml", format!("format = 1\nmerchant = 'M'\n[[lane]]\nname = '1'\ncard = 'sim:card.json'\n{own}{lines}"));
         shop.run("balance").fails(1, cause);
     }
+}
+
+/// The line raises every running amount by 50.00, which no checksum shows.
+#[test]
+fn a_running_amount_that_was_misheard_is_not_charged() {
+    let shop = Shop::new();
+    let pumps = Pumps::start(
+        &shop,
+        "two-wire --listen 127.0.0.1:0 --prices 8 --litres 1 --flow 40",
+    );
+    let address = pumps
+        .first
+        .trim_start_matches("two-wire:tcp:")
+        .trim_end_matches("@1");
+    let (mut pump, line) = (
+        TcpStream::connect(address).unwrap(),
+        TcpListener::bind("127.0.0.1:0").unwrap(),
+    );
+    let sale = begin(
+        &shop,
+        &format!("fuel --pump two-wire:tcp:{}@1", line.local_addr().unwrap()),
+    );
+    let (mut terminal, _) = line.accept().unwrap();
+    let (mut from_terminal, mut to_pump) =
+        (terminal.try_clone().unwrap(), pump.try_clone().unwrap());
+    terminal.set_nodelay(true).unwrap();
+    std::thread::spawn(move || std::io::copy(&mut from_terminal, &mut to_pump));
+    std::thread::spawn(move || {
+        let (mut byte, mut before) = ([0], [0; 4]);
+        while pump.read_exact(&mut byte).is_ok() {
+            // The echo of the question, and then three digits, come before the thousands of fen.
+            let is_thousands = before[0] == 0x61 && before[1..].iter().all(|digit| *digit >= 0xE0);
+            before = [before[1], before[2], before[3], byte[0]];
+            terminal
+                .write_all(&[if is_thousands { 0xE5 } else { byte[0] }])
+                .ok();
+        }
+    });
+    let (_, paid) = end(sale);
+    holds(
+        paid.clone(),
+        json!({ "status": "approved", "amount_fen": 800 }),
+    );
+    let story = shop
+        .text(&format!("diagnose {}", paid["id"].as_str().unwrap()))
+        .out;
+    assert!(story.contains("less than its running total"), "{story}");
 }

@@ -128,8 +128,18 @@ pub(crate) fn judge(evidence: &Evidence<'_>, decimals: Decimals) -> Delivered {
         Basis::Totalisers(fuel) => (fuel.fen.unwrap_or(0), Some(fuel.millilitres)),
         Basis::RunningAmount => (0, None),
     };
-    let fen = fen.max(evidence.running_fen);
     let comparison = metered.map(|metered| compare(metered, evidence, decimals));
+    // Two-wire's running amount has no checksum, so it gives way to what the totalisers have counted.
+    let is_counted = match basis {
+        Basis::Display => comparison == Some(Ordering::Equal),
+        Basis::Totalisers(_) => evidence.meter.counts_money(),
+        _ => false,
+    };
+    let fen = if is_counted && fen > 0 {
+        fen
+    } else {
+        fen.max(evidence.running_fen)
+    };
     let besides = match (&basis, metered, comparison) {
         (Basis::RunningAmount, Some(metered), _)
         | (Basis::Display, Some(metered), Some(Ordering::Greater)) => {
@@ -242,6 +252,12 @@ mod tests {
         }
         assert_eq!(judged((9, 72), Some(0), 8, "started new board"), (8, 0));
         assert_eq!(judged((10, 80), Some(0), 72, "started watched"), (80, 0));
+    }
+
+    #[test]
+    fn a_running_amount_that_noise_has_raised_gives_way_to_a_display_that_is_borne_out() {
+        assert_eq!(judged((5, 40), Some(5), 63, "started watched"), (40, 0));
+        assert_eq!(judged((0, 0), Some(0), 63, "started"), (63, 0));
     }
 
     /// Ten litres at 7.00 are on the display, and were there before. This sale was ten at 8.00.

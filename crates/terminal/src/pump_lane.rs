@@ -233,7 +233,7 @@ impl PumpLane {
                     ..
                 }),
                 _,
-            ) => return Ok(Some(self.final_total(open, delivered))),
+            ) => return self.as_delivered(terminal, open, delivered).map(Some),
             // It was never handed to the pump.
             (None, _) if open.must_stop || open.resumed_at.is_some() => {
                 return Ok(Some(self.final_total(open, &Delivered::default())));
@@ -263,11 +263,25 @@ impl PumpLane {
             }
             (Some(sale), Some(Progress::Ended(delivered))) => {
                 self.record_end(terminal, open, sale.clone(), delivered)?;
-                return Ok(Some(self.final_total(open, delivered)));
+                return self.as_delivered(terminal, open, delivered).map(Some);
             }
             (Some(_), _) => {}
         }
         Ok(None)
+    }
+
+    fn as_delivered(
+        &self,
+        terminal: &mut Terminal,
+        open: &mut Open,
+        delivered: &Delivered,
+    ) -> Result<FinalTotal, Error> {
+        let given = amount(delivered.fen);
+        if Amount::ZERO < given && given < open.journalled {
+            terminal.lower_running_total(open.id, given)?;
+            open.journalled = given;
+        }
+        Ok(self.final_total(open, delivered))
     }
 
     fn final_total(&self, open: &Open, delivered: &Delivered) -> FinalTotal {

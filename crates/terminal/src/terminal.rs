@@ -163,6 +163,15 @@ impl Terminal {
         Ok(sale)
     }
 
+    pub(crate) fn lower_running_total(
+        &mut self,
+        id: TransactionId,
+        total: Amount,
+    ) -> Result<(), Error> {
+        self.serve(|_, lane| fuel::lower_running_total(&mut lane.journal, id, total))
+            .map(drop)
+    }
+
     /// Charges an open fuel sale and unlocks its card. It can be repeated.
     pub fn finish_fuel(
         &mut self,

@@ -24,7 +24,8 @@ pub(crate) struct TwoWire {
     has_echoed: bool,
     last_status: Option<u8>,
     nozzle: u8,
-    last_running: u32,
+    /// The two readings before this one.
+    last_running: [u32; 2],
     has_started: bool,
 }
 
@@ -66,7 +67,7 @@ impl TwoWire {
             has_echoed: false,
             last_status: None,
             nozzle: 0,
-            last_running: 0,
+            last_running: [0; 2],
             has_started: false,
         }
     }
@@ -165,13 +166,17 @@ impl TwoWire {
         Ok(status.ok_or(PumpError::Garbled)?.nozzle)
     }
 
-    /// The lower of this reading and the last. Amounts only rise, so one that noise has raised never counts.
+    /// The lowest of the last three readings. Amounts only rise, so noise must raise all three to count.
     fn ask_running(&mut self, line: &mut dyn Line) -> u32 {
         let reply = self.exchange(line, &self.word(command::RUNNING_AMOUNT), |reply| {
             reply.len() == 6
         });
         match reply.ok().as_deref().and_then(running_amount) {
-            Some(amount) => amount.min(std::mem::replace(&mut self.last_running, amount)),
+            Some(amount) => {
+                let [older, last] = self.last_running;
+                self.last_running = [last, amount];
+                amount.min(last).min(older)
+            }
             None => 0,
         }
     }
@@ -197,7 +202,7 @@ impl Dispenser for TwoWire {
         let amount = if phase == Phase::Filling {
             self.ask_running(line)
         } else {
-            self.last_running = 0;
+            self.last_running = [0; 2];
             0
         };
         Ok(Reading {
@@ -258,7 +263,7 @@ impl Dispenser for TwoWire {
     }
 
     fn authorise(&mut self, line: &mut dyn Line, _: u8, preset: u32) -> Result<(), PumpError> {
-        (self.has_started, self.last_running) = (false, 0);
+        (self.has_started, self.last_running) = (false, [0; 2]);
         match self.send_block(
             line,
             &Block::AmountPreset(preset.min(Block::LARGEST_PRESET)),

@@ -285,6 +285,20 @@ pub(crate) fn record_running_total(
     Ok(sale)
 }
 
+/// Only for a lane's own pump, whose totalisers have shown that a running total was misheard.
+pub(crate) fn lower_running_total(
+    journal: &mut Recorder<'_>,
+    id: TransactionId,
+    total: Amount,
+) -> Result<(), Error> {
+    let mut sale = sale_for_total(journal, id, total)?;
+    if let State::Dispensing(dispensing) = sale.state.clone() {
+        let note = "the pump's totalisers show less than its running total";
+        journal.record(&mut sale, dispensing.reported(total), note)?;
+    }
+    Ok(())
+}
+
 pub(crate) fn record_final_total(
     journal: &mut Recorder<'_>,
     id: TransactionId,
