@@ -97,7 +97,7 @@ fn basis(evidence: &Evidence<'_>, metered: Option<Fuel>, decimals: Decimals) -> 
             Basis::Display
         }
         Ordering::Less if metered.is_nothing() => Basis::RunningAmount,
-        Ordering::Greater if !is_lost && evidence.was_watched => Basis::Display,
+        Ordering::Greater if !is_lost && was_in_sight => Basis::Display,
         Ordering::Greater if !is_lost => Basis::RunningAmount,
         // The sale before may have been of as many litres, at another price.
         Ordering::Equal
@@ -277,7 +277,9 @@ mod tests {
             judged((1, 8), Some(5), 8, "started watched cleared"),
             (40, 0)
         );
-        assert_eq!(judged((3, 24), Some(8), 8, "started"), (8, 56));
+        for seen in ["started", "started watched faltered"] {
+            assert_eq!(judged((3, 24), Some(8), 8, seen), (8, 56), "{seen}");
+        }
         assert_eq!(judged((0, 0), Some(5000), 8, "started"), (8, 39_992));
     }
 }

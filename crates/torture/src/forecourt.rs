@@ -9,7 +9,7 @@ use crate::{
 use fastrand::Rng;
 use fenpos_messages::{Status, TransactionId};
 use fenpos_pboc::{Account, Amount};
-use fenpos_pump::{Protocol, Pump, Report, sim::Forecourt};
+use fenpos_pump::{Progress, Protocol, Pump, Report, sim::Forecourt};
 use fenpos_terminal::{Journal, Operation, PumpLane, PumpSetup};
 use std::time::Duration;
 
@@ -41,6 +41,8 @@ struct Position {
     has_card: bool,
     /// Whose the fuel is, from when the valve opens until the nozzle is hung up.
     filling_for: Option<Option<TransactionId>>,
+    /// Noise opened the valve before the terminal had asked, so any preset was an old one.
+    opened_unasked: bool,
     given: Given,
 }
 
@@ -70,8 +72,14 @@ impl Position {
             .unwrap_or_default();
         if self.filling_for.is_none() && (is_open || !fills.is_empty()) {
             self.filling_for = Some(self.open_sale(world)?);
+            let progress = self
+                .process
+                .as_ref()
+                .and_then(|process| process.report.progress.as_ref());
+            self.opened_unasked = matches!(progress, Some((_, Progress::AwaitingNozzle)));
         }
-        for fill in fills {
+        for mut fill in fills {
+            fill.had_preset &= !self.opened_unasked;
             let sale = self.filling_for.take().flatten();
             self.given
                 .note(fill, sale, if sale.is_some() { 0 } else { self.leeway() });
@@ -267,6 +275,7 @@ pub(crate) fn run(
                 pump_cut_off: 0,
                 has_card: false,
                 filling_for: None,
+                opened_unasked: false,
                 given: Given::from_now_at(world.lane(lane)?),
             });
         }

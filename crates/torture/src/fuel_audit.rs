@@ -61,26 +61,30 @@ impl Given {
             .filter_map(|unpaid| unpaid.amount_fen)
             .sum();
         let (mut unpaid, mut all_leeway) = (0, 0);
-        let fills = self.fills.iter().filter(|(fill, ..)| fill.fen > 0);
-        let (authorised, others): (Vec<_>, Vec<_>) = fills.partition(|(fill, ..)| fill.had_preset);
-        for (fill, sale, leeway) in authorised.into_iter().chain(others) {
-            let Some(sale) = sale.as_ref().filter(|_| fill.had_preset) else {
-                // Noise can turn a poll into an authorisation. Such fuel may be charged or listed.
-                let paid =
-                    sale.filter(|sale| charged.get(sale).is_some_and(|fen| *fen <= fill.fen));
-                let paid = paid.and_then(|sale| charged.remove(&sale)).unwrap_or(0);
-                unpaid += u64::from(fill.fen - paid);
+        let mut by_sale: BTreeMap<Option<TransactionId>, Vec<(Fill, u32)>> = BTreeMap::new();
+        for (fill, sale, leeway) in self.fills.iter().filter(|(fill, ..)| fill.fen > 0) {
+            by_sale.entry(*sale).or_default().push((*fill, *leeway));
+        }
+        for (sale, fills) in by_sale {
+            let (given, leeway) = fills.iter().fold((0, 0), |(given, all), (fill, leeway)| {
+                (given + fill.fen, all + leeway)
+            });
+            let paid = sale.and_then(|sale| charged.remove(&sale)).unwrap_or(0);
+            let authorised = fills.iter().filter(|(fill, _)| fill.had_preset).count();
+            // Noise can turn a poll into an authorisation. Of a sale with such a fill, what is not charged must be listed.
+            let may_be_listed = sale.is_none() || authorised < fills.len();
+            let name = sale.map(|sale| sale.to_string()).unwrap_or_default();
+            if sale.is_some() && authorised > 1 {
+                world.violation(format!(
+                    "fuel sale {name} opened its pump twice, for {fills:?}"
+                ));
+            } else if paid > given || (given - paid > leeway && !may_be_listed) {
+                world.violation(format!(
+                    "fuel sale {name} is of {paid} fen, but its pump gave {fills:?}"
+                ));
+            } else if may_be_listed {
+                unpaid += u64::from(given - paid);
                 all_leeway += u64::from(leeway);
-                continue;
-            };
-            match charged.remove(sale) {
-                Some(fen) if fen <= fill.fen && fill.fen - fen <= leeway => {}
-                Some(fen) => world.violation(format!(
-                    "fuel sale {sale} is of {fen} fen, but its pump gave {fill:?}"
-                )),
-                None => world.violation(format!(
-                    "fuel sale {sale} opened its pump twice, the second time for {fill:?}"
-                )),
             }
         }
         for (sale, fen) in charged.into_iter().filter(|(_, fen)| *fen > 0) {
