@@ -54,9 +54,13 @@ fn pumps_readers_and_their_drivers_take_any_bytes() {
     let likely = prop::sample::select(vec![
         0x3B, 0x41, 0x4B, 0x60, 0x61, 0x65, 0x71, 0x90, 0xF6, 0xFA,
     ]);
-    for target in [line_targets::pump_line, line_targets::reader_line] {
+    // A reader's driver really waits for each reset, so it gets fewer.
+    for (cases, target) in [
+        (2000, line_targets::pump_line as fn(&[u8])),
+        (150, line_targets::reader_line),
+    ] {
         let byte = prop_oneof![any::<u8>(), 0..10_u8, likely.clone()];
-        for_all(1000, vec(byte, 0..300), target);
+        for_all(cases, vec(byte, 0..300), target);
     }
 }
 

@@ -1,6 +1,6 @@
 //! Naming the frames of a Dart line.
 
-use super::{Heard, LineProtocol, WireFrame, WireLog, bytes_of, cut, fields_of};
+use super::frame::{Heard, LineProtocol, WireFrame, WireLog, bytes_of, cut, fields_of};
 use crate::{Fields, contents::hex, piece::Side};
 use fenpos_pump::dart::{
     Control, Deframer, FIRST_ADDRESS, Frame, FromPump, ToPump, command, status,

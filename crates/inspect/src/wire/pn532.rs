@@ -1,6 +1,6 @@
 //! Naming the frames between a host and a PN532, and taking out the APDUs that they carry.
 
-use super::{Heard, LineProtocol, WireFrame, WireLog, cut, fields_of};
+use super::frame::{Heard, LineProtocol, WireFrame, WireLog, cut, fields_of};
 use crate::{
     Fields,
     contents::hex,

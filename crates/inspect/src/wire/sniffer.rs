@@ -1,6 +1,6 @@
 //! The bytes in a serial sniffer's log, and which side it says that each came from.
 
-use super::Heard;
+use super::frame::Heard;
 use crate::{
     line::{Token, marked_parts, tokens},
     piece::Side,

@@ -1,6 +1,6 @@
 //! Naming the words and blocks of a two-wire line.
 
-use super::{Heard, LineProtocol, WireFrame, WireLog, bytes_of, fields_of};
+use super::frame::{Heard, LineProtocol, WireFrame, WireLog, bytes_of, fields_of};
 use crate::{piece::Side, shape::is_known_command};
 use fenpos_pump::two_wire::{
     Block, GradeTotals, NozzleStatus, command, pump_of, running_amount, status,
