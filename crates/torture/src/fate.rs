@@ -54,6 +54,8 @@ pub(crate) struct Condition {
     pub(crate) powerless: bool,
     pub(crate) disk_full: bool,
     pub(crate) offline: bool,
+    /// Only requests to check a proof are lost.
+    pub(crate) loses_verifications: bool,
     pub(crate) clock_error: TimeDelta,
     /// Requests that the network will deliver again, later.
     pub(crate) delayed: Vec<(Vec<Record>, Option<Mac>)>,

@@ -74,6 +74,9 @@ impl Issuer for Network {
     }
 
     fn verify(&self, record: &Record) -> Result<Verification, IssuerError> {
+        if self.surroundings.condition.lock().loses_verifications {
+            return Err(IssuerError::Unreachable("the message was lost".into()));
+        }
         self.call(|issuer| issuer.verify(record))
     }
 

@@ -4,7 +4,7 @@
 use crate::{
     last_audit::audit,
     true_card::{ACCOUNTS, TrueCard},
-    world::{DIALECTS, FORGED, HOLDER, World, attendant, told},
+    world::{DIALECTS, FORGED, HOLDER, World, attendant, request, told},
 };
 use fenpos_messages::{Kind, Status};
 use fenpos_pboc::{Account, Amount};
@@ -325,6 +325,43 @@ fn the_proof_of_an_identical_sale_in_the_same_second_is_not_taken_for_ours() {
         world
             .first_violation()
             .map_err(|violation| format!("{first} {second} {third}: {violation}"))
+            .unwrap();
+    }
+}
+
+/// A load's TAC covers its counter, which a load that never reached the card shares with the next.
+#[test]
+fn a_load_that_is_still_in_doubt_is_not_proved_by_an_identical_one_in_the_same_second() {
+    let load = |world: &mut World, card: &TrueCard, order: &str| {
+        let operation = Operation::Load {
+            amount: FARE,
+            account: Account::Purse,
+            holder: None,
+        };
+        world.auditor.lock().begin_sale();
+        world.run(0, card, &request(operation, Some(order.into())));
+    };
+    for step in 0..10 {
+        let mut world = World::new(5, 1, None).unwrap();
+        let card = world.issue(DIALECTS[0]).unwrap();
+        world.tear(step, Before, |world| load(world, &card, "torn"));
+        world.lanes[0]
+            .surroundings
+            .condition
+            .lock()
+            .loses_verifications = true;
+        load(&mut world, &card, "next");
+        world.lanes[0]
+            .surroundings
+            .condition
+            .lock()
+            .loses_verifications = false;
+        world.recover(0, Some(&card));
+        world.calm();
+        audit(&world).unwrap();
+        world
+            .first_violation()
+            .map_err(|violation| format!("{step}: {violation}"))
             .unwrap();
     }
 }
