@@ -111,6 +111,7 @@ pub(crate) fn collect_on_tap(card: &mut Card<'_>, lane: &mut Lane<'_>) -> Result
         offer_common_pin(card, lane);
     }
     let terms = Terms::of(Kind::Collection, Account::Purse, Amount::ZERO);
+    online::await_second_without_doubts(card, &lane.journal)?;
     let draft = lane.journal.draft(
         terms,
         Origin::Tap {

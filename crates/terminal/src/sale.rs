@@ -304,6 +304,9 @@ fn serve(
     }
 
     lane.journal.record_examined_as_reported(Some(serial))?;
+    if request.terms().kind.is_online() {
+        online::await_second_without_doubts(card, &lane.journal)?;
+    }
     let draft = draft_for(lane, request);
     if let Some(restoration) = &progress.restoration {
         restore::check_card_log(card, lane.journal.stored, restoration, &draft)?;

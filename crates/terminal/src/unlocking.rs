@@ -212,6 +212,7 @@ fn unlock_from_issuers_record(
             )
         }
         None => {
+            online::await_second_without_doubts(card, journal)?;
             let draft = draft_of(Kind::OnlineUnlock);
             online::transact(card, terminal, journal, issuer, draft)
         }

@@ -19,6 +19,28 @@ use fenpos_pboc::{
 use fenpos_reader::{CardError, Port};
 use std::time::Duration;
 
+/// For before a transaction is drafted. A doubt that never reached the card shares its counter with
+/// the next. In one second they could share a TAC and a log record too, and the later would prove both.
+pub(crate) fn await_second_without_doubts(
+    card: &Card<'_>,
+    journal: &Recorder<'_>,
+) -> Result<(), Stop> {
+    let earlier = journal.stored.to_examine(card.serial())?;
+    let doubts = earlier.iter().filter(|earlier| !earlier.is_settled());
+    let intents = doubts.filter_map(|doubt| doubt.state.intent());
+    let taken: Vec<When> = intents
+        .filter(|intent| intent.is_online())
+        .map(|intent| intent.when)
+        .collect();
+    // No more often than this, in case the clock stands still.
+    for _ in &taken {
+        if taken.contains(&journal.clock.now().naive_local().into()) {
+            journal.clock.pause(Duration::from_secs(1));
+        }
+    }
+    Ok(())
+}
+
 /// The PSAM gives only the terminal's id.
 pub(crate) fn transact(
     card: &mut Card<'_>,
@@ -27,7 +49,6 @@ pub(crate) fn transact(
     issuer: &dyn Issuer,
     draft: Draft,
 ) -> Result<Transaction, Stop> {
-    let draft = apart_from_doubts(card, journal, draft)?;
     let account = draft.terms.account;
     card.verify_pin()?;
     if draft.terms.kind.is_load() {
@@ -96,30 +117,6 @@ pub(crate) fn transact(
         Reply::Torn(error) => sent.torn(Refusal::of_tear(error), Evidence::default()),
     };
     Ok(journal.record_result(transaction, result, "the result is on disk")?)
-}
-
-/// A doubt that never reached the card shares its counter with this transaction. In the same second
-/// they could share a TAC and a log record too, and this one's would then prove that one.
-fn apart_from_doubts(
-    card: &Card<'_>,
-    journal: &Recorder<'_>,
-    mut draft: Draft,
-) -> Result<Draft, Stop> {
-    let doubts = journal.stored.to_examine(card.serial())?;
-    for _ in &doubts {
-        let is_in_this_second = |doubt: &Transaction| {
-            let intent = doubt.state.intent().filter(|_| !doubt.is_settled());
-            intent.is_some_and(|intent| {
-                intent.is_online() && intent.when == draft.time.naive_local().into()
-            })
-        };
-        if !doubts.iter().any(is_in_this_second) {
-            break;
-        }
-        journal.clock.pause(Duration::from_secs(1));
-        draft = journal.draft(draft.terms, draft.origin);
-    }
-    Ok(draft)
 }
 
 /// What the first command of an online transaction gives.
