@@ -96,6 +96,7 @@ impl Books {
                 ("fuel_basis", json!(balances.get(&Account::Fuel).map(basis))),
                 ("in_doubt_fen", total(|balance| balance.in_doubt)),
                 ("unconfirmed_fen", total(|balance| balance.unconfirmed)),
+                ("clock_margin_fen", total(|balance| balance.clock_margin)),
                 ("waiting_fen", json!(waiting)),
                 ("flag", json!(is_flagged.then_some("reports_more"))),
                 (

@@ -308,12 +308,12 @@ pub(crate) fn run(
                 }
             }
         }
-        world.first_violation()?;
+        world.fail_on_violation()?;
     }
     let positions = || lines.iter().flat_map(|(_, positions)| positions);
     for (position, lane) in positions().zip(&world.lanes) {
         position.given.audit(world, lane);
     }
-    world.first_violation()?;
+    world.fail_on_violation()?;
     Ok(positions().map(|position| position.given.count()).sum())
 }

@@ -13,7 +13,7 @@ use std::collections::{BTreeMap, BTreeSet};
 /// Transactions by status, and what was given back to holders by kind.
 type Counts = (BTreeMap<Status, u64>, BTreeMap<&'static str, u64>);
 
-/// Fails with the first violation of the whole run.
+/// Fails with the violations of the whole run.
 pub(crate) fn audit(world: &World) -> Fallible<Counts> {
     let (mut counts, mut returns) = (BTreeMap::new(), BTreeMap::new());
     let (mut unbooked, mut forged_ids) = (0, BTreeSet::new());
@@ -66,7 +66,7 @@ pub(crate) fn audit(world: &World) -> Fallible<Counts> {
             world.violation(format!("card {} is still locked", card.serial));
         }
     }
-    world.first_violation()?;
+    world.fail_on_violation()?;
     Ok((counts, returns))
 }
 

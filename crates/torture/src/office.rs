@@ -35,5 +35,6 @@ pub(crate) struct BookedCard {
     pub(crate) state: String,
     /// In fen, in the order of `ACCOUNTS`.
     pub(crate) balances: [Option<i64>; 3],
+    pub(crate) clock_margin: i64,
     pub(crate) is_flagged: bool,
 }

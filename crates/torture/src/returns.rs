@@ -11,6 +11,7 @@ use fenpos_issuer::{Instruction, NewCredit};
 use fenpos_messages::Status;
 use fenpos_pboc::{Account, Amount, Serial};
 use fenpos_terminal::{Journal, Operation, Transaction};
+use std::time::Duration;
 
 pub(crate) fn maybe_make(
     world: &mut World,
@@ -29,7 +30,41 @@ pub(crate) fn maybe_make(
         65 => *place = lose(world, place, dice)?,
         66 => redeem(world, lane, place, dice)?,
         67..87 => replace_frozen(world, dice.u8(..40) == 0),
+        87 => come_full_circle(world, dice)?,
         _ => {}
+    }
+    Ok(())
+}
+
+/// A new card pays a fare and is given as much, in either order, and may then be lost. Its balances
+/// fit both orders.
+fn come_full_circle(world: &mut World, dice: &mut Rng) -> Fallible<()> {
+    world.fate.lock().note("card back at its opening balance");
+    let (card, amount) = (new_card(world, dice)?, Amount::from_fen(200));
+    let account = dice
+        .choice([Account::Purse, Account::Deposit])
+        .unwrap_or(Account::Purse);
+    let gift = if account == Account::Deposit && dice.bool() {
+        Operation::OverdraftUpdate {
+            limit: amount,
+            account,
+        }
+    } else {
+        Operation::Load {
+            amount,
+            account,
+            holder: None,
+        }
+    };
+    let mut both = [Operation::Purchase { amount, account }, gift];
+    dice.shuffle(&mut both);
+    for operation in both {
+        let lane = dice.usize(..world.lanes.len());
+        customers::serve(world, lane, &request(operation, None), (&card, &card), dice);
+        world.pass(Duration::from_secs(5));
+    }
+    if dice.bool() {
+        lose(world, &card, dice)?;
     }
     Ok(())
 }

@@ -1,12 +1,13 @@
 //! The fourth promise, that nothing is given back twice, and each card's account against its chip.
 
 use crate::{
+    office::BookedCard,
     true_card::{ACCOUNTS, TrueCard},
-    world::{Fallible, World},
+    world::{Fallible, OPENING_BALANCE, World},
 };
 use fenpos_issuer::Instruction;
 use fenpos_messages::{Kind, Status, TransactionId};
-use fenpos_pboc::Serial;
+use fenpos_pboc::{Account, Serial};
 use fenpos_terminal::Transaction;
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -121,12 +122,30 @@ fn check_collections(
     }
 }
 
+/// How far the books may be out about these accounts. Nothing but the terminals' clocks, which jump,
+/// may order the records of one that is back at its opening balance. The books must then say so.
+fn allowed_error(card: &TrueCard, accounts: &[Account], books: &BookedCard) -> i64 {
+    let has_come_full_circle = |account: &Account| {
+        let wallet = card.wallet(*account);
+        wallet.balance == OPENING_BALANCE && wallet.online.0 > 0 && wallet.offline.0 > 0
+    };
+    if accounts.iter().any(has_come_full_circle) {
+        books.clock_margin
+    } else {
+        0
+    }
+}
+
 fn check_account(world: &World, card: &TrueCard) -> Fallible<()> {
     let books = world.account(card.serial)?;
     for (account, figure) in ACCOUNTS.into_iter().zip(books.balances) {
         let wallet = card.wallet(account);
         let is_unused = wallet.online.0 == 0 && wallet.offline.0 == 0;
-        if figure != Some(wallet.balance.fen().into()) && !(figure.is_none() && is_unused) {
+        let is_right = figure.map_or(is_unused, |figure| {
+            (figure - i64::from(wallet.balance.fen())).abs()
+                <= allowed_error(card, &[account], &books)
+        });
+        if !is_right {
             world.violation(format!(
                 "card {}'s {account} holds {}, and its account says {figure:?}",
                 card.serial, wallet.balance
@@ -157,11 +176,12 @@ fn check_replaced(world: &World, card: &TrueCard, moved: i64, is_unsure: bool) -
             (i64::from(wallet.balance.fen()) - i64::from(wallet.overdraft.amount().fen())).max(0)
         })
         .sum();
-    if moved > owned && !replacement.was_overridden {
+    let allowed = allowed_error(card, &ACCOUNTS, &books);
+    if moved > owned + allowed && !replacement.was_overridden {
         world.violation(format!(
             "promise 4: card {old} held {owned} fen, and its replacement was given {moved}"
         ));
-    } else if moved < owned && !is_unsure {
+    } else if moved < owned - allowed && !is_unsure {
         world.violation(format!(
             "card {old} held {owned} fen, and its replacement was given only {moved}"
         ));

@@ -112,7 +112,7 @@ pub(crate) fn run(
             world.lost.push(card.serial);
             *place = issue(world, dice.choice(DIALECTS).unwrap_or_default(), &mut dice)?;
         }
-        world.first_violation()?;
+        world.fail_on_violation()?;
         progress(number + 1);
     }
     let fills = forecourt::run(world, &in_use, sales / SALES_FOR_EACH_AT_A_PUMP, &mut dice)?;
@@ -179,7 +179,7 @@ mod tests {
             report.returns.len() == 5 && report.returns.values().all(|count| *count >= 10),
             "{report:?}"
         );
-        assert_eq!(report.faults.len(), 29, "{report:?}");
+        assert_eq!(report.faults.len(), 30, "{report:?}");
         assert!(report.fills > 300, "{report:?}");
         assert!(
             [

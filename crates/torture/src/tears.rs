@@ -176,7 +176,7 @@ impl World {
             left.iter().all(excused) && !ACCOUNTS.iter().any(|account| card.is_locked(*account)),
             "{case}: {left:#?}"
         );
-        self.first_violation()
+        self.fail_on_violation()
             .map_err(|violation| format!("{case}: {violation}"))
             .unwrap();
     }
@@ -239,7 +239,7 @@ fn tear_everything(dialect: (&str, &str)) {
     }
     world.calm();
     let (verdicts, _) = audit(&world).unwrap();
-    world.first_violation().unwrap();
+    world.fail_on_violation().unwrap();
     assert!(
         cases > 1000 && verdicts[&Status::Voided] > 100,
         "{cases} cases: {verdicts:?}"
@@ -290,7 +290,7 @@ fn a_forged_card_is_never_approved_and_no_tears_lock_the_psam() {
             }
             world.calm();
             let (verdicts, _) = audit(&world).unwrap();
-            world.first_violation().unwrap();
+            world.fail_on_violation().unwrap();
             assert!(
                 verdicts.contains_key(&Status::Suspect),
                 "{nth} {again} {second:?}: {verdicts:?}"
@@ -323,7 +323,7 @@ fn the_proof_of_an_identical_sale_in_the_same_second_is_not_taken_for_ours() {
         world.calm();
         audit(&world).unwrap();
         world
-            .first_violation()
+            .fail_on_violation()
             .map_err(|violation| format!("{first} {second} {third}: {violation}"))
             .unwrap();
     }
@@ -360,7 +360,7 @@ fn a_load_that_is_still_in_doubt_is_not_proved_by_an_identical_one_in_the_same_s
         world.calm();
         audit(&world).unwrap();
         world
-            .first_violation()
+            .fail_on_violation()
             .map_err(|violation| format!("{step}: {violation}"))
             .unwrap();
     }

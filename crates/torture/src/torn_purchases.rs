@@ -107,7 +107,7 @@ pub fn examine_each(dialect: usize, mut examine: impl FnMut(Torn<'_>)) -> Fallib
                     break;
                 }
             }
-            world.first_violation()?;
+            world.fail_on_violation()?;
         }
     }
     Ok(())

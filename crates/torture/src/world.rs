@@ -28,6 +28,9 @@ pub(crate) type Fallible<T> = Result<T, Box<dyn Error>>;
 
 /// The terminal at which a purchase first collects credits.
 const COLLECTS_ON_TAP: u8 = 4;
+const VIOLATIONS_SHOWN: usize = 10;
+/// In each account of a new card. The issuer's books are not told of it.
+pub(crate) const OPENING_BALANCE: Amount = Amount::from_fen(500_000);
 pub(crate) const HOLDER: &str = "holder";
 /// Lines of a profile's `[chip]`, and of its purse application.
 pub(crate) const DIALECTS: [(&str, &str); 10] = [
@@ -195,9 +198,9 @@ impl World {
     ) -> Fallible<TrueCard> {
         let profile = Profile::<Dialect>::parse(&format!(
             "issuer = '8475310000000001'\npin = '123456'\nstart = 2020-01-01\nexpiry = 2099-12-31\n[chip]\n{chip}
-            [[application]]\nkind = 'purse'\ngrey_lock = true\npurse.balance = 5000\ndeposit.balance = 5000\n{purse}
+            [[application]]\nkind = 'purse'\ngrey_lock = true\npurse.balance = {OPENING_BALANCE}\ndeposit.balance = {OPENING_BALANCE}\n{purse}
             file = [{{ sfi = 0x19, records = ['01 02 00 00'] }}]
-            [[application]]\nkind = 'fuel'\nfuel.balance = 5000"
+            [[application]]\nkind = 'fuel'\nfuel.balance = {OPENING_BALANCE}"
         ))?;
         let chip = Shared::new(Simulator::in_memory(Card::blank(Mask {
             chip_serial: Block::default(),
@@ -313,11 +316,13 @@ impl World {
         self.auditor.lock().violations.push(what);
     }
 
-    pub(crate) fn first_violation(&self) -> Fallible<()> {
-        match self.auditor.lock().violations.first() {
-            Some(violation) => Err(violation.as_str().into()),
-            None => Ok(()),
+    pub(crate) fn fail_on_violation(&self) -> Fallible<()> {
+        let violations = &self.auditor.lock().violations;
+        if violations.is_empty() {
+            return Ok(());
         }
+        let shown = Vec::from_iter(violations.iter().take(VIOLATIONS_SHOWN).cloned());
+        Err(shown.join("\n").into())
     }
 
     pub(crate) fn strikes(&self, fault: &'static str, per_thousand: u32) -> bool {
@@ -395,6 +400,7 @@ impl World {
                 .into(),
             balances: ["balance_fen", "deposit_fen", "fuel_fen"]
                 .map(|column| account.cell(row, column).as_i64()),
+            clock_margin: account.cell(row, "clock_margin_fen").as_i64().unwrap_or(0),
             is_flagged: !account.cell(row, "flag").is_null(),
         })
     }

@@ -40,7 +40,8 @@ function actions({ card, state }) {
 
 /** @param {Row} account */
 function facts(account) {
-  const columns = ["balance_fen", "deposit_fen", "fuel_fen", "waiting_fen", "in_doubt_fen", ...(account.unconfirmed_fen ? ["unconfirmed_fen"] : [])];
+  const rare = ["unconfirmed_fen", "clock_margin_fen"].filter((column) => account[column]);
+  const columns = ["balance_fen", "deposit_fen", "fuel_fen", "waiting_fen", "in_doubt_fen", ...rare];
   const known = columns.filter((column) => column === "balance_fen" || account[column] !== null);
   const fact = (/** @type {string} */ column) =>
     make("div", { "data-fact": column }, make("dt", {}, word(`fact_${column}`)), make("dd", {}, account[column] === null ? word("not_seen") : yuan(account[column])));

@@ -57,6 +57,7 @@ export const officeWords = {
   fact_balance_fen: ["Purse", "电子钱包"], fact_deposit_fen: ["Deposit", "电子存折"], fact_fuel_fen: ["Fuel", "油卡"],
   fact_waiting_fen: ["To collect", "待领取"], fact_in_doubt_fen: ["In doubt", "待确认"],
   fact_unconfirmed_fen: ["Loaded, not yet confirmed", "已圈存，待确认"],
+  fact_clock_margin_fen: ["May be out by, if a terminal's clock was wrong", "终端时钟有误时的可能偏差"],
   basis_signed: ["The purse's figure starts from a balance that the card signed.", "钱包余额以卡片签名的余额为起点。"],
   basis_terminals: ["The card has signed no balance, so the purse's figure is the terminals' word.", "卡片从未对余额签名，钱包余额仅依据终端的报告。"],
   flag_reports_more: ["This card has reported more than the books allow.", "此卡报告的余额高于账面余额。"],

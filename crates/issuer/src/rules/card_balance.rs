@@ -1,22 +1,16 @@
 //! What the books say that one account of a card holds.
 //!
 //! A load's TAC covers the new balance, and a purchase's does not. So the figure starts from the last
-//! balance that the card signed, less the debits booked since. The card counts its loads and its
-//! debits apart, so which debits came since has to be worked out from the balances that they report.
+//! balance that the card signed, less the debits booked since.
 
 use super::{
+    card_order::{Step, order_of},
     card_summary::CardSummary,
     filed::{CounterKind, Filed},
-    proofs,
 };
 use fenpos_messages::{Backing, Kind};
 use fenpos_pboc::Account;
 use std::collections::BTreeMap;
-
-/// A balance that does not follow outweighs any number of clocks that disagree.
-const BREAK_IN_BALANCE: u64 = 1 << 20;
-/// A card that was empty at its first load was almost surely issued so, and paid nothing before.
-const DEBIT_BEFORE_FIRST_FILL: u64 = 1 << 10;
 
 /// All in fen.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -32,106 +26,10 @@ pub(crate) struct Balance {
     pub(crate) in_doubt: i64,
     /// What may have come into it: loads that were authorised, and are not yet confirmed.
     pub(crate) unconfirmed: i64,
+    /// How far it may be out, either way, if the terminals' clocks have its transactions in the wrong order.
+    pub(crate) clock_margin: i64,
     /// The card has reported more than the books allow.
     pub(crate) reports_more: bool,
-}
-
-/// One transaction's effect.
-#[derive(Clone, Copy)]
-struct Step {
-    counter: u32,
-    time: i64,
-    /// As the card reported it. An operator's record has none.
-    before: Option<i64>,
-    change: i64,
-}
-
-impl Step {
-    fn of(filed: &Filed) -> Self {
-        let record = &filed.record;
-        let before = i64::from(record.balance.fen());
-        let change = match proofs::online(record).and_then(|online| online.new_balance()) {
-            Some(after) => i64::from(after.fen()) - before,
-            None if filed.is_voided() => 0,
-            None => -i64::from(record.amount.fen()),
-        };
-        let is_operators = record.kind == Kind::Fuel && record.sequence.is_none();
-        Self {
-            counter: record.counter.0.into(),
-            time: record.time.timestamp(),
-            before: (!is_operators).then_some(before),
-            change,
-        }
-    }
-
-    fn after(&self) -> Option<i64> {
-        Some(self.before? + self.change)
-    }
-
-    /// For an online transaction.
-    fn is_first_fill(&self) -> bool {
-        (self.counter, self.before) == (0, Some(0))
-    }
-
-    /// For a doubt: whether or not it was debited, the balance that `next` signed allows for it.
-    fn clearly_precedes(&self, next: &Self) -> bool {
-        self.time <= next.time
-            && self.before != next.after()
-            && [self.before, self.after()].contains(&next.before)
-    }
-
-    /// How unlikely it is that `next` came straight after it.
-    fn strain(&self, next: &Self) -> u64 {
-        let is_broken = self
-            .after()
-            .zip(next.before)
-            .is_some_and(|(after, before)| after != before);
-        u64::from(is_broken) * BREAK_IN_BALANCE + u64::from(self.time > next.time)
-    }
-}
-
-/// How many of the debits came before the last online transaction, in the likeliest order of all.
-fn debits_before_last(online: &[Step], debits: &[Step]) -> usize {
-    const NEVER: u64 = u64::MAX / 2;
-    let between = |one: Option<&Step>, next: Option<&Step>| {
-        one.zip(next).map_or(0, |(one, next)| one.strain(next))
-    };
-    let last_of = |count: usize| debits.get(count.checked_sub(1)?);
-    // For each count of debits, the least strain of an order that ends in the online transaction
-    // in hand, and of one that ends in a debit.
-    let mut least: Vec<(u64, u64)> = vec![(0, NEVER)];
-    least.resize(debits.len() + 1, (NEVER, NEVER));
-    let mut previous: Option<&Step> = None;
-    for next in online.iter().map(Some).chain([None]) {
-        let mut carried = (NEVER, NEVER);
-        let if_after_debit = if next.is_some_and(Step::is_first_fill) {
-            DEBIT_BEFORE_FIRST_FILL
-        } else {
-            0
-        };
-        for (count, (ends_online, ends_in_debit)) in least.iter_mut().enumerate() {
-            let debit = last_of(count);
-            *ends_in_debit = (carried.0 + between(previous, debit))
-                .min(carried.1 + between(count.checked_sub(1).and_then(last_of), debit))
-                .min(NEVER);
-            carried = (*ends_online, *ends_in_debit);
-            if next.is_some() {
-                *ends_online = (carried.0 + between(previous, next))
-                    .min(carried.1 + between(debit, next) + if_after_debit)
-                    .min(NEVER);
-            }
-        }
-        previous = next.or(previous);
-    }
-    let (mut best, mut strain_of_rest) = ((NEVER, 0), 0);
-    for (count, (ends_online, _)) in least.iter().enumerate().rev() {
-        strain_of_rest += between(debits.get(count), debits.get(count + 1));
-        let strain = ends_online + between(previous, debits.get(count)) + strain_of_rest;
-        if strain < best.0 {
-            best = (strain, count);
-        }
-    }
-    best.1
 }
 
 /// The balance of each account of which anything is known. `records` are all the card's, in the
@@ -179,14 +77,14 @@ fn balance_of(records: &[&Filed], archived: Option<Balance>) -> Option<Balance> 
 
     let (start, mut balance) = match (taken(CounterKind::Online).next_back(), archived) {
         (Some(last), _) => {
-            let (step, before) = (
-                Step::of(last),
-                debits.get(..debits_before_last(&online, &debits))?,
-            );
+            let opening = archived.map(|archived| archived.fen);
+            let (step, order) = (Step::of(last), order_of(opening, &online, &debits));
+            let before = debits.get(..order.debits_before)?;
             let signed = Balance {
                 fen: step.after()?,
                 is_signed: last.standing.backing() != Some(Backing::Operator),
                 debits_from: before.last().map_or(0, |debit| debit.counter + 1),
+                clock_margin: order.clock_margin,
                 ..Balance::default()
             };
             (Some(step), signed)

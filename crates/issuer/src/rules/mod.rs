@@ -4,6 +4,7 @@ pub(crate) mod audit;
 pub(crate) mod authorisation;
 pub(crate) mod calendar;
 pub(crate) mod card_balance;
+mod card_order;
 pub(crate) mod card_summary;
 pub(crate) mod clearing;
 pub(crate) mod credits;

@@ -1,0 +1,262 @@
+//! The order in which one account's loads and debits happened.
+//!
+//! A card counts its online transactions and its debits apart, so their order has to be worked out.
+//! The balances that they report nearly always give it. They do not when the account is back at the
+//! balance that it was issued with: 2.00 paid and then loaded fits as well as 2.00 loaded and then paid.
+
+use super::{filed::Filed, proofs};
+use fenpos_messages::Kind;
+use fenpos_pboc::Amount;
+
+/// How unlikely an order is. Each of these outweighs any number of the next.
+type Strain = u64;
+/// A balance or an overdraft limit that does not follow from the one before.
+const BREAK: Strain = 1 << 40;
+/// A debit after a load that the issuer authorised when it already had that debit.
+const DEBIT_AFTER_IT_WAS_HEARD: Strain = 1 << 21;
+/// A card that was empty at its first load was almost surely issued so, and paid nothing before.
+const DEBIT_BEFORE_FIRST_FILL: Strain = 1 << 20;
+const CLOCKS_DISAGREE: Strain = 1;
+const NEVER: Strain = Strain::MAX / 2;
+
+/// One transaction's effect.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Step {
+    pub(super) counter: u32,
+    /// By its terminal's clock.
+    pub(super) time: i64,
+    /// When the issuer first heard of it.
+    heard: i64,
+    /// As the card reported it. An operator's record has none.
+    pub(super) before: Option<i64>,
+    pub(super) change: i64,
+    /// The overdraft limit before it and after it, if the card reports one to its kind.
+    limits: Option<(Amount, Amount)>,
+    /// The counter of the debit that it gives back.
+    refunded: Option<u32>,
+}
+
+impl Step {
+    pub(super) fn of(filed: &Filed) -> Self {
+        let record = &filed.record;
+        let before = i64::from(record.balance.fen());
+        let change = match proofs::online(record).and_then(|online| online.new_balance()) {
+            Some(after) => i64::from(after.fen()) - before,
+            None if filed.is_voided() => 0,
+            None => -i64::from(record.amount.fen()),
+        };
+        let is_operators = record.kind == Kind::Fuel && record.sequence.is_none();
+        let limit = record.overdraft.amount();
+        Self {
+            counter: record.counter.0.into(),
+            time: record.time.timestamp(),
+            heard: filed.received,
+            before: (!is_operators).then_some(before),
+            change,
+            limits: match record.kind {
+                Kind::Purchase | Kind::CashWithdrawal => Some((limit, limit)),
+                Kind::OverdraftUpdate => Some((limit, record.amount)),
+                _ => None,
+            },
+            refunded: record.sale.as_ref().map(|sale| sale.counter.0.into()),
+        }
+    }
+
+    pub(super) fn after(&self) -> Option<i64> {
+        Some(self.before? + self.change)
+    }
+
+    /// For an online transaction.
+    pub(super) fn is_first_fill(&self) -> bool {
+        (self.counter, self.before) == (0, Some(0))
+    }
+
+    /// For a doubt: whether or not it was debited, the balance that `next` signed allows for it.
+    pub(super) fn clearly_precedes(&self, next: &Self) -> bool {
+        self.time <= next.time
+            && self.before != next.after()
+            && [self.before, self.after()].contains(&next.before)
+    }
+}
+
+/// How unlikely it is that `next` came straight after `one`.
+fn strain(one: Option<&Step>, next: Option<&Step>) -> Strain {
+    let (Some(one), Some(next)) = (one, next) else {
+        return 0;
+    };
+    let balances = one.after().zip(next.before);
+    let limits = one.limits.zip(next.limits);
+    let is_broken = balances.is_some_and(|(after, before)| after != before)
+        || limits.is_some_and(|((_, after), (before, _))| after != before);
+    Strain::from(is_broken) * BREAK + Strain::from(one.time > next.time) * CLOCKS_DISAGREE
+}
+
+fn strain_of_debit_after(online: Option<&Step>, debit: Option<&Step>) -> Strain {
+    let was_heard_before = online.zip(debit).is_some_and(|(online, debit)| {
+        debit.heard < online.heard || online.refunded >= Some(debit.counter)
+    });
+    strain(online, debit) + Strain::from(was_heard_before) * DEBIT_AFTER_IT_WAS_HEARD
+}
+
+/// For each count of debits, the least strain of an order in which just so many come before the
+/// last online transaction.
+fn strain_by_count(opening: &Step, online: &[Step], debits: &[Step]) -> Vec<Strain> {
+    let last_of = |count: usize| debits.get(count.checked_sub(1)?);
+    // For each count of debits, the least strain of an order that ends in the online transaction in hand.
+    let mut least = vec![0];
+    least.resize(debits.len() + 1, NEVER);
+    let mut previous = Some(opening);
+    for next in online {
+        let if_after_debit = Strain::from(next.is_first_fill()) * DEBIT_BEFORE_FIRST_FILL;
+        // Of the orders with one debit fewer, which have yet to take `next`.
+        let (mut ends_online, mut ends_in_debit) = (NEVER, NEVER);
+        for (count, least) in least.iter_mut().enumerate() {
+            let (earlier, debit) = (count.checked_sub(1).and_then(last_of), last_of(count));
+            ends_in_debit = (ends_online + strain_of_debit_after(previous, debit))
+                .min(ends_in_debit + strain(earlier, debit))
+                .min(NEVER);
+            ends_online = *least;
+            *least = (ends_online + strain(previous, Some(next)))
+                .min(ends_in_debit + strain(debit, Some(next)) + if_after_debit)
+                .min(NEVER);
+        }
+        previous = Some(next);
+    }
+    let mut of_later_debits = 0;
+    for (count, least) in least.iter_mut().enumerate().rev() {
+        of_later_debits += strain(debits.get(count), debits.get(count + 1));
+        *least += strain_of_debit_after(previous, debits.get(count)) + of_later_debits;
+    }
+    least
+}
+
+/// Where the last online transaction stands among the debits.
+#[derive(Debug, PartialEq, Eq)]
+pub(super) struct Order {
+    /// In the likeliest order of all.
+    pub(super) debits_before: usize,
+    /// By how many fen the balance could differ in an order that only the terminals' clocks speak against.
+    pub(super) clock_margin: i64,
+}
+
+/// `opening` is the balance before them all, if it is known. Each list is in the order of its counter.
+pub(super) fn order_of(opening: Option<i64>, online: &[Step], debits: &[Step]) -> Order {
+    let opening = Step {
+        before: opening,
+        ..Step::default()
+    };
+    // A debit that the issuer has heard of shows that the earlier ones had happened too.
+    let (mut debits, mut heard) = (debits.to_vec(), i64::MAX);
+    for debit in debits.iter_mut().rev() {
+        heard = heard.min(debit.heard);
+        debit.heard = heard;
+    }
+    let strains = strain_by_count(&opening, online, &debits);
+    let likeliest = strains.iter().enumerate().rev();
+    let (debits_before, least) = likeliest
+        .min_by_key(|(_, strain)| **strain)
+        .unwrap_or((0, &0));
+    let without_clocks = |strain: &Strain| strain / DEBIT_BEFORE_FIRST_FILL;
+    let paid_between = |count: usize| {
+        let between = debits.get(count.min(debits_before)..count.max(debits_before));
+        between
+            .into_iter()
+            .flatten()
+            .map(|debit| -debit.change)
+            .sum()
+    };
+    let rivals = strains.iter().enumerate();
+    let rivals = rivals.filter(|(_, strain)| without_clocks(strain) == without_clocks(least));
+    Order {
+        debits_before,
+        clock_margin: rivals
+            .map(|(count, _)| paid_between(count))
+            .max()
+            .unwrap_or(0),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const FARE: Amount = Amount::from_fen(200);
+
+    /// A card that was issued with 50.00 pays 2.00 and is then given 2.00. The first terminal's clock
+    /// is ahead, and it sends its record last.
+    fn paid_then_loaded() -> (Step, Step) {
+        let debit = Step {
+            time: 900,
+            heard: 30,
+            before: Some(5000),
+            change: -200,
+            ..Step::default()
+        };
+        let load = Step {
+            time: 20,
+            heard: 20,
+            before: Some(4800),
+            change: 200,
+            ..Step::default()
+        };
+        (debit, load)
+    }
+
+    fn order(debit: Step, load: Step) -> (usize, i64) {
+        let order = order_of(None, &[load], &[debit]);
+        (order.debits_before, order.clock_margin)
+    }
+
+    #[test]
+    fn balances_that_differ_outweigh_the_clocks() {
+        let (debit, mut load) = paid_then_loaded();
+        load.change = 300;
+        assert_eq!(order(debit, load), (1, 0));
+    }
+
+    #[test]
+    fn a_debit_that_the_issuer_had_came_before_the_load_that_it_then_authorised() {
+        let (mut debit, load) = paid_then_loaded();
+        debit.heard = 10;
+        assert_eq!(order(debit, load), (1, 0));
+    }
+
+    #[test]
+    fn a_sale_came_before_its_refund() {
+        let (debit, mut refund) = paid_then_loaded();
+        refund.refunded = Some(0);
+        assert_eq!(order(debit, refund), (1, 0));
+    }
+
+    #[test]
+    fn the_limit_that_a_debit_reports_places_it_beside_an_update() {
+        let (mut debit, mut update) = paid_then_loaded();
+        update.limits = Some((Amount::ZERO, FARE));
+        debit.limits = Some((Amount::ZERO, Amount::ZERO));
+        assert_eq!(order(debit, update), (1, 0));
+        (debit.limits, debit.time) = (Some((FARE, FARE)), 10);
+        assert_eq!(order(debit, update), (0, 0));
+    }
+
+    #[test]
+    fn an_order_that_rests_on_the_clocks_alone_says_so() {
+        let (mut debit, load) = paid_then_loaded();
+        assert_eq!(order(debit, load), (0, 200));
+        debit.time = 10;
+        assert_eq!(order(debit, load), (1, 200));
+    }
+
+    #[test]
+    fn the_balance_that_an_archived_year_left_outweighs_the_clocks() {
+        let (debit, load) = paid_then_loaded();
+        let order = order_of(Some(5000), &[load], &[debit]);
+        assert_eq!((order.debits_before, order.clock_margin), (1, 0));
+    }
+
+    #[test]
+    fn an_empty_card_was_filled_before_it_paid() {
+        let (mut debit, mut load) = paid_then_loaded();
+        (debit.before, debit.time, load.before) = (Some(200), 10, Some(0));
+        assert_eq!(order(debit, load), (0, 0));
+    }
+}
