@@ -307,7 +307,7 @@ fn other_headings_and_footers_are_understood_or_refused_by_name() {
         (
             "credit",
             format!("卡号,金额,批次,领取截止\n{FIRST},3,A,2099-01-31"),
-            "call it `expires`",
+            "call it `expiry`",
         ),
         (
             "credit",

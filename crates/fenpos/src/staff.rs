@@ -6,7 +6,9 @@ use crate::{
     failure::{Class, Failure, Result},
     home::Home,
 };
-use fenpos_input::{Column, InputError, SETTINGS_LIMIT, read_table, read_text, replace_private};
+use fenpos_input::{
+    Column, InputError, SETTINGS_LIMIT, headings::NAME, read_table, read_text, replace_private,
+};
 use fenpos_messages::{Kind, new_token, sha256_hex};
 use fenpos_pboc::named_enum;
 use fenpos_terminal::Staff;
@@ -19,7 +21,6 @@ const FORMAT: u32 = 1;
 const LONGEST_NAME: usize = 128;
 /// Keeps the file well under the size that can be read back.
 const MOST_STAFF: usize = 2000;
-const NAME: Column = &["name", "姓名"];
 const ROLE: Column = &["role", "角色"];
 
 named_enum! {

@@ -11,13 +11,14 @@ const DECORATIONS: [&str; 7] = ["*", ":", "(元)", "(yuan)", "(cny)", "(rmb)", "
 const NO_MISSPELLINGS: [&str; 3] = ["region", "person", "season"];
 
 /// For columns whose default would be costly, what any other heading for them is likely to hold.
-const TELLING_WORDS: [(&str, &[&str]); 4] = [
+const TELLING_WORDS: [(&str, &[&str]); 3] = [
     ("pin", &["password", "pin_", "_pin", "密码"]),
-    ("expires", EXPIRY_WORDS),
-    ("expiry", EXPIRY_WORDS),
+    (
+        "expiry",
+        &["expir", "valid_", "有效期", "截止", "到期", "失效"],
+    ),
     ("amount", &["amount", "金额"]),
 ];
-const EXPIRY_WORDS: &[&str] = &["expir", "valid_", "有效期", "截止", "到期", "失效"];
 
 /// The names that a column may have. The first is the one that errors use.
 pub type Column = &'static [&'static str];

@@ -7,6 +7,7 @@ mod csv_out;
 mod document;
 mod file;
 mod header;
+pub mod headings;
 mod saved;
 mod table;
 mod text;

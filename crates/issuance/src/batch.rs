@@ -1,28 +1,17 @@
 //! The list of holders for a batch of cards.
 
 use crate::{Holder, Profile};
-use fenpos_input::{Column, InputError, LIST_LIMIT, parse_date, read_table, read_text};
+use fenpos_input::{
+    Column, InputError, LIST_LIMIT,
+    headings::{EXPIRY, NAME, SERIAL},
+    parse_date, read_table, read_text,
+};
 use fenpos_pboc::Serial;
 use std::{collections::BTreeMap, path::Path};
 
-const SERIAL: Column = &["serial", "card", "card_number", "卡号"];
 const PIN: Column = &["pin", "password", "密码", "初始密码", "卡密码"];
-const NAME: Column = &["name", "姓名"];
 const ID_NUMBER: Column = &["id_number", "证件号码", "身份证号", "身份证号码"];
 const START: Column = &["start", "start_date", "启用日期", "生效日期"];
-const EXPIRY: Column = &[
-    "expiry",
-    "expires",
-    "expiry_date",
-    "expiration_date",
-    "valid_until",
-    "有效期",
-    "有效期至",
-    "截止日期",
-    "到期日",
-    "到期日期",
-    "失效日期",
-];
 
 /// Reads and checks every row. What a row leaves out comes from the profile.
 pub fn read_batch<Chip>(path: &Path, profile: &Profile<Chip>) -> Result<Vec<Holder>, InputError> {

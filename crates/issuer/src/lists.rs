@@ -5,29 +5,18 @@ use crate::{
     instruction::{CardHolder, Denial, Instruction, NewCredit, Table, checked_text},
     list_effects::require_no_bad_row,
 };
-use fenpos_input::{Column, InputError, Row, parse_date, read_rows};
+use fenpos_input::{
+    Column, InputError, Row,
+    headings::{EXPIRY, NAME, SERIAL},
+    parse_date, read_rows,
+};
 use fenpos_messages::Reason;
 use fenpos_pboc::{Serial, named_enum};
 use serde_json::{Value, json};
 
-const SERIAL: Column = &["serial", "card", "card_number", "卡号"];
 const AMOUNT: Column = &["amount", "金额", "补贴金额", "发放金额", "充值金额"];
 const REFERENCE: Column = &["reference", "ref", "批次", "批次号", "单号"];
-const EXPIRES: Column = &[
-    "expires",
-    "expiry",
-    "expiry_date",
-    "expiration_date",
-    "valid_until",
-    "有效期",
-    "有效期至",
-    "截止日期",
-    "到期日",
-    "到期日期",
-    "失效日期",
-];
 const ACCOUNT: Column = &["account", "account_type", "账户", "账户类型"];
-const NAME: Column = &["name", "姓名"];
 const NUMBER: Column = &["number", "工号", "学号", "编号"];
 const REASON: Column = &["reason", "原因", "理由", "挂失原因"];
 const DENY_LIST: [Column; 2] = [SERIAL, REASON];
@@ -99,7 +88,7 @@ impl ListKind {
         let (mut credits, mut holders, mut denials, mut lines) =
             (Vec::new(), Vec::new(), Vec::new(), Vec::new());
         let columns: &[Column] = match self {
-            Self::Credits => &[SERIAL, AMOUNT, REFERENCE, EXPIRES, ACCOUNT],
+            Self::Credits => &[SERIAL, AMOUNT, REFERENCE, EXPIRY, ACCOUNT],
             Self::Holders => &[SERIAL, NAME, NUMBER],
             Self::Denials => &DENY_LIST,
         };
@@ -110,7 +99,7 @@ impl ListKind {
                     card,
                     amount_fen: required(row, AMOUNT, str::parse)?,
                     reference: required(row, REFERENCE, |cell| Ok(reference_of(cell)))?,
-                    expires: row.parse(EXPIRES, parse_date)?,
+                    expires: row.parse(EXPIRY, parse_date)?,
                     account: row.parse(ACCOUNT, str::parse)?,
                     line: Some(row.line),
                 }),
