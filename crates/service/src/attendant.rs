@@ -81,9 +81,12 @@ impl Attendant for RemoteAttendant<'_> {
         }
     }
 
-    fn is_cancelled(&self) -> bool {
-        // This is asked all through a wait for a card, during which nothing else looks at the pump.
+    /// Nothing else looks at the pump meanwhile.
+    fn while_waiting(&self) {
         show_pump(self.shared, self.lane);
+    }
+
+    fn is_cancelled(&self) -> bool {
         let status = self.lane.status();
         status.stopping
             || status

@@ -37,6 +37,9 @@ pub trait Attendant {
 
     fn prompt(&mut self, _prompt: Prompt) {}
 
+    /// Called again and again while a card is awaited.
+    fn while_waiting(&self) {}
+
     /// Whether to stop waiting.
     fn is_cancelled(&self) -> bool {
         false

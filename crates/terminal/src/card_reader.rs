@@ -203,6 +203,7 @@ impl CardReader {
         self.port.end(Leave::Reset);
         let goes_on = clock.elapsed() < deadline && !attendant.is_cancelled();
         if goes_on {
+            attendant.while_waiting();
             clock.pause(POLL);
         }
         goes_on

@@ -111,13 +111,10 @@ pub(crate) fn collect_on_tap(card: &mut Card<'_>, lane: &mut Lane<'_>) -> Result
         offer_common_pin(card, lane);
     }
     let terms = Terms::of(Kind::Collection, Account::Purse, Amount::ZERO);
-    online::await_second_without_doubts(card, &lane.journal)?;
-    let draft = lane.journal.draft(
-        terms,
-        Origin::Tap {
-            result_unreported: false,
-        },
-    );
+    let origin = Origin::Tap {
+        result_unreported: false,
+    };
+    let draft = lane.journal.draft_on(serial, terms, origin)?;
     let collection = match collect(card, lane, draft.clone()) {
         Ok(collection) => collection,
         Err(Stop::Refused(refusal)) if refusal.reason == Reason::WrongPin => {

@@ -29,6 +29,7 @@ mod refunds;
 mod refusal;
 mod request;
 mod restore;
+mod retap;
 mod returns;
 mod sale;
 mod settle;

@@ -10,9 +10,9 @@ use crate::{
 };
 use chrono::SubsecRound;
 use fenpos_messages::{Clock, DenyChanges, Kind, Status, TransactionId};
-use fenpos_pboc::{Command, Sequence, Serial, TerminalId, Wire};
+use fenpos_pboc::{Command, Sequence, Serial, TerminalId, When, Wire};
 use fenpos_reader::{CardError, Port, Trail};
-use std::borrow::Cow;
+use std::{borrow::Cow, time::Duration};
 
 pub(crate) const INTERRUPTED: &str = "found unfinished at start-up";
 
@@ -110,6 +110,38 @@ impl<'a> Recorder<'a> {
             origin,
             staff: self.staff.clone(),
         }
+    }
+
+    /// For a card that is in hand.
+    pub(crate) fn draft_on(
+        &self,
+        card: Serial,
+        terms: Terms,
+        origin: Origin,
+    ) -> Result<Draft, JournalError> {
+        if terms.kind.is_online() {
+            self.await_second_without_doubts(card)?;
+        }
+        Ok(self.draft(terms, origin))
+    }
+
+    /// An online doubt that never reached the card shares its counter with the next. In one second they
+    /// could share a TAC and a log record too, and the later would prove both.
+    fn await_second_without_doubts(&self, card: Serial) -> Result<(), JournalError> {
+        let earlier = self.stored.to_examine(card)?;
+        let doubts = earlier.iter().filter(|earlier| !earlier.is_settled());
+        let intents = doubts.filter_map(|doubt| doubt.state.intent());
+        let taken: Vec<When> = intents
+            .filter(|intent| intent.is_online())
+            .map(|intent| intent.when)
+            .collect();
+        // No more often than this, in case the clock stands still.
+        for _ in &taken {
+            if taken.contains(&self.clock.now().naive_local().into()) {
+                self.clock.pause(Duration::from_secs(1));
+            }
+        }
+        Ok(())
     }
 
     /// A PSAM's sequence number rises by one for a sale. If it has run further, this journal lacks

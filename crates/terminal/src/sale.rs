@@ -19,11 +19,11 @@ use crate::{
     refusal::Refusal,
     request::{Operation, Request},
     restore,
+    retap::{bars_its_card, card_that_must_return, continues, origin_of},
     settle::refresh_deny_list,
     state::State,
-    transaction::{Draft, Origin, Transaction},
+    transaction::{Draft, Transaction},
     unlocking::{self, Method},
-    verdict::Suspicion,
 };
 use fenpos_messages::{Kind, Reason, Status, TransactionId};
 use fenpos_pboc::{Account, Amount, Serial};
@@ -144,15 +144,6 @@ pub(crate) fn conclude(
             }
             Ok(transaction)
         }
-    }
-}
-
-/// Goods can be refunded if two cards pay. Cash, loads and fuel cannot be taken back.
-fn card_that_must_return(torn: &Transaction) -> Option<Serial> {
-    match torn.terms.kind {
-        Kind::Purchase | Kind::CompoundPurchase => None,
-        Kind::Fuel if torn.amount() == Amount::ZERO => None,
-        _ => torn.card(),
     }
 }
 
@@ -304,10 +295,9 @@ fn serve(
     }
 
     lane.journal.record_examined_as_reported(Some(serial))?;
-    if request.terms().kind.is_online() {
-        online::await_second_without_doubts(card, &lane.journal)?;
-    }
-    let draft = draft_for(lane, request);
+    let draft = lane
+        .journal
+        .draft_on(serial, request.terms(), origin_of(request))?;
     if let Some(restoration) = &progress.restoration {
         restore::check_card_log(card, lane.journal.stored, restoration, &draft)?;
     }
@@ -438,39 +428,8 @@ fn refuse_second_charge(lane: &mut Lane<'_>, card: Serial, once_in: Duration) ->
     Ok(())
 }
 
-/// A card that accepts any MAC is caught each time at no cost, and its serial may be an honest
-/// holder's. Any other suspect bars its serial.
-fn bars_its_card(earlier: &Transaction) -> bool {
-    matches!(earlier.state, State::Suspect(_, suspicion) if suspicion != Suspicion::AcceptsAnyMac)
-}
-
-/// Whether a request is the same sale as an earlier transaction of the card in hand.
-fn continues(lane: &Lane<'_>, request: &Request, earlier: &Transaction) -> bool {
-    if let Some(order) = &request.order {
-        return earlier.order() == Some(order)
-            && (earlier.may_have_moved_money() || bars_its_card(earlier));
-    }
-    let age = (lane.journal.clock.now() - earlier.time).abs().to_std();
-    can_be_retapped(request)
-        && earlier.awaits_retap()
-        && earlier.is_for(&request.terms())
-        && age.is_ok_and(|age| age <= lane.policy.retap_window)
-}
-
-/// Staged fuel names no amount, an unlock goes by the card's own state, and a cash refund has no card.
-fn can_be_retapped(request: &Request) -> bool {
-    let terms = request.terms();
-    terms.kind != Kind::CashRefund && (terms.amount.is_some() || terms.takes_all_by_default())
-}
-
 pub(crate) fn draft_for(lane: &Lane<'_>, request: &Request) -> Draft {
-    let origin = match &request.order {
-        Some(order) => Origin::Order(order.clone()),
-        None => Origin::Tap {
-            result_unreported: can_be_retapped(request),
-        },
-    };
-    lane.journal.draft(request.terms(), origin)
+    lane.journal.draft(request.terms(), origin_of(request))
 }
 
 /// The result of a request that was refused before any card was asked for.

@@ -10,7 +10,7 @@ use crate::{
     refusal::Refusal,
     settle,
     state::State,
-    transaction::{Draft, Origin, Terms, Transaction},
+    transaction::{Origin, Terms, Transaction},
     verdict::is_locked_by,
 };
 use fenpos_messages::{GreyRecord, Kind, Lock, Reason, Record, Status};
@@ -192,15 +192,16 @@ fn unlock_from_issuers_record(
     let record = fetch_grey_record(lane, card.serial(), proof)?;
     let terminal = lane.psam.identify()?;
     let (journal, issuer) = (&mut lane.journal, lane.issuer);
-    let draft_of = |kind: Kind| -> Draft {
-        journal.draft(
+    let draft_of = |kind: Kind| {
+        journal.draft_on(
+            card.serial(),
             Terms::of(kind, record.lock.account, record.amount),
             Origin::Unlock(record.id, record.lock),
         )
     };
     match record.gmac.filter(|_| method == Method::Any) {
         Some(gmac) => {
-            let draft = draft_of(Kind::Unlock);
+            let draft = draft_of(Kind::Unlock)?;
             unlock::take_over(
                 card,
                 terminal,
@@ -212,8 +213,7 @@ fn unlock_from_issuers_record(
             )
         }
         None => {
-            online::await_second_without_doubts(card, journal)?;
-            let draft = draft_of(Kind::OnlineUnlock);
+            let draft = draft_of(Kind::OnlineUnlock)?;
             online::transact(card, terminal, journal, issuer, draft)
         }
     }

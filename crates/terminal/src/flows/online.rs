@@ -17,29 +17,6 @@ use fenpos_pboc::{
     card::{self, GreyUnlock, HostApproval, Initialize, InitializeWithoutAmount, NewLimit},
 };
 use fenpos_reader::{CardError, Port};
-use std::time::Duration;
-
-/// For before a transaction is drafted. A doubt that never reached the card shares its counter with
-/// the next. In one second they could share a TAC and a log record too, and the later would prove both.
-pub(crate) fn await_second_without_doubts(
-    card: &Card<'_>,
-    journal: &Recorder<'_>,
-) -> Result<(), Stop> {
-    let earlier = journal.stored.to_examine(card.serial())?;
-    let doubts = earlier.iter().filter(|earlier| !earlier.is_settled());
-    let intents = doubts.filter_map(|doubt| doubt.state.intent());
-    let taken: Vec<When> = intents
-        .filter(|intent| intent.is_online())
-        .map(|intent| intent.when)
-        .collect();
-    // No more often than this, in case the clock stands still.
-    for _ in &taken {
-        if taken.contains(&journal.clock.now().naive_local().into()) {
-            journal.clock.pause(Duration::from_secs(1));
-        }
-    }
-    Ok(())
-}
 
 /// The PSAM gives only the terminal's id.
 pub(crate) fn transact(
