@@ -1,9 +1,6 @@
 //! The manual's diagrams have every change of state that reaches the journal, and no other.
 
-use crate::{
-    run::{TERMINALS, run},
-    world::World,
-};
+use crate::world::World;
 use fenpos_journal::MemoryJournal;
 use fenpos_messages::{Decision, Disposition, Receipt};
 use fenpos_terminal::{
@@ -39,10 +36,8 @@ fn state_after(sample: &Transaction, change: impl FnOnce(&MemoryJournal)) -> &'s
     journal.get(sample.id).unwrap().unwrap().state.name()
 }
 
-#[test]
-fn the_diagrams_are_what_the_state_machine_does() {
-    let mut world = World::new(2, TERMINALS, None).unwrap();
-    run(&mut world, 30_000, |_| ()).unwrap();
+/// After a run that is long enough to make every change.
+pub(crate) fn assert_drawn_as_made(world: &World) {
     let (samples, clock) = (
         world.transitions.lock().clone(),
         &world.lanes[0].surroundings,

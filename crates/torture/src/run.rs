@@ -172,8 +172,10 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_seeded_run_keeps_the_four_promises() {
-        let report = torture(1, 30_000, None, |_| ()).unwrap();
+    fn a_seeded_run_keeps_the_four_promises_and_follows_the_manuals_diagrams() {
+        let mut world = World::new(2, TERMINALS, None).unwrap();
+        let report = run(&mut world, 30_000, |_| ()).unwrap();
+        crate::diagram::assert_drawn_as_made(&world);
         assert!(report.sales_with_faults * 10 >= report.sales, "{report:?}");
         assert!(
             report.returns.len() == 5 && report.returns.values().all(|count| *count >= 10),
