@@ -6,12 +6,7 @@ use fenpos_messages::Status;
 use fenpos_pboc::{Account, Amount};
 use fenpos_reader::{Link, SimReader, WireClock};
 use fenpos_station::{
-    Sale,
-    clock::SystemClock,
-    failure::Result,
-    home::Home,
-    issuer_access::LazyIssuer,
-    setup::{self, Profile},
+    Sale, clock::SystemClock, failure::Result, home::Home, issuer_access::LazyIssuer, setup,
 };
 use fenpos_terminal::{Journal, Request, Terminal, Transaction, Unattended};
 use std::sync::Arc;
@@ -36,7 +31,7 @@ impl Lane {
         wire: &WireClock,
     ) -> Result<Self> {
         let card = setup::new_card(
-            &Profile::parse(RICH_CARD)?,
+            &setup::parse_profile(RICH_CARD)?,
             setup::random_serial()?,
             &keys(),
         )?;

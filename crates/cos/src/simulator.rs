@@ -1,24 +1,32 @@
 //! An operating system as a chip: powered, torn, and kept in memory or in a file.
 
-use crate::{Dice, Os, StorageError, eeprom::Supply, storage};
+use crate::{Dice, Eeprom, Os, StorageError, eeprom::Supply, storage};
 use fenpos_iso7816::{Apdu, Chip, Response, Status};
 use std::{
     fs::File,
     path::{Path, PathBuf},
 };
 
-pub struct Simulator<O> {
+pub struct Simulator<O: Os> {
     os: O,
-    path: Option<PathBuf>,
+    file: Option<StateFile<O>>,
     /// Held while powered: like a real card, it is in one reader at a time.
     lock: Option<File>,
+}
+
+/// A simulator's file. Its functions are pointers, so that a crate whose simulators are all in memory
+/// compiles none of their JSON.
+struct StateFile<O: Os> {
+    path: PathBuf,
+    load: fn(&Path) -> Result<Eeprom<O::State>, StorageError>,
+    save: fn(&Path, &O) -> Result<(), StorageError>,
 }
 
 impl<O: Os> Simulator<O> {
     pub fn in_memory(os: O) -> Self {
         Self {
             os,
-            path: None,
+            file: None,
             lock: None,
         }
     }
@@ -29,7 +37,11 @@ impl<O: Os> Simulator<O> {
         let path = path.canonicalize().unwrap_or_else(|_| path.to_owned());
         Ok(Self {
             os: O::boot(mask, eeprom),
-            path: Some(path),
+            file: Some(StateFile {
+                path,
+                load: |path| Ok(storage::load::<O>(path)?.1),
+                save: storage::replace,
+            }),
             lock: None,
         })
     }
@@ -49,9 +61,9 @@ impl<O: Os> Simulator<O> {
     }
 
     fn reload(&mut self) -> Result<(), StorageError> {
-        if let (Some(path), None) = (&self.path, &self.lock) {
-            let lock = storage::lock(path)?;
-            self.os.kernel_mut().eeprom = storage::load::<O>(path)?.1;
+        if let (Some(file), None) = (&self.file, &self.lock) {
+            let lock = storage::lock(&file.path)?;
+            self.os.kernel_mut().eeprom = (file.load)(&file.path)?;
             self.lock = Some(lock);
         }
         Ok(())
@@ -89,8 +101,8 @@ impl<O: Os> Chip for Simulator<O> {
             Err(status) => status.into(),
         };
         let changed = std::mem::take(&mut self.os.kernel_mut().eeprom.changed);
-        if let (true, Some(path)) = (changed, &self.path)
-            && storage::replace(path, &self.os).is_err()
+        if let (true, Some(file)) = (changed, &self.file)
+            && (file.save)(&file.path, &self.os).is_err()
         {
             // What is in memory is now ahead of the file, so it must not answer from it again.
             self.power_off();

@@ -41,6 +41,10 @@ fn random_digits(count: usize) -> Result<String> {
         .collect())
 }
 
+pub fn parse_profile(text: &str) -> Result<Profile> {
+    Ok(Profile::parse(text)?)
+}
+
 pub fn random_serial() -> Result<Serial> {
     Ok(format!("00003100{}", random_digits(12)?).parse()?)
 }

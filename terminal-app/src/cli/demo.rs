@@ -17,7 +17,7 @@ use fenpos_station::{
     home::{Home, SETTINGS_FILE},
     lane::LaneChoice,
     receipt::yuan,
-    setup::{self, Profile},
+    setup,
 };
 use serde_json::json;
 use std::{net::SocketAddr, path::Path, time::Duration};
@@ -254,7 +254,11 @@ fn open_station(context: &Context, mut station: Station, home: &Path, listen: So
              application = [{{ kind = 'purse', purse.balance = '{balance}' }}]"
         );
         setup::save(
-            &setup::new_card(&Profile::parse(&profile)?, setup::random_serial()?, keys)?,
+            &setup::new_card(
+                &setup::parse_profile(&profile)?,
+                setup::random_serial()?,
+                keys,
+            )?,
             &home.join(name),
         )?;
     }
