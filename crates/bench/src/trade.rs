@@ -18,6 +18,7 @@ use std::sync::Arc;
 const CARDS: u32 = 100_000;
 /// The books begin this long ago, and each card pays once a day.
 const DAYS_OF_TRADE: i64 = 101;
+const DAY: i64 = 86_400;
 
 pub(crate) struct Trade {
     model: Record,
@@ -68,11 +69,13 @@ impl Trade {
 
     fn blank(&self, card_number: u32, counter: u16, terminal: TerminalId, kind: Kind) -> Record {
         let number =
-            u128::from(card_number) << 32 | u128::from(counter) << 8 | u128::from(kind.is_online());
-        let [_, _, _, _, id @ ..] = number.to_be_bytes();
-        let time = self.model.time + TimeDelta::days(i64::from(counter) - DAYS_OF_TRADE);
+            u64::from(card_number) << 32 | u64::from(counter) << 8 | u64::from(kind.is_online());
+        let second_of_day = i64::from(card_number % CARDS) * DAY / i64::from(CARDS);
+        let time = self.model.time
+            + TimeDelta::seconds((i64::from(counter) - DAYS_OF_TRADE) * DAY + second_of_day);
         Record {
-            id: TransactionId(id),
+            // As a terminal makes one: its second, and a number as scattered as a random one.
+            id: TransactionId::new(time, number.wrapping_mul(0x9E37_79B9_7F4A_7C15)),
             kind,
             card: card(card_number),
             counter: Counter(counter),
