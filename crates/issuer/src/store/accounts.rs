@@ -56,12 +56,12 @@ impl AccountTables for Queries<'_> {
         // Most books have retired few cards, and a batch need not name a thousand to learn of none.
         if cards.is_empty()
             || !self
-                .0
+                .sql
                 .has_row("SELECT card FROM retired_cards LIMIT 1", &[])?
         {
             return Ok(Vec::new());
         }
-        let rows = self.0.query(
+        let rows = self.sql.query(
             "SELECT * FROM retired_cards WHERE card = ANY($1)",
             &[Value::texts(cards)],
         )?;
@@ -90,11 +90,11 @@ impl AccountTables for Queries<'_> {
             Value::text(&retired.by),
             Value::optional(retired.override_reason.as_ref()),
         ];
-        self.0.execute(statement, &row)
+        self.sql.execute(statement, &row)
     }
 
     fn card_holder(&mut self, card: Serial) -> Stored<Option<CardHolder>> {
-        let rows = self.0.query(
+        let rows = self.sql.query(
             "SELECT * FROM card_holders WHERE card = $1",
             &[Value::text(card)],
         )?;
@@ -109,7 +109,7 @@ impl AccountTables for Queries<'_> {
             Value::optional(holder.name.as_ref()),
             Value::optional(holder.number.as_ref()),
         ];
-        self.0.execute(statement, &row)
+        self.sql.execute(statement, &row)
     }
 
     fn find_holders(&mut self, text: &str, after: &str, most: usize) -> Stored<Vec<CardHolder>> {
@@ -120,22 +120,22 @@ impl AccountTables for Queries<'_> {
                 UNION ALL SELECT card, NULL, NULL FROM cards
                 WHERE {ends_in_it} AND NOT EXISTS (SELECT 1 FROM card_holders WHERE card_holders.card = cards.card)
             ) AS found WHERE card > $2 ORDER BY card LIMIT $3",
-            self.0.engine().substring_search()
+            self.sql.engine().substring_search()
         );
         let parameters = [Value::text(text), Value::text(after), Value::count(most)];
-        decode(self.0.query(&statement, &parameters)?, read_holder)
+        decode(self.sql.query(&statement, &parameters)?, read_holder)
     }
 
     fn archived(&mut self, card: Serial) -> Stored<(CardSummary, BTreeMap<Account, Balance>)> {
         let key = [Value::text(card)];
         let Some(counters) = self
-            .0
+            .sql
             .first("SELECT counters FROM archived_cards WHERE card = $1", &key)?
         else {
             return Ok(Default::default());
         };
         let rows = self
-            .0
+            .sql
             .query("SELECT * FROM archived_balances WHERE card = $1", &key)?;
         let balances = decode(rows, read_archived_balance)?.into_iter();
         Ok((

@@ -146,14 +146,14 @@ const STRAY_ENTRIES: &str =
 
 impl AuditTables for Queries<'_> {
     fn count_cards(&mut self) -> Stored<u64> {
-        let count = self.0.integer("SELECT count(*) FROM cards", &[])?;
+        let count = self.sql.integer("SELECT count(*) FROM cards", &[])?;
         Ok(count.unwrap_or(0).unsigned_abs())
     }
 
     fn each_card(&mut self, each: &mut dyn FnMut(Vec<CardFile>) -> Stored<()>) -> Stored<()> {
         // The last card of one part of the scan may go on in the next.
         let mut unfinished: Option<CardFile> = None;
-        self.0.scan(&parts_by_card(), &mut |_, rows| {
+        self.sql.scan(&parts_by_card(), &mut |_, rows| {
             let mut finished = Vec::new();
             for row in &rows {
                 let [Value::Text(card), Value::Text(table), columns @ ..] = &row[..] else {
@@ -176,7 +176,7 @@ impl AuditTables for Queries<'_> {
             .into_iter()
             .chain([(Check::Entries, STRAY_ENTRIES.into())])
         {
-            self.0.scan(&statement, &mut |_, rows| {
+            self.sql.scan(&statement, &mut |_, rows| {
                 for row in rows {
                     let text =
                         |column: usize| row.get(column).and_then(Value::parse).unwrap_or_default();

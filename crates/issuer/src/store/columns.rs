@@ -184,11 +184,15 @@ pub(super) fn read_counters(column: &Value) -> Option<CardSummary> {
     })
 }
 
+pub(super) fn gaps_column(summary: &CardSummary) -> Value {
+    Value::Integer(summary.has_gaps().into())
+}
+
 pub(super) fn card_row(card: Serial, summary: &CardSummary) -> Stored<Row> {
     Ok(vec![
         Value::text(card),
         counters_column(summary)?,
-        Value::Integer(summary.has_gaps().into()),
+        gaps_column(summary),
     ])
 }
 

@@ -68,7 +68,7 @@ fn credit_row(credit: &Credit) -> Row {
 impl CreditTables for Queries<'_> {
     fn waiting_credits(&mut self, payee: Serial) -> Stored<Vec<Credit>> {
         let condition = "payee = $1 AND state = 'waiting' ORDER BY granted, reference, card";
-        select(self.0, condition, &[Value::text(payee)])
+        select(self.sql, condition, &[Value::text(payee)])
     }
 
     fn credits(
@@ -80,7 +80,7 @@ impl CreditTables for Queries<'_> {
         let condition =
             "payee = $1 AND (reference, card) > ($2, $3) ORDER BY reference, card LIMIT $4";
         select(
-            self.0,
+            self.sql,
             condition,
             &[
                 Value::text(payee),
@@ -93,27 +93,27 @@ impl CreditTables for Queries<'_> {
 
     fn credits_named(&mut self, payee: Serial, reference: &str) -> Stored<Vec<Credit>> {
         select(
-            self.0,
+            self.sql,
             "payee = $1 AND reference = $2",
             &[Value::text(payee), Value::text(reference)],
         )
     }
 
     fn credits_of_collection(&mut self, id: TransactionId) -> Stored<Vec<Credit>> {
-        select(self.0, "collection = $1", &[Value::text(id)])
+        select(self.sql, "collection = $1", &[Value::text(id)])
     }
 
     fn expired_credits(&mut self, today: NaiveDate) -> Stored<Vec<Credit>> {
         let condition = "state = 'waiting' AND expires < $1 LIMIT $2";
         select(
-            self.0,
+            self.sql,
             condition,
             &[Value::text(today), Value::count(SCANNED_AT_ONCE)],
         )
     }
 
     fn add_credits(&mut self, credits: &[Credit]) -> Stored<()> {
-        self.0
+        self.sql
             .append("credits", &Vec::from_iter(credits.iter().map(credit_row)))
     }
 
@@ -132,11 +132,11 @@ impl CreditTables for Queries<'_> {
             Value::text(state),
             Value::optional(collection),
         ];
-        self.0.has_row(statement, &parameters)
+        self.sql.has_row(statement, &parameters)
     }
 
     fn redirect_credits(&mut self, from: Serial, to: Serial) -> Stored<()> {
-        self.0.execute(
+        self.sql.execute(
             "UPDATE credits SET payee = $2 WHERE payee = $1",
             &[Value::text(from), Value::text(to)],
         )

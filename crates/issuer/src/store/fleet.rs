@@ -27,7 +27,7 @@ impl FleetTables for Queries<'_> {
         let update = "ON CONFLICT (id) DO UPDATE
             SET heard = excluded.heard, backlog = excluded.backlog, deny_list = excluded.deny_list,
                 drained_with = CASE WHEN excluded.drained_with > 0 THEN excluded.drained_with ELSE terminal_reports.drained_with END";
-        self.0.upsert(
+        self.sql.upsert(
             "terminal_reports",
             &Vec::from_iter(in_order.into_iter().map(row)),
             update,
@@ -42,7 +42,7 @@ impl FleetTables for Queries<'_> {
             WHERE id > $1 AND (merchant IS NULL OR token_hash IS NOT NULL) ORDER BY id LIMIT $2"
         );
         let rows = self
-            .0
+            .sql
             .query(&statement, &[Value::text(after), Value::count(most)])?;
         decode(rows, |row| {
             let [terminal, merchant, heard, backlog, deny_list, drained_with] = row else {
@@ -65,7 +65,7 @@ impl FleetTables for Queries<'_> {
             "INSERT INTO terminals SELECT id, $2, NULL, 0 FROM ({HEARD_OF}) AS heard WHERE id = $1
             ON CONFLICT DO NOTHING RETURNING id"
         );
-        self.0
+        self.sql
             .has_row(&statement, &[Value::text(terminal), Value::text(merchant)])
     }
 }

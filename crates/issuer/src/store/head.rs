@@ -65,7 +65,7 @@ impl Head {
 impl CalendarTables for Queries<'_> {
     fn calendar(&mut self) -> Stored<Calendar> {
         let statement = "SELECT zone, cut_off, (SELECT max(day) FROM closings) FROM fenpos_issuer";
-        let mut found = decode(self.0.query(statement, &[])?, |row| {
+        let mut found = decode(self.sql.query(statement, &[])?, |row| {
             let [zone, cut_off, closed_through] = row else {
                 return None;
             };
@@ -80,7 +80,7 @@ impl CalendarTables for Queries<'_> {
 
     fn set_business_day(&mut self, calendar: &Calendar) -> Stored<()> {
         let row = [Value::text(calendar.zone), Value::text(calendar.cut_off)];
-        self.0
+        self.sql
             .execute("UPDATE fenpos_issuer SET zone = $1, cut_off = $2", &row)
     }
 
@@ -90,7 +90,7 @@ impl CalendarTables for Queries<'_> {
             Value::text(&closing.by),
             Value::Integer(closing.time),
         ];
-        self.0.append("closings", &[row])
+        self.sql.append("closings", &[row])
     }
 
     fn closings(&mut self, after: Option<NaiveDate>, most: usize) -> Stored<Vec<Closing>> {
@@ -98,7 +98,7 @@ impl CalendarTables for Queries<'_> {
         let statement =
             "SELECT day, operator, time FROM closings WHERE day > $1 ORDER BY day LIMIT $2";
         decode(
-            self.0
+            self.sql
                 .query(statement, &[Value::Text(after), Value::count(most)])?,
             |row| {
                 let [day, by, time] = row else { return None };

@@ -113,7 +113,7 @@ impl LedgerTables for Queries<'_> {
         terminals: &BTreeSet<TerminalId>,
     ) -> Stored<BTreeMap<TerminalId, String>> {
         let statement = "SELECT id, merchant FROM terminals WHERE id = ANY($1)";
-        let rows = self.0.query(statement, &[Value::texts(terminals)])?;
+        let rows = self.sql.query(statement, &[Value::texts(terminals)])?;
         let pairs = decode(rows, |row| {
             Some((row.first()?.parse()?, row.get(1)?.parse()?))
         })?;
@@ -121,17 +121,18 @@ impl LedgerTables for Queries<'_> {
     }
 
     fn append_lines(&mut self, lines: &[Line]) -> Stored<()> {
-        let year = years::newest(self.0)?.ok_or_else(damaged)?;
+        let year = years::newest(self.sql)?.ok_or_else(damaged)?;
         let rows: Vec<Row> = lines.iter().map(|line| line_row(line, year)).collect();
-        self.0.append("entry_log", &rows)?;
+        self.sql.append("entry_log", &rows)?;
         let add = "ON CONFLICT (account, terminal) DO UPDATE
         SET debit = balances.debit + excluded.debit, credit = balances.credit + excluded.credit";
-        self.0.upsert("balances", &balance_changes(lines), add)?;
+        self.sql.upsert("balances", &balance_changes(lines), add)?;
         let add = "ON CONFLICT (day, merchant, terminal, purpose) DO UPDATE
         SET count = day_totals.count + excluded.count, amount = day_totals.amount + excluded.amount,
             late_count = day_totals.late_count + excluded.late_count,
             late_amount = day_totals.late_amount + excluded.late_amount";
-        self.0.upsert("day_totals", &day_total_changes(lines), add)
+        self.sql
+            .upsert("day_totals", &day_total_changes(lines), add)
     }
 
     fn use_reference(&mut self, funding: &Line) -> Stored<FundingOutcome> {
@@ -144,9 +145,9 @@ impl LedgerTables for Queries<'_> {
             "INSERT INTO fundings VALUES ($1, $2, $3) ON CONFLICT DO NOTHING RETURNING reference";
         let the_same =
             "SELECT reference FROM fundings WHERE reference = $1 AND account = $2 AND amount = $3";
-        Ok(if self.0.has_row(insert, &payment)? {
+        Ok(if self.sql.has_row(insert, &payment)? {
             FundingOutcome::New
-        } else if self.0.has_row(the_same, &payment)? {
+        } else if self.sql.has_row(the_same, &payment)? {
             FundingOutcome::Repeated
         } else {
             FundingOutcome::ReferenceTaken
@@ -164,7 +165,7 @@ impl LedgerTables for Queries<'_> {
             ORDER BY merchant, terminal, purpose LIMIT $2";
         let mut parameters = vec![Value::text(day), Value::count(most)];
         parameters.extend(after.iter().map(Value::text));
-        decode(self.0.query(statement, &parameters)?, |row| {
+        decode(self.sql.query(statement, &parameters)?, |row| {
             let [
                 merchant,
                 terminal,
@@ -207,7 +208,7 @@ impl LedgerTables for Queries<'_> {
             Value::text(purpose),
             Value::count(most),
         ];
-        decode(self.0.query(&statement, &parameters)?, |row| {
+        decode(self.sql.query(&statement, &parameters)?, |row| {
             let [group, purpose, count, fen] = row else {
                 return None;
             };
@@ -237,7 +238,7 @@ impl LedgerTables for Queries<'_> {
             Value::Integer(*step),
             Value::count(most),
         ];
-        decode(self.0.query(statement, &parameters)?, read_line)
+        decode(self.sql.query(statement, &parameters)?, read_line)
     }
 
     fn trial_balance(&mut self, after: &str, most: usize) -> Stored<Vec<AccountTotal>> {
@@ -245,7 +246,7 @@ impl LedgerTables for Queries<'_> {
             "SELECT account, CAST(sum(debit) AS BIGINT), CAST(sum(credit) AS BIGINT) FROM balances
             WHERE account > $1 GROUP BY account ORDER BY account LIMIT $2";
         decode(
-            self.0
+            self.sql
                 .query(statement, &[Value::text(after), Value::count(most)])?,
             |row| {
                 let [account, debit, credit] = row else {
@@ -264,7 +265,7 @@ impl LedgerTables for Queries<'_> {
         let statement = "INSERT INTO holders VALUES ($1, 0)
             ON CONFLICT (name) DO UPDATE SET name = $1 RETURNING balance";
         Ok(self
-            .0
+            .sql
             .integer(statement, &[Value::text(holder)])?
             .unwrap_or(0))
     }
@@ -273,7 +274,7 @@ impl LedgerTables for Queries<'_> {
         // One statement checks and changes, so two loads at once cannot both see the same money.
         let statement = "UPDATE holders SET balance = balance + $2
             WHERE name = $1 AND balance + $2 >= 0 RETURNING balance";
-        self.0
+        self.sql
             .integer(statement, &[Value::text(holder), Value::Integer(fen)])
     }
 }

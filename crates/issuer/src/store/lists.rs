@@ -18,19 +18,19 @@ impl ListTables for Queries<'_> {
                 SELECT number, position FROM listed_records WHERE list = $1 AND position > $2 ORDER BY position LIMIT $3
             ) AS page JOIN record_log USING (number) ORDER BY position";
         let parameters = [Value::text(list), Value::text(after), Value::count(most)];
-        read_records(self.0.query(statement, &parameters)?)
+        read_records(self.sql.query(statement, &parameters)?)
     }
 
     fn find_listed(&mut self, id: TransactionId) -> Stored<Option<Filed>> {
         let statement = "SELECT record_log.* FROM listed_records JOIN record_log USING (number)
             WHERE listed_records.id = $1";
-        Ok(read_records(self.0.query(statement, &[Value::text(id)])?)?.pop())
+        Ok(read_records(self.sql.query(statement, &[Value::text(id)])?)?.pop())
     }
 
     fn list_length(&mut self, list: List) -> Stored<i64> {
         let statement = "SELECT count(*) FROM listed_records WHERE list = $1";
         Ok(self
-            .0
+            .sql
             .integer(statement, &[Value::text(list)])?
             .unwrap_or(0))
     }
@@ -44,7 +44,7 @@ impl ListTables for Queries<'_> {
             Value::Integer(unreadable.received),
         ];
         let statement = "INSERT INTO unreadable VALUES ($1, $2, $3, $4, $5) ON CONFLICT DO NOTHING";
-        self.0.execute(statement, &row)
+        self.sql.execute(statement, &row)
     }
 
     fn unreadable(
@@ -61,7 +61,7 @@ impl ListTables for Queries<'_> {
             Value::text(digest),
             Value::count(most),
         ];
-        decode(self.0.query(statement, &parameters)?, |row| {
+        decode(self.sql.query(statement, &parameters)?, |row| {
             let [digest, sender, reason, received] = row else {
                 return None;
             };
@@ -76,7 +76,7 @@ impl ListTables for Queries<'_> {
 
     fn is_unreadable(&mut self, id: TransactionId) -> Stored<bool> {
         let statement = "SELECT digest FROM unreadable WHERE upper(substr(digest, 1, 24)) = $1";
-        self.0.has_row(statement, &[Value::text(id)])
+        self.sql.has_row(statement, &[Value::text(id)])
     }
 
     fn record_decision(&mut self, kept: &KeptDecision<'_>) -> Stored<()> {
@@ -90,20 +90,20 @@ impl ListTables for Queries<'_> {
             Value::Integer(kept.time),
         ];
         let statement = "INSERT INTO decisions VALUES ($1, $2, $3, $4, $5, $6, $7)";
-        self.0.execute(statement, &row)
+        self.sql.execute(statement, &row)
     }
 
     fn last_decision(&mut self, id: TransactionId) -> Stored<Option<bool>> {
         let statement = "SELECT paid FROM decisions WHERE id = $1 ORDER BY time DESC";
         Ok(self
-            .0
+            .sql
             .integer(statement, &[Value::text(id)])?
             .map(|paid| paid != 0))
     }
 
     fn decisions_on_card(&mut self, card: Serial) -> Stored<Vec<(TransactionId, Decision)>> {
         let statement = "SELECT id, operator, reason FROM decisions WHERE card = $1 ORDER BY time";
-        decode(self.0.query(statement, &[Value::text(card)])?, |row| {
+        decode(self.sql.query(statement, &[Value::text(card)])?, |row| {
             let [id, by, reason] = row else { return None };
             let (by, reason) = (by.parse()?, reason.parse()?);
             Some((id.parse()?, Decision { by, reason }))

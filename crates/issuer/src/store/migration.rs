@@ -3,11 +3,12 @@
 //! It is all one transaction. If it is killed, the old books are as they were.
 
 use super::{
+    cards,
     columns::read_format_1_record,
     ledger::{line_row, read_line},
     records,
     schema::{self, CURRENT_VERSION},
-    sql::{Engine, Row, Sql, Value, damaged, decode},
+    sql::{Engine, Row, RowAddresses, Sql, Value, damaged, decode},
     years,
 };
 use crate::{error::Stored, progress::Progress};
@@ -98,8 +99,8 @@ fn start_of(year: i32) -> Option<i64> {
 
 fn move_records(sql: &mut dyn Sql, rows: Vec<Row>) -> Stored<()> {
     let read = decode(rows, read_format_1_record)?;
-    let cards = records::read_cards(sql, read.iter().map(|filed| filed.record.card))?;
-    records::append(sql, cards, &Vec::from_iter(&read))
+    let cards = cards::read(sql, read.iter().map(|filed| filed.record.card))?;
+    records::append(sql, (cards, RowAddresses::new()), &Vec::from_iter(&read))
 }
 
 /// An entry goes to the year of its record, and a payment into an account to the newest.

@@ -3,6 +3,7 @@
 mod accounts;
 mod archive;
 mod audit;
+mod cards;
 mod columns;
 mod copy;
 mod credits;

@@ -30,7 +30,7 @@ fn deny_entries(
 
 impl PartyTables for Queries<'_> {
     fn denial(&mut self, card: Serial) -> Stored<Option<DenyEntry>> {
-        Ok(deny_entries(self.0, "card = $1 AND denied = 1", &[Value::text(card)])?.pop())
+        Ok(deny_entries(self.sql, "card = $1 AND denied = 1", &[Value::text(card)])?.pop())
     }
 
     fn change_deny_list(&mut self, cards: &[Serial], denied: bool, reason: &str) -> Stored<i64> {
@@ -38,7 +38,7 @@ impl PartyTables for Queries<'_> {
             return Ok(0);
         }
         // Versions are given out under a lock, so that they become visible in order.
-        self.0.lock(&[DENY_LIST_LOCK])?;
+        self.sql.lock(&[DENY_LIST_LOCK])?;
         let before = self.deny_list_version()?.cast_signed();
         let statement = if denied {
             "INSERT INTO denied VALUES ($1, 1, $2, $3) ON CONFLICT (card) DO UPDATE
@@ -51,25 +51,25 @@ impl PartyTables for Queries<'_> {
         for card in cards {
             let version = Value::Integer(before + changed + 1);
             let row = [Value::text(card), version, Value::text(reason)];
-            changed += i64::from(self.0.has_row(statement, &row)?);
+            changed += i64::from(self.sql.has_row(statement, &row)?);
         }
         Ok(changed)
     }
 
     fn deny_list_version(&mut self) -> Stored<u64> {
-        let newest = self.0.integer("SELECT max(version) FROM denied", &[])?;
+        let newest = self.sql.integer("SELECT max(version) FROM denied", &[])?;
         Ok(newest.unwrap_or(0).unsigned_abs())
     }
 
     fn deny_list_changes(&mut self, after: u64, most: usize) -> Stored<Vec<DenyEntry>> {
         let page = [Value::count(after), Value::count(most)];
-        deny_entries(self.0, "version > $1 ORDER BY version LIMIT $2", &page)
+        deny_entries(self.sql, "version > $1 ORDER BY version LIMIT $2", &page)
     }
 
     fn denied(&mut self, before: u64, most: usize) -> Stored<Vec<DenyEntry>> {
         let page = [Value::count(before), Value::count(most)];
         deny_entries(
-            self.0,
+            self.sql,
             "denied = 1 AND version < $1 ORDER BY version DESC LIMIT $2",
             &page,
         )
@@ -78,13 +78,13 @@ impl PartyTables for Queries<'_> {
     fn caller(&mut self, token_hash: &str) -> Stored<Option<Caller>> {
         let hash = [Value::text(token_hash)];
         if let Some(id) = self
-            .0
+            .sql
             .first("SELECT id FROM terminals WHERE token_hash = $1", &hash)?
         {
             return Ok(id.parse().map(Caller::Terminal));
         }
         let name = self
-            .0
+            .sql
             .first("SELECT name FROM operators WHERE token_hash = $1", &hash)?;
         Ok(name.and_then(|name| name.parse()).map(Caller::Operator))
     }
@@ -98,19 +98,19 @@ impl PartyTables for Queries<'_> {
             Value::text(merchant),
             Value::text(token_hash),
         ];
-        self.0.has_row(statement, &row)
+        self.sql.has_row(statement, &row)
     }
 
     fn revoke(&mut self, terminal: TerminalId) -> Stored<bool> {
         let statement = "UPDATE terminals SET token_hash = NULL WHERE id = $1 RETURNING id";
-        self.0.has_row(statement, &[Value::text(terminal)])
+        self.sql.has_row(statement, &[Value::text(terminal)])
     }
 
     fn terminals(&mut self, after: &str, most: usize) -> Stored<Vec<Enrolment>> {
         let statement =
             "SELECT id, merchant, token_hash FROM terminals WHERE id > $1 ORDER BY id LIMIT $2";
         decode(
-            self.0
+            self.sql
                 .query(statement, &[Value::text(after), Value::count(most)])?,
             |row| {
                 let [terminal, merchant, token_hash] = row else {
@@ -127,26 +127,26 @@ impl PartyTables for Queries<'_> {
 
     fn note_drained(&mut self, terminal: TerminalId, now: i64) -> Stored<()> {
         let statement = "UPDATE terminals SET drained = $2 WHERE id = $1";
-        self.0
+        self.sql
             .execute(statement, &[Value::text(terminal), Value::Integer(now)])
     }
 
     fn fleet_drained(&mut self, member: TerminalId) -> Stored<Option<i64>> {
         let statement = "SELECT min(drained) FROM terminals WHERE token_hash IS NOT NULL
             AND EXISTS (SELECT 1 FROM terminals WHERE token_hash IS NOT NULL AND id = $1)";
-        self.0.integer(statement, &[Value::text(member)])
+        self.sql.integer(statement, &[Value::text(member)])
     }
 
     fn add_operator(&mut self, name: &str, token_hash: &str) -> Stored<bool> {
         let statement = "INSERT INTO operators VALUES ($1, $2)
             ON CONFLICT (name) DO UPDATE SET token_hash = $2
             WHERE operators.token_hash IS NULL OR operators.token_hash = $2 RETURNING name";
-        self.0
+        self.sql
             .has_row(statement, &[Value::text(name), Value::text(token_hash)])
     }
 
     fn revoke_operator(&mut self, name: &str) -> Stored<bool> {
         let statement = "UPDATE operators SET token_hash = NULL WHERE name = $1 RETURNING name";
-        self.0.has_row(statement, &[Value::text(name)])
+        self.sql.has_row(statement, &[Value::text(name)])
     }
 }

@@ -147,7 +147,7 @@ impl Store {
         &self,
         work: impl FnOnce(&mut dyn Tables) -> Result<T, E>,
     ) -> Result<T, E> {
-        self.run_here(Access::Read, |sql| work(&mut Queries(sql)))
+        self.run_here(Access::Read, |sql| work(&mut Queries::new(sql)))
     }
 
     /// Commits all of `work`, or none.
@@ -155,7 +155,7 @@ impl Store {
         &self,
         work: impl FnOnce(&mut dyn Tables) -> Result<T, E>,
     ) -> Result<T, E> {
-        self.run_here(Access::Write, |sql| work(&mut Queries(sql)))
+        self.run_here(Access::Write, |sql| work(&mut Queries::new(sql)))
     }
 
     /// The same, once every other writer on every host has finished.
@@ -163,7 +163,7 @@ impl Store {
         &self,
         work: impl FnOnce(&mut dyn Tables) -> Result<T, E>,
     ) -> Result<T, E> {
-        self.run_here(Access::WriteAlone, |sql| work(&mut Queries(sql)))
+        self.run_here(Access::WriteAlone, |sql| work(&mut Queries::new(sql)))
     }
 
     /// Refuses books that have moved away, or have yet to arrive.

@@ -1,11 +1,12 @@
-//! The log of records, and the cards' rows that lead into it.
+//! The log of records.
 //!
 //! No index grows with the books. A card's row says which counter values it has used, so a new
 //! record needs no search at all. An old one is found by following `previous` back from the newest.
 
 use super::{
-    columns::{OPENS_SLOT, card_row, listed_row, read_card, read_record, read_slot, record_row},
-    sql::{Engine, Queries, Row, Sql, Value, decode},
+    cards,
+    columns::{OPENS_SLOT, listed_row, read_card, read_record, read_slot, record_row},
+    sql::{Engine, Queries, Row, RowAddresses, Sql, Value, decode},
     tables::{RecordTables, lock_of},
     years,
 };
@@ -102,21 +103,12 @@ pub(super) fn read_records(rows: Vec<Row>) -> Stored<Vec<Filed>> {
     decode(rows, |row| Some(read_record(row)?.0))
 }
 
-pub(super) fn read_cards(
-    sql: &mut dyn Sql,
-    serials: impl Iterator<Item = Serial>,
-) -> Stored<Cards> {
-    let serials: BTreeSet<Serial> = serials.collect();
-    if serials.is_empty() {
-        return Ok(Cards::new());
-    }
-    let statement = "SELECT card, counters FROM cards WHERE card = ANY($1)";
-    let rows = sql.query(statement, &[Value::texts(serials)])?;
-    Ok(decode(rows, read_card)?.into_iter().collect())
-}
-
 /// `cards` must hold each of their cards that has a row.
-pub(super) fn append(sql: &mut dyn Sql, mut cards: Cards, records: &[&Filed]) -> Stored<()> {
+pub(super) fn append(
+    sql: &mut dyn Sql,
+    (mut cards, addresses): (Cards, RowAddresses),
+    records: &[&Filed],
+) -> Stored<()> {
     if records.is_empty() {
         return Ok(());
     }
@@ -132,12 +124,7 @@ pub(super) fn append(sql: &mut dyn Sql, mut cards: Cards, records: &[&Filed]) ->
     }
     sql.append("record_log", &log)?;
 
-    let rows: Stored<Vec<Row>> = changed
-        .iter()
-        .map(|(card, summary)| card_row(*card, summary))
-        .collect();
-    let replace = "ON CONFLICT (card) DO UPDATE SET counters = excluded.counters, has_gaps = excluded.has_gaps";
-    sql.upsert("cards", &rows?, replace)?;
+    cards::write(sql, &changed, addresses)?;
 
     let outdated: Vec<RowNumber> = records.iter().filter_map(|filed| filed.row).collect();
     if !outdated.is_empty() {
@@ -151,37 +138,40 @@ impl RecordTables for Queries<'_> {
     fn lock_cards(&mut self, slots: &[Slot]) -> Stored<Cards> {
         // In order, so that two hosts cannot deadlock.
         let locks: BTreeSet<i64> = slots.iter().map(|slot| lock_of(slot.card)).collect();
-        self.0.lock(&Vec::from_iter(locks))?;
-        self.cards(slots)
+        self.sql.lock(&Vec::from_iter(locks))?;
+        let (cards, addresses) = cards::read_locked(self.sql, slots.iter().map(|slot| slot.card))?;
+        self.locked_cards = addresses;
+        Ok(cards)
     }
 
     fn cards(&mut self, slots: &[Slot]) -> Stored<Cards> {
-        read_cards(self.0, slots.iter().map(|slot| slot.card))
+        cards::read(self.sql, slots.iter().map(|slot| slot.card))
     }
 
     fn card(&mut self, card: Serial) -> Stored<Cards> {
-        read_cards(self.0, std::iter::once(card))
+        cards::read(self.sql, std::iter::once(card))
     }
 
     fn records_in(&mut self, cards: &Cards, slots: &[Slot]) -> Stored<Vec<Filed>> {
-        let numbers = find_rows(self.0, cards, slots)?;
+        let numbers = find_rows(self.sql, cards, slots)?;
         if numbers.is_empty() {
             return Ok(Vec::new());
         }
         let statement = "SELECT * FROM record_log WHERE number = ANY($1)";
-        let mut records = read_records(self.0.query(statement, &[Value::integers(numbers)])?)?;
+        let mut records = read_records(self.sql.query(statement, &[Value::integers(numbers)])?)?;
         records.sort_by_key(|filed| (filed.slot(), filed.record.id));
         Ok(records)
     }
 
     fn append_records(&mut self, cards: Cards, records: &[&Filed]) -> Stored<()> {
-        append(self.0, cards, records)
+        let addresses = std::mem::take(&mut self.locked_cards);
+        append(self.sql, (cards, addresses), records)
     }
 
     fn await_standby(&mut self) -> Stored<()> {
-        if self.0.engine() == Engine::Postgres {
+        if self.sql.engine() == Engine::Postgres {
             // Locking a row is a write, and only a transaction that has written waits.
-            self.0
+            self.sql
                 .batch("SELECT version FROM fenpos_issuer FOR KEY SHARE")?;
         }
         Ok(())
@@ -202,13 +192,13 @@ impl RecordTables for Queries<'_> {
             Value::Integer(number),
             Value::count(most),
         ];
-        read_records(self.0.query(statement, &parameters)?)
+        read_records(self.sql.query(statement, &parameters)?)
     }
 
     fn cards_with_gaps(&mut self, from: Serial, most: usize) -> Stored<Vec<(Serial, CardSummary)>> {
         let statement = "SELECT card, counters FROM cards WHERE has_gaps = 1 AND card >= $1 ORDER BY card LIMIT $2";
         let rows = self
-            .0
+            .sql
             .query(statement, &[Value::text(from), Value::count(most)])?;
         decode(rows, read_card)
     }

@@ -15,7 +15,7 @@ use std::ops::Range;
 impl RefundTables for Queries<'_> {
     fn record_by_id(&mut self, id: TransactionId) -> Stored<Option<Filed>> {
         let rows = self
-            .0
+            .sql
             .query("SELECT * FROM record_log WHERE id = $1", &[Value::text(id)])?;
         Ok(read_records(rows)?
             .into_iter()
@@ -32,7 +32,7 @@ impl RefundTables for Queries<'_> {
         let statement = format!(
             "SELECT * FROM record_log WHERE order_terminal IN (SELECT terminal FROM balances WHERE account = $1)
             AND received >= $2 AND received < $3 AND {}(body, $4) > 0",
-            self.0.engine().substring_search()
+            self.sql.engine().substring_search()
         );
         let parameters = [
             Value::Text(format!("merchant:{merchant}")),
@@ -40,14 +40,14 @@ impl RefundTables for Queries<'_> {
             Value::Integer(received.end),
             Value::Text(format!("\"order\":{}", serde_json::json!(order))),
         ];
-        read_records(self.0.query(&statement, &parameters)?)
+        read_records(self.sql.query(&statement, &parameters)?)
     }
 
     fn refunds_of(&mut self, sale: &RefundedSale) -> Stored<Vec<Counted>> {
         let statement = "SELECT id, amount, order_id FROM refunds WHERE sale = $1
             UNION ALL SELECT id, $2, NULL FROM decisions WHERE id = $1 AND list = 'refunds' AND paid = 1";
         let rows = self
-            .0
+            .sql
             .query(statement, &[Value::text(sale.id), Value::fen(sale.amount)])?;
         decode(rows, |row| {
             let [id, amount, order] = row else {
@@ -69,7 +69,7 @@ impl RefundTables for Queries<'_> {
             Value::fen(sale.amount),
             Value::optional(refund.order.as_ref()),
         ];
-        self.0.execute(
+        self.sql.execute(
             "INSERT INTO refunds VALUES ($1, $2, $3, $4, $5) ON CONFLICT DO NOTHING",
             &row,
         )
@@ -77,7 +77,7 @@ impl RefundTables for Queries<'_> {
 
     fn forget_refund(&mut self, sale: &RefundedSale, id: TransactionId) -> Stored<()> {
         let key = [Value::text(sale.id), Value::text(id)];
-        self.0
+        self.sql
             .execute("DELETE FROM refunds WHERE sale = $1 AND id = $2", &key)
     }
 }

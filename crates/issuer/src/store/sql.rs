@@ -1,7 +1,8 @@
 //! One set of SQL over two databases. Only batches, cursors and locks differ between them.
 
 use crate::error::{StoreError, Stored};
-use fenpos_pboc::Amount;
+use fenpos_pboc::{Amount, Serial};
+use std::collections::BTreeMap;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Value {
@@ -141,7 +142,22 @@ impl Engine {
 }
 
 /// The typed tables of one transaction, over its connection.
-pub(super) struct Queries<'a>(pub(super) &'a mut dyn Sql);
+pub(super) struct Queries<'a> {
+    pub(super) sql: &'a mut dyn Sql,
+    pub(super) locked_cards: RowAddresses,
+}
+
+/// Where PostgreSQL has the rows of cards. One stays there for as long as its card is locked.
+pub(super) type RowAddresses = BTreeMap<Serial, Value>;
+
+impl<'a> Queries<'a> {
+    pub(super) fn new(sql: &'a mut dyn Sql) -> Self {
+        Self {
+            sql,
+            locked_cards: RowAddresses::new(),
+        }
+    }
+}
 
 pub(super) fn damaged() -> StoreError {
     StoreError("a stored row is damaged; `fenpos issuer audit` says which".into())

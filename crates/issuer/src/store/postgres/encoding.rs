@@ -67,7 +67,10 @@ pub(super) fn read_row(row: &postgres::Row) -> Stored<Row> {
 
 /// All of a binary COPY. Each row is a count of fields, and each field a length and its bytes.
 pub(super) fn copy_data(rows: &[Row]) -> Vec<u8> {
-    let mut data = COPY_HEADER.to_vec();
+    let size = |value: &Value| 4 + value.str().map_or(8, str::len);
+    let fields: usize = rows.iter().flatten().map(size).sum();
+    let mut data = Vec::with_capacity(COPY_HEADER.len() + fields + 2 * rows.len() + 2);
+    data.extend(COPY_HEADER);
     for row in rows {
         data.extend((row.len() as i16).to_be_bytes());
         for value in row {
