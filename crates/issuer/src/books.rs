@@ -8,7 +8,7 @@ use crate::{
     rules::{
         authorisation,
         filed::{CardCounter, CounterKind, Filed, Slot},
-        ledger::{Entry, Line, Transfer},
+        ledger::{Entry, Transfer},
         proofs,
         refunds::{self, Counted},
         review::{self, Surroundings},
@@ -78,7 +78,7 @@ pub(crate) fn post(
         .iter()
         .map(of_entry)
         .chain(transfers.iter().map(of_transfer));
-    Ok(tables.append_lines(&lines.collect::<Vec<Line>>())?)
+    Ok(tables.append_lines(lines.collect())?)
 }
 
 /// Every writer takes its locks in this order: cards, credits, holders, totals, and the deny list.

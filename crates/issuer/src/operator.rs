@@ -216,7 +216,7 @@ impl Books {
                 return invalid(format_args!("there is no account {holder}; open it first"));
             };
             if is_new {
-                tables.append_lines(&[line])?;
+                tables.append_lines(vec![line])?;
             }
             one_row([("holder", json!(holder)), ("balance_fen", json!(balance))])
         })

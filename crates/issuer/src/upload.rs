@@ -29,6 +29,7 @@ struct Checked<'a> {
 type Cleared<'a> = (Checked<'a>, Option<Receipt>);
 
 fn clear_all<'a>(sheet: &mut Worksheet, batch: &[Checked<'a>]) -> Vec<Cleared<'a>> {
+    sheet.reserve(batch.len());
     let is_taken = |checked: &Checked<'_>| clear(sheet, checked.record, checked.macs).is_ok();
     let taken: Vec<bool> = batch.iter().map(is_taken).collect();
     // Receipts are made last, because a later record of the batch can settle an earlier one.

@@ -124,7 +124,7 @@ macro_rules! serde_as_text {
                     &self,
                     serializer: S,
                 ) -> Result<S::Ok, S::Error> {
-                    serializer.serialize_str(&self.to_string())
+                    serializer.collect_str(self)
                 }
             }
 

@@ -47,6 +47,11 @@ impl Worksheet {
         }
     }
 
+    /// Makes room for so many new records, which are large to move.
+    pub(crate) fn reserve(&mut self, records: usize) {
+        self.records.reserve(records);
+    }
+
     pub(crate) fn in_slot(&self, slot: Slot) -> impl Iterator<Item = &Filed> + Clone {
         let places = self.slots.get(&slot).into_iter().flatten();
         places.filter_map(|place| self.records.get(*place))

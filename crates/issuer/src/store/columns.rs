@@ -11,6 +11,8 @@ use crate::{
 use fenpos_messages::{Backing, Disposition};
 use fenpos_pboc::Serial;
 
+const USUAL_RECORD_BYTES: usize = 512;
+
 /// The bits of `flags`.
 const TAKES_SLOT: i64 = 1;
 const VERIFIED: i64 = 2;
@@ -100,8 +102,11 @@ fn read_filed(flags: i64, columns: [&Value; 6]) -> Option<Filed> {
 }
 
 pub(super) fn to_json(value: &impl serde::Serialize) -> Stored<Value> {
-    let text = serde_json::to_string(value).map_err(|error| StoreError(error.to_string()))?;
-    Ok(Value::Text(text))
+    let mut json = Vec::with_capacity(USUAL_RECORD_BYTES);
+    serde_json::to_writer(&mut json, value).map_err(|error| StoreError(error.to_string()))?;
+    String::from_utf8(json)
+        .map(Value::Text)
+        .map_err(|error| StoreError(error.to_string()))
 }
 
 pub(super) fn record_row(filed: &Filed, number: RowNumber, link: Link) -> Stored<Row> {

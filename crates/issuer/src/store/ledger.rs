@@ -49,19 +49,19 @@ pub(super) fn read_line(row: &[Value]) -> Option<Line> {
     })
 }
 
-pub(super) fn line_row(line: &Line, year: i64) -> Row {
+pub(super) fn line_row(line: Line, year: i64) -> Row {
     vec![
-        Value::text(&line.card),
+        Value::Text(line.card),
         Value::Integer(line.slot),
-        Value::text(&line.id),
+        Value::Text(line.id),
         Value::Integer(line.step),
-        Value::text(&line.debit),
-        Value::text(&line.credit),
+        Value::Text(line.debit),
+        Value::Text(line.credit),
         Value::Integer(line.fen),
         Value::text(line.purpose.name()),
         Value::text(line.day),
-        Value::text(&line.terminal),
-        Value::text(&line.merchant),
+        Value::Text(line.terminal),
+        Value::Text(line.merchant),
         Value::optional(line.late_from),
         Value::Integer(year),
     ]
@@ -120,19 +120,19 @@ impl LedgerTables for Queries<'_> {
         Ok(pairs.into_iter().collect())
     }
 
-    fn append_lines(&mut self, lines: &[Line]) -> Stored<()> {
+    fn append_lines(&mut self, lines: Vec<Line>) -> Stored<()> {
         let year = years::newest(self.sql)?.ok_or_else(damaged)?;
-        let rows: Vec<Row> = lines.iter().map(|line| line_row(line, year)).collect();
+        let (balances, day_totals) = (balance_changes(&lines), day_total_changes(&lines));
+        let rows: Vec<Row> = lines.into_iter().map(|line| line_row(line, year)).collect();
         self.sql.append("entry_log", &rows)?;
         let add = "ON CONFLICT (account, terminal) DO UPDATE
         SET debit = balances.debit + excluded.debit, credit = balances.credit + excluded.credit";
-        self.sql.upsert("balances", &balance_changes(lines), add)?;
+        self.sql.upsert("balances", &balances, add)?;
         let add = "ON CONFLICT (day, merchant, terminal, purpose) DO UPDATE
         SET count = day_totals.count + excluded.count, amount = day_totals.amount + excluded.amount,
             late_count = day_totals.late_count + excluded.late_count,
             late_amount = day_totals.late_amount + excluded.late_amount";
-        self.sql
-            .upsert("day_totals", &day_total_changes(lines), add)
+        self.sql.upsert("day_totals", &day_totals, add)
     }
 
     fn use_reference(&mut self, funding: &Line) -> Stored<FundingOutcome> {

@@ -122,7 +122,7 @@ fn move_entries(sql: &mut dyn Sql, rows: &[Row]) -> Stored<()> {
                 *newest.insert(line.day.year().into())
             }
         };
-        moved.push(line_row(&line, year));
+        moved.push(line_row(line, year));
     }
     sql.append("entry_log", &moved)
 }

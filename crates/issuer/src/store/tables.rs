@@ -90,7 +90,7 @@ pub(crate) trait LedgerTables {
         terminals: &BTreeSet<TerminalId>,
     ) -> Stored<BTreeMap<TerminalId, String>>;
     /// Adds them to the log, to the balances and to the day totals.
-    fn append_lines(&mut self, lines: &[Line]) -> Stored<()>;
+    fn append_lines(&mut self, lines: Vec<Line>) -> Stored<()>;
     fn use_reference(&mut self, funding: &Line) -> Stored<FundingOutcome>;
     /// By merchant, terminal and purpose.
     fn day_totals(
