@@ -48,12 +48,17 @@ pub(super) fn read_locked(
 
 /// A row whose address is known is rewritten there, which takes half as long as finding it by its key.
 pub(super) fn write(sql: &mut dyn Sql, cards: &Cards, mut addresses: RowAddresses) -> Stored<()> {
-    let (mut by_key, mut by_address) = (Vec::new(), [const { Vec::new() }; 3]);
+    let (mut by_key, mut by_address) = (Vec::new(), [const { Vec::new() }; 4]);
     for (card, summary) in cards {
         match addresses.remove(card) {
             None => by_key.push(card_row(*card, summary)?),
             Some(address) => {
-                let values = [address, counters_column(summary)?, gaps_column(summary)];
+                let values = [
+                    address,
+                    Value::text(card),
+                    counters_column(summary)?,
+                    gaps_column(summary),
+                ];
                 for (column, value) in by_address.iter_mut().zip(values) {
                     column.push(value);
                 }
@@ -64,9 +69,9 @@ pub(super) fn write(sql: &mut dyn Sql, cards: &Cards, mut addresses: RowAddresse
     if addressed > 0 {
         let statement = "WITH rewritten AS (
                 UPDATE cards SET counters = new.counters, has_gaps = new.has_gaps
-                FROM unnest(CAST($1 AS TID[]), $2, $3) AS new (address, counters, has_gaps)
-                WHERE ctid = new.address RETURNING 1
-            ) SELECT count(*) FROM rewritten";
+                FROM unnest(CAST($1 AS TID[]), $2, $3, $4) AS new (address, card, counters, has_gaps)
+                WHERE ctid = new.address RETURNING cards.card = new.card AS is_its_own
+            ) SELECT count(*) FROM rewritten WHERE is_its_own";
         if sql.first(statement, &by_address.map(Value::List))? != Some(Value::count(addressed)) {
             return Err(StoreError(
                 "another program has changed a card's row meanwhile".into(),
