@@ -415,6 +415,36 @@ fn a_station_with_its_own_issuer_is_waited_for_before_it_has_ever_settled() {
         .is(0, json!({ "moved_fen": 7000 }));
 }
 
+/// Each card pays 30.00 of the 100.00 that it was issued with, and is given 30.00. Its records would
+/// fit as well a card that was issued with 70.00, and has 70.00 left.
+#[test]
+fn a_replacement_is_not_given_what_only_the_clocks_vouch_for() {
+    let shop = Shop::new();
+    for (name, gift, margin) in [
+        ("loaded", "load 30", 3000),
+        ("refunded", "refund refunded", 0),
+    ] {
+        let card = shop.card(name, HOLDER, "");
+        let old = text(
+            &shop
+                .ok(&format!("purchase 30 --order {name} {card}"))
+                .last()["card"],
+        );
+        shop.ok(&format!("{gift} {card}"));
+        shop.ok(&format!("issuer deny {old}"));
+        shop.ok("settle");
+        shop.run(&format!("issuer card {old}")).is(
+            0,
+            json!({ "balance_fen": 10_000, "clock_margin_fen": margin }),
+        );
+        shop.run(&format!("issuer replace {old} 00003200000000000001"))
+            .is(
+                0,
+                json!({ "moved_fen": 10_000 - margin, "in_doubt_fen": margin }),
+            );
+    }
+}
+
 #[test]
 fn a_terminal_that_settles_by_file_thaws_a_lost_card_with_its_second_file() {
     let bank = Bank::open(true, None);

@@ -96,7 +96,10 @@ impl Books {
                 ("fuel_basis", json!(balances.get(&Account::Fuel).map(basis))),
                 ("in_doubt_fen", total(|balance| balance.in_doubt)),
                 ("unconfirmed_fen", total(|balance| balance.unconfirmed)),
-                ("clock_margin_fen", total(|balance| balance.clock_margin)),
+                (
+                    "clock_margin_fen",
+                    total(|balance| balance.clock_margin.less.max(balance.clock_margin.more)),
+                ),
                 ("waiting_fen", json!(waiting)),
                 ("flag", json!(is_flagged.then_some("reports_more"))),
                 (
@@ -234,10 +237,7 @@ impl Books {
             let moved = retirement(tables, old)?
                 .map(|retired| retired.moved)
                 .unwrap_or_default();
-            let withheld: i64 = balances(tables, old)?
-                .values()
-                .map(|balance| balance.in_doubt)
-                .sum();
+            let withheld: i64 = balances(tables, old)?.values().map(Balance::withheld).sum();
             Ok(Table::one_row([
                 ("card", json!(old)),
                 ("replaced_by", json!(new)),

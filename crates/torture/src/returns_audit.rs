@@ -177,7 +177,7 @@ fn check_replaced(world: &World, card: &TrueCard, moved: i64, is_unsure: bool) -
         })
         .sum();
     let allowed = allowed_error(card, &ACCOUNTS, &books);
-    if moved > owned + allowed && !replacement.was_overridden {
+    if moved > owned && !replacement.was_overridden {
         world.violation(format!(
             "promise 4: card {old} held {owned} fen, and its replacement was given {moved}"
         ));

@@ -4,7 +4,7 @@
 //! balance that the card signed, less the debits booked since.
 
 use super::{
-    card_order::{Step, order_of},
+    card_order::{ClockMargin, Step, order_of},
     card_summary::CardSummary,
     filed::{CounterKind, Filed},
 };
@@ -26,10 +26,16 @@ pub(crate) struct Balance {
     pub(crate) in_doubt: i64,
     /// What may have come into it: loads that were authorised, and are not yet confirmed.
     pub(crate) unconfirmed: i64,
-    /// How far it may be out, either way, if the terminals' clocks have its transactions in the wrong order.
-    pub(crate) clock_margin: i64,
+    pub(crate) clock_margin: ClockMargin,
     /// The card has reported more than the books allow.
     pub(crate) reports_more: bool,
+}
+
+impl Balance {
+    /// What a replacement is not given, since the card may not hold it.
+    pub(crate) fn withheld(&self) -> i64 {
+        self.in_doubt + self.clock_margin.less
+    }
 }
 
 /// The balance of each account of which anything is known. `records` are all the card's, in the
@@ -77,8 +83,7 @@ fn balance_of(records: &[&Filed], archived: Option<Balance>) -> Option<Balance> 
 
     let (start, mut balance) = match (taken(CounterKind::Online).next_back(), archived) {
         (Some(last), _) => {
-            let opening = archived.map(|archived| archived.fen);
-            let (step, order) = (Step::of(last), order_of(opening, &online, &debits));
+            let (step, order) = (Step::of(last), order_of(&online, &debits));
             let before = debits.get(..order.debits_before)?;
             let signed = Balance {
                 fen: step.after()?,

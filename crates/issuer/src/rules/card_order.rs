@@ -5,8 +5,9 @@
 //! balance that it was issued with: 2.00 paid and then loaded fits as well as 2.00 loaded and then paid.
 
 use super::{filed::Filed, proofs};
-use fenpos_messages::Kind;
+use fenpos_messages::{Backing, Kind};
 use fenpos_pboc::Amount;
+use std::ops::Range;
 
 /// How unlikely an order is. Each of these outweighs any number of the next.
 type Strain = u64;
@@ -25,8 +26,9 @@ pub(super) struct Step {
     pub(super) counter: u32,
     /// By its terminal's clock.
     pub(super) time: i64,
-    /// When the issuer first heard of it.
-    heard: i64,
+    /// When the issuer first heard of it. `None` if an operator booked it, as one must book a load
+    /// whose authorisation the books have lost.
+    heard: Option<i64>,
     /// As the card reported it. An operator's record has none.
     pub(super) before: Option<i64>,
     pub(super) change: i64,
@@ -50,7 +52,7 @@ impl Step {
         Self {
             counter: record.counter.0.into(),
             time: record.time.timestamp(),
-            heard: filed.received,
+            heard: (filed.standing.backing() != Some(Backing::Operator)).then_some(filed.received),
             before: (!is_operators).then_some(before),
             change,
             limits: match record.kind {
@@ -93,19 +95,21 @@ fn strain(one: Option<&Step>, next: Option<&Step>) -> Strain {
 
 fn strain_of_debit_after(online: Option<&Step>, debit: Option<&Step>) -> Strain {
     let was_heard_before = online.zip(debit).is_some_and(|(online, debit)| {
-        debit.heard < online.heard || online.refunded >= Some(debit.counter)
+        let heard = debit.heard.zip(online.heard);
+        heard.is_some_and(|(debit, online)| debit < online)
+            || online.refunded >= Some(debit.counter)
     });
     strain(online, debit) + Strain::from(was_heard_before) * DEBIT_AFTER_IT_WAS_HEARD
 }
 
 /// For each count of debits, the least strain of an order in which just so many come before the
 /// last online transaction.
-fn strain_by_count(opening: &Step, online: &[Step], debits: &[Step]) -> Vec<Strain> {
+fn strain_by_count(online: &[Step], debits: &[Step]) -> Vec<Strain> {
     let last_of = |count: usize| debits.get(count.checked_sub(1)?);
     // For each count of debits, the least strain of an order that ends in the online transaction in hand.
     let mut least = vec![0];
     least.resize(debits.len() + 1, NEVER);
-    let mut previous = Some(opening);
+    let mut previous: Option<&Step> = None;
     for next in online {
         let if_after_debit = Strain::from(next.is_first_fill()) * DEBIT_BEFORE_FIRST_FILL;
         // Of the orders with one debit fewer, which have yet to take `next`.
@@ -131,48 +135,52 @@ fn strain_by_count(opening: &Step, online: &[Step], debits: &[Step]) -> Vec<Stra
 }
 
 /// Where the last online transaction stands among the debits.
-#[derive(Debug, PartialEq, Eq)]
 pub(super) struct Order {
     /// In the likeliest order of all.
     pub(super) debits_before: usize,
-    /// By how many fen the balance could differ in an order that only the terminals' clocks speak against.
-    pub(super) clock_margin: i64,
+    pub(super) clock_margin: ClockMargin,
 }
 
-/// `opening` is the balance before them all, if it is known. Each list is in the order of its counter.
-pub(super) fn order_of(opening: Option<i64>, online: &[Step], debits: &[Step]) -> Order {
-    let opening = Step {
-        before: opening,
-        ..Step::default()
-    };
+/// By how many fen a balance could differ, in an order that only the terminals' clocks speak against.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct ClockMargin {
+    pub(crate) less: i64,
+    pub(crate) more: i64,
+}
+
+/// Each list is in the order of its counter.
+pub(super) fn order_of(online: &[Step], debits: &[Step]) -> Order {
     // A debit that the issuer has heard of shows that the earlier ones had happened too.
-    let (mut debits, mut heard) = (debits.to_vec(), i64::MAX);
+    let (mut debits, mut heard) = (debits.to_vec(), None);
     for debit in debits.iter_mut().rev() {
-        heard = heard.min(debit.heard);
+        heard = heard.into_iter().chain(debit.heard).min();
         debit.heard = heard;
     }
-    let strains = strain_by_count(&opening, online, &debits);
+    let strains = strain_by_count(online, &debits);
     let likeliest = strains.iter().enumerate().rev();
     let (debits_before, least) = likeliest
         .min_by_key(|(_, strain)| **strain)
         .unwrap_or((0, &0));
     let without_clocks = |strain: &Strain| strain / DEBIT_BEFORE_FIRST_FILL;
-    let paid_between = |count: usize| {
-        let between = debits.get(count.min(debits_before)..count.max(debits_before));
-        between
-            .into_iter()
-            .flatten()
-            .map(|debit| -debit.change)
-            .sum()
+    let fits_as_well = |strain: &Strain| without_clocks(strain) == without_clocks(least);
+    let fewest = strains
+        .iter()
+        .position(fits_as_well)
+        .unwrap_or(debits_before);
+    let most = strains
+        .iter()
+        .rposition(fits_as_well)
+        .unwrap_or(debits_before);
+    let paid = |counts: Range<usize>| {
+        let between = debits.get(counts).unwrap_or_default();
+        between.iter().map(|debit| -debit.change).sum()
     };
-    let rivals = strains.iter().enumerate();
-    let rivals = rivals.filter(|(_, strain)| without_clocks(strain) == without_clocks(least));
     Order {
         debits_before,
-        clock_margin: rivals
-            .map(|(count, _)| paid_between(count))
-            .max()
-            .unwrap_or(0),
+        clock_margin: ClockMargin {
+            less: paid(fewest..debits_before),
+            more: paid(debits_before..most),
+        },
     }
 }
 
@@ -187,14 +195,14 @@ mod tests {
     fn paid_then_loaded() -> (Step, Step) {
         let debit = Step {
             time: 900,
-            heard: 30,
+            heard: Some(30),
             before: Some(5000),
             change: -200,
             ..Step::default()
         };
         let load = Step {
             time: 20,
-            heard: 20,
+            heard: Some(20),
             before: Some(4800),
             change: 200,
             ..Step::default()
@@ -202,30 +210,35 @@ mod tests {
         (debit, load)
     }
 
-    fn order(debit: Step, load: Step) -> (usize, i64) {
-        let order = order_of(None, &[load], &[debit]);
-        (order.debits_before, order.clock_margin)
+    /// The debits before the load, and how much less and more the card may hold.
+    fn order(debit: Step, load: Step) -> (usize, i64, i64) {
+        let order = order_of(&[load], &[debit]);
+        (
+            order.debits_before,
+            order.clock_margin.less,
+            order.clock_margin.more,
+        )
     }
 
     #[test]
     fn balances_that_differ_outweigh_the_clocks() {
         let (debit, mut load) = paid_then_loaded();
         load.change = 300;
-        assert_eq!(order(debit, load), (1, 0));
+        assert_eq!(order(debit, load), (1, 0, 0));
     }
 
     #[test]
     fn a_debit_that_the_issuer_had_came_before_the_load_that_it_then_authorised() {
         let (mut debit, load) = paid_then_loaded();
-        debit.heard = 10;
-        assert_eq!(order(debit, load), (1, 0));
+        debit.heard = Some(10);
+        assert_eq!(order(debit, load), (1, 0, 0));
     }
 
     #[test]
     fn a_sale_came_before_its_refund() {
         let (debit, mut refund) = paid_then_loaded();
         refund.refunded = Some(0);
-        assert_eq!(order(debit, refund), (1, 0));
+        assert_eq!(order(debit, refund), (1, 0, 0));
     }
 
     #[test]
@@ -233,30 +246,32 @@ mod tests {
         let (mut debit, mut update) = paid_then_loaded();
         update.limits = Some((Amount::ZERO, FARE));
         debit.limits = Some((Amount::ZERO, Amount::ZERO));
-        assert_eq!(order(debit, update), (1, 0));
+        assert_eq!(order(debit, update), (1, 0, 0));
         (debit.limits, debit.time) = (Some((FARE, FARE)), 10);
-        assert_eq!(order(debit, update), (0, 0));
+        assert_eq!(order(debit, update), (0, 0, 0));
     }
 
     #[test]
     fn an_order_that_rests_on_the_clocks_alone_says_so() {
         let (mut debit, load) = paid_then_loaded();
-        assert_eq!(order(debit, load), (0, 200));
+        assert_eq!(order(debit, load), (0, 0, 200));
         debit.time = 10;
-        assert_eq!(order(debit, load), (1, 200));
+        assert_eq!(order(debit, load), (1, 200, 0));
     }
 
+    /// Books that were restored hear of a load long after it, and an operator books it.
     #[test]
-    fn the_balance_that_an_archived_year_left_outweighs_the_clocks() {
-        let (debit, load) = paid_then_loaded();
-        let order = order_of(Some(5000), &[load], &[debit]);
-        assert_eq!((order.debits_before, order.clock_margin), (1, 0));
+    fn a_load_that_the_issuer_did_not_authorise_may_be_older_than_it_seems() {
+        let (mut debit, mut load) = paid_then_loaded();
+        (debit.before, debit.heard) = (Some(200), Some(10));
+        (load.before, load.heard) = (Some(0), None);
+        assert_eq!(order(debit, load), (0, 0, 0));
     }
 
     #[test]
     fn an_empty_card_was_filled_before_it_paid() {
         let (mut debit, mut load) = paid_then_loaded();
         (debit.before, debit.time, load.before) = (Some(200), 10, Some(0));
-        assert_eq!(order(debit, load), (0, 0));
+        assert_eq!(order(debit, load), (0, 0, 0));
     }
 }

@@ -29,7 +29,7 @@ impl Moved {
     /// What it should be, now that the books give this balance. A credit is never taken back.
     pub(crate) fn brought_up_to(self, balance: &Balance) -> Self {
         let owned = balance.fen - balance.overdraft;
-        let credited = self.credited.max(owned - balance.in_doubt);
+        let credited = self.credited.max(owned - balance.withheld());
         Self {
             credited,
             lost: (credited - owned.max(0)).max(0),
