@@ -10,7 +10,7 @@ use super::{
 };
 use fenpos_messages::{Backing, Kind};
 use fenpos_pboc::Account;
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, ops::RangeBounds};
 
 /// All in fen.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -64,76 +64,125 @@ pub(crate) fn balances_of<'a>(
     Account::ALL.iter().filter_map(of_account).collect()
 }
 
+/// The records on one of an account's counters. An online unlock's money is on that of its fuel sale.
+fn on_counter<'a>(
+    records: &[&'a Filed],
+    kind: CounterKind,
+) -> impl DoubleEndedIterator<Item = &'a Filed> {
+    let is_its = move |filed: &&Filed| {
+        filed.slot().counter.1 == kind && filed.record.kind != Kind::OnlineUnlock
+    };
+    records.iter().copied().filter(is_its)
+}
+
+fn is_unsettled(filed: &&Filed) -> bool {
+    !filed.is_voided() && !filed.is_booked()
+}
+
+/// One for each value of the counter: the record that took it, or else its doubts.
+fn steps(records: &[&Filed], kind: CounterKind) -> Vec<Step> {
+    let mut steps: BTreeMap<u32, Step> = BTreeMap::new();
+    for doubt in on_counter(records, kind).filter(is_unsettled).map(Step::of) {
+        let step = steps.entry(doubt.counter);
+        step.and_modify(|other| *other = other.or(doubt))
+            .or_insert(doubt);
+    }
+    let taken = on_counter(records, kind).filter(|filed| filed.takes_slot);
+    steps.extend(taken.map(Step::of).map(|step| (step.counter, step)));
+    steps.into_values().collect()
+}
+
+fn booked(steps: &[Step]) -> Vec<Step> {
+    Vec::from_iter(steps.iter().copied().filter(|step| !step.is_in_doubt))
+}
+
+/// The value of the counter that follows these steps.
+fn counter_after(steps: &[Step]) -> u32 {
+    steps.last().map_or(0, |step| step.counter + 1)
+}
+
+/// The most that the doubts among these steps can have taken, under these values of their counter.
+fn taken_in_doubt(steps: &[Step], values: impl RangeBounds<u32>) -> i64 {
+    let doubts = steps
+        .iter()
+        .filter(|step| step.is_in_doubt && values.contains(&step.counter));
+    doubts.map(|doubt| (-doubt.change).max(0)).sum()
+}
+
 /// `records` are one account's, in the order of their counters. `archived` is what earlier years
 /// came to. `None` if nothing is known of the account.
 fn balance_of(records: &[&Filed], archived: Option<Balance>) -> Option<Balance> {
-    let on_counter = |kind: CounterKind| {
-        // An online unlock's money is on the record of its fuel sale.
-        let is_its = move |filed: &&Filed| {
-            filed.slot().counter.1 == kind && filed.record.kind != Kind::OnlineUnlock
-        };
-        records.iter().copied().filter(is_its)
-    };
-    let taken = |kind: CounterKind| on_counter(kind).filter(|filed| filed.takes_slot);
-    let online: Vec<Step> = taken(CounterKind::Online).map(Step::of).collect();
-    let debits: Vec<Step> = taken(CounterKind::Offline).map(Step::of).collect();
-    let unsettled = |kind: CounterKind| {
-        on_counter(kind).filter(|filed| !filed.is_voided() && !filed.is_booked())
-    };
-
-    let (start, mut balance) = match (taken(CounterKind::Online).next_back(), archived) {
-        (Some(last), _) => {
-            let (step, order) = (Step::of(last), order_of(&online, &debits));
-            let before = debits.get(..order.debits_before)?;
+    let (all_online, all_debits) = (
+        steps(records, CounterKind::Online),
+        steps(records, CounterKind::Offline),
+    );
+    let (online, debits) = (booked(&all_online), booked(&all_debits));
+    let start = on_counter(records, CounterKind::Online).rfind(|filed| filed.takes_slot);
+    let (mut balance, doubts_from) = match (start, archived) {
+        (Some(start), _) => {
+            let order = order_of(&all_online, &all_debits);
             let signed = Balance {
-                fen: step.after()?,
-                is_signed: last.standing.backing() != Some(Backing::Operator),
-                debits_from: before.last().map_or(0, |debit| debit.counter + 1),
+                fen: Step::of(start).after()?,
+                is_signed: start.standing.backing() != Some(Backing::Operator),
+                debits_from: counter_after(&booked(all_debits.get(..order.debits_before)?)),
                 clock_margin: order.clock_margin,
                 ..Balance::default()
             };
-            (Some(step), signed)
+            (
+                signed,
+                counter_after(all_debits.get(..order.debits_surely_before)?),
+            )
         }
-        (None, Some(archived)) if archived.is_signed || debits.is_empty() => (None, archived),
-        (None, _) => (None, by_terminals_word(records, &debits)?),
+        (None, Some(archived)) if archived.is_signed || debits.is_empty() => {
+            (archived, archived.debits_from)
+        }
+        (None, _) => by_terminals_word(records, &debits).map(|word| (word, word.debits_from))?,
     };
     balance.overdraft = overdraft_of(records, balance.debits_from, archived);
 
-    let loads_in_doubt: i64 = unsettled(CounterKind::Online)
-        .map(|load| Step::of(load).change.max(0))
-        .sum();
-    balance.unconfirmed = unsettled(CounterKind::Online)
-        .map(Step::of)
-        .filter(|load| start.is_none_or(|start| load.counter > start.counter))
-        .map(|load| load.change.max(0))
-        .sum();
+    let loads_in_doubt = |from: u32| -> i64 {
+        let doubts = on_counter(records, CounterKind::Online)
+            .filter(is_unsettled)
+            .map(Step::of);
+        doubts
+            .filter(|load| load.counter >= from)
+            .map(|load| load.change.max(0))
+            .sum()
+    };
+    let (online_from, most_unbooked) = (counter_after(&online), loads_in_doubt(0));
+    balance.unconfirmed = loads_in_doubt(online_from);
     balance.reports_more =
-        has_signed_too_much(&online, &debits, balance.debits_from, loads_in_doubt);
+        has_signed_too_much(&online, &debits, balance.debits_from, most_unbooked);
     let (mut unreported, mut next_counter) = (0, balance.debits_from);
     for debit in debits
         .iter()
         .filter(|debit| debit.counter >= balance.debits_from)
     {
         if let Some(reported) = debit.before {
-            balance.reports_more |= reported > balance.fen + loads_in_doubt;
+            balance.reports_more |= reported > balance.fen + most_unbooked;
             unreported = (balance.fen - reported).max(0);
         }
         (balance.fen, next_counter) = (balance.fen + debit.change, debit.counter + 1);
     }
 
-    // Only one transaction can have each counter, so the dearest of its doubts stands for it.
-    let mut doubts: BTreeMap<u32, i64> = BTreeMap::new();
-    for doubt in unsettled(CounterKind::Offline).map(Step::of) {
-        let came_before_start = start.is_some_and(|start| doubt.clearly_precedes(&start));
-        let is_open = !debits.iter().any(|debit| debit.counter == doubt.counter);
-        if doubt.counter >= balance.debits_from && is_open && !came_before_start {
-            let dearest = doubts.entry(doubt.counter).or_default();
-            *dearest = (-doubt.change).max(*dearest);
-        }
-    }
-    let later: i64 = doubts.split_off(&next_counter).values().sum();
-    balance.in_doubt = later + unreported.max(doubts.values().sum());
+    // The last debit's own balance already shows what the doubts before it took.
+    let earlier = taken_in_doubt(&all_debits, doubts_from..next_counter)
+        + taken_in_doubt(&all_online, online_from..);
+    balance.in_doubt = unreported.max(earlier)
+        + taken_in_doubt(&all_debits, next_counter.max(doubts_from)..)
+        + (highest_limit_in_doubt(records) - balance.overdraft).max(0);
     Some(balance)
+}
+
+/// A balance may include the limit of an update that was never confirmed, and that is not the holder's.
+fn highest_limit_in_doubt(records: &[&Filed]) -> i64 {
+    let updates = on_counter(records, CounterKind::Online)
+        .filter(|filed| filed.record.kind == Kind::OverdraftUpdate);
+    let since_last_booked = updates.rev().take_while(|update| !update.takes_slot);
+    let limits = since_last_booked
+        .filter(is_unsettled)
+        .map(|update| update.record.amount.fen());
+    limits.max().unwrap_or(0).into()
 }
 
 /// Whether the last balance that the card signed is more than its loads can have brought it to. So a
@@ -151,10 +200,11 @@ fn has_signed_too_much(
     let between = debits
         .iter()
         .filter(|debit| first.is_first_fill() && debit.counter < debits_from);
+    let follows_a_load = |debit: &Step| online.iter().any(|load| load.after() == debit.before);
     let has_paid_before = between
         .clone()
         .next()
-        .is_some_and(|debit| debit.time < first.time);
+        .is_some_and(|debit| debit.time < first.time || !follows_a_load(debit));
     let spent: i64 = between
         .filter(|_| !has_paid_before)
         .map(|debit| debit.change)

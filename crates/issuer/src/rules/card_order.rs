@@ -3,6 +3,9 @@
 //! A card counts its online transactions and its debits apart, so their order has to be worked out.
 //! The balances that they report nearly always give it. They do not when the account is back at the
 //! balance that it was issued with: 2.00 paid and then loaded fits as well as 2.00 loaded and then paid.
+//!
+//! Doubts have their place in it. So once every terminal has sent all that it holds, the true order has
+//! nothing against it but the clocks.
 
 use super::{filed::Filed, proofs};
 use fenpos_messages::{Backing, Kind};
@@ -23,6 +26,9 @@ const NEVER: Strain = Strain::MAX / 2;
 /// One transaction's effect.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Step {
+    is_online: bool,
+    /// Then any part of `change` may not have happened.
+    pub(super) is_in_doubt: bool,
     pub(super) counter: u32,
     /// By its terminal's clock.
     pub(super) time: i64,
@@ -50,6 +56,8 @@ impl Step {
         let is_operators = record.kind == Kind::Fuel && record.sequence.is_none();
         let limit = record.overdraft.amount();
         Self {
+            is_online: record.kind.is_online(),
+            is_in_doubt: !filed.takes_slot,
             counter: record.counter.0.into(),
             time: record.time.timestamp(),
             heard: (filed.standing.backing() != Some(Backing::Operator)).then_some(filed.received),
@@ -57,7 +65,7 @@ impl Step {
             change,
             limits: match record.kind {
                 Kind::Purchase | Kind::CashWithdrawal => Some((limit, limit)),
-                Kind::OverdraftUpdate => Some((limit, record.amount)),
+                Kind::OverdraftUpdate if filed.takes_slot => Some((limit, record.amount)),
                 _ => None,
             },
             refunded: record.sale.as_ref().map(|sale| sale.counter.0.into()),
@@ -68,76 +76,114 @@ impl Step {
         Some(self.before? + self.change)
     }
 
-    /// For an online transaction.
     pub(super) fn is_first_fill(&self) -> bool {
-        (self.counter, self.before) == (0, Some(0))
+        self.is_online && (self.counter, self.before) == (0, Some(0))
     }
 
-    /// For a doubt: whether or not it was debited, the balance that `next` signed allows for it.
-    pub(super) fn clearly_precedes(&self, next: &Self) -> bool {
-        self.time <= next.time
-            && self.before != next.after()
-            && [self.before, self.after()].contains(&next.before)
+    /// One step for two doubts of one counter. At most one of them happened, and nothing says when.
+    pub(super) fn or(self, other: Self) -> Self {
+        Self {
+            is_online: self.is_online,
+            is_in_doubt: true,
+            counter: self.counter,
+            time: self.time.max(other.time),
+            change: self.change.min(other.change),
+            ..Self::default()
+        }
+    }
+
+    fn can_leave(&self, balance: i64) -> bool {
+        match self.before.zip(self.after()) {
+            None => true,
+            Some((before, after)) if self.is_in_doubt => {
+                (before.min(after)..=before.max(after)).contains(&balance)
+            }
+            Some((_, after)) => after == balance,
+        }
     }
 }
 
 /// How unlikely it is that `next` came straight after `one`.
-fn strain(one: Option<&Step>, next: Option<&Step>) -> Strain {
-    let (Some(one), Some(next)) = (one, next) else {
-        return 0;
-    };
-    let balances = one.after().zip(next.before);
+fn strain(one: &Step, next: &Step) -> Strain {
     let limits = one.limits.zip(next.limits);
-    let is_broken = balances.is_some_and(|(after, before)| after != before)
+    let is_broken = next.before.is_some_and(|before| !one.can_leave(before))
         || limits.is_some_and(|((_, after), (before, _))| after != before);
-    Strain::from(is_broken) * BREAK + Strain::from(one.time > next.time) * CLOCKS_DISAGREE
+    let was_heard_before = one.refunded >= Some(next.counter)
+        || one
+            .heard
+            .zip(next.heard)
+            .is_some_and(|(one, next)| next < one);
+    let faults = [
+        (is_broken, BREAK),
+        (
+            one.is_online && !next.is_online && was_heard_before,
+            DEBIT_AFTER_IT_WAS_HEARD,
+        ),
+        (
+            !one.is_online && next.is_first_fill(),
+            DEBIT_BEFORE_FIRST_FILL,
+        ),
+        (one.time > next.time, CLOCKS_DISAGREE),
+    ];
+    faults
+        .iter()
+        .map(|(has, weight)| Strain::from(*has) * weight)
+        .sum()
 }
 
-fn strain_of_debit_after(online: Option<&Step>, debit: Option<&Step>) -> Strain {
-    let was_heard_before = online.zip(debit).is_some_and(|(online, debit)| {
-        let heard = debit.heard.zip(online.heard);
-        heard.is_some_and(|(debit, online)| debit < online)
-            || online.refunded >= Some(debit.counter)
-    });
-    strain(online, debit) + Strain::from(was_heard_before) * DEBIT_AFTER_IT_WAS_HEARD
-}
-
-/// For each count of debits, the least strain of an order in which just so many come before the
-/// last online transaction.
-fn strain_by_count(online: &[Step], debits: &[Step]) -> Vec<Strain> {
+/// For each count, the least strain of an order of so many debits and all of `online`, which ends in
+/// the last of those.
+fn strain_by_count(
+    online: &[Step],
+    debits: &[Step],
+    strain: fn(&Step, &Step) -> Strain,
+) -> Vec<Strain> {
+    let between = |one: Option<&Step>, next: Option<&Step>| {
+        one.zip(next).map_or(0, |(one, next)| strain(one, next))
+    };
     let last_of = |count: usize| debits.get(count.checked_sub(1)?);
-    // For each count of debits, the least strain of an order that ends in the online transaction in hand.
     let mut least = vec![0];
     least.resize(debits.len() + 1, NEVER);
     let mut previous: Option<&Step> = None;
-    for next in online {
-        let if_after_debit = Strain::from(next.is_first_fill()) * DEBIT_BEFORE_FIRST_FILL;
-        // Of the orders with one debit fewer, which have yet to take `next`.
+    for next in online.iter().map(Some) {
+        // Of the orders that have yet to take `next`.
         let (mut ends_online, mut ends_in_debit) = (NEVER, NEVER);
         for (count, least) in least.iter_mut().enumerate() {
             let (earlier, debit) = (count.checked_sub(1).and_then(last_of), last_of(count));
-            ends_in_debit = (ends_online + strain_of_debit_after(previous, debit))
-                .min(ends_in_debit + strain(earlier, debit))
+            ends_in_debit = (ends_online + between(previous, debit))
+                .min(ends_in_debit + between(earlier, debit))
                 .min(NEVER);
             ends_online = *least;
-            *least = (ends_online + strain(previous, Some(next)))
-                .min(ends_in_debit + strain(debit, Some(next)) + if_after_debit)
+            *least = (ends_online + between(previous, next))
+                .min(ends_in_debit + between(debit, next))
                 .min(NEVER);
         }
-        previous = Some(next);
-    }
-    let mut of_later_debits = 0;
-    for (count, least) in least.iter_mut().enumerate().rev() {
-        of_later_debits += strain(debits.get(count), debits.get(count + 1));
-        *least += strain_of_debit_after(previous, debits.get(count)) + of_later_debits;
+        previous = next;
     }
     least
 }
 
-/// Where the last online transaction stands among the debits.
+/// For each count, the least strain of a whole order in which so many debits come before `online[start]`.
+fn strain_by_debits_before(start: usize, online: &[Step], debits: &[Step]) -> Vec<Strain> {
+    let backwards = |steps: &[Step]| Vec::from_iter(steps.iter().rev().copied());
+    let (up_to, from) = (
+        online.get(..=start).unwrap_or_default(),
+        online.get(start..).unwrap_or_default(),
+    );
+    let before = strain_by_count(up_to, debits, strain);
+    let after = strain_by_count(&backwards(from), &backwards(debits), |next, one| {
+        strain(one, next)
+    });
+    let both = before.iter().zip(after.iter().rev());
+    both.map(|(before, after)| before + after).collect()
+}
+
+/// Where the last online transaction that is booked stands among the debits.
 pub(super) struct Order {
     /// In the likeliest order of all.
     pub(super) debits_before: usize,
+    /// In every order that only the clocks speak against.
+    pub(super) debits_surely_before: usize,
     pub(super) clock_margin: ClockMargin,
 }
 
@@ -156,7 +202,8 @@ pub(super) fn order_of(online: &[Step], debits: &[Step]) -> Order {
         heard = heard.into_iter().chain(debit.heard).min();
         debit.heard = heard;
     }
-    let strains = strain_by_count(online, &debits);
+    let start = online.iter().rposition(|step| !step.is_in_doubt);
+    let strains = strain_by_debits_before(start.unwrap_or(0), online, &debits);
     let likeliest = strains.iter().enumerate().rev();
     let (debits_before, least) = likeliest
         .min_by_key(|(_, strain)| **strain)
@@ -173,10 +220,12 @@ pub(super) fn order_of(online: &[Step], debits: &[Step]) -> Order {
         .unwrap_or(debits_before);
     let paid = |counts: Range<usize>| {
         let between = debits.get(counts).unwrap_or_default();
-        between.iter().map(|debit| -debit.change).sum()
+        let booked = between.iter().filter(|debit| !debit.is_in_doubt);
+        booked.map(|debit| -debit.change).sum()
     };
     Order {
         debits_before,
+        debits_surely_before: fewest,
         clock_margin: ClockMargin {
             less: paid(fewest..debits_before),
             more: paid(debits_before..most),
@@ -201,6 +250,7 @@ mod tests {
             ..Step::default()
         };
         let load = Step {
+            is_online: true,
             time: 20,
             heard: Some(20),
             before: Some(4800),

@@ -4,6 +4,8 @@ pub(crate) mod audit;
 pub(crate) mod authorisation;
 pub(crate) mod calendar;
 pub(crate) mod card_balance;
+#[cfg(test)]
+mod card_lives;
 mod card_order;
 pub(crate) mod card_summary;
 pub(crate) mod clearing;
