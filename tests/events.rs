@@ -1,7 +1,7 @@
 //! The service's stream of events, for a till that loses it and connects again.
 
 use crate::{
-    service::Station,
+    station::Station,
     support::{Http, Shop, holds},
 };
 use serde_json::{Value, json};

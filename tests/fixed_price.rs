@@ -1,7 +1,7 @@
 //! A lane that charges each card that is tapped, with no till.
 
 use crate::{
-    service::Station,
+    station::Station,
     support::{HOLDER, Shop, eventually, holds},
 };
 use chrono::{Local, TimeDelta};

@@ -15,7 +15,7 @@
 //! Never remake any of them.
 
 use crate::{
-    service::Station,
+    station::Station,
     support::{Shop, holds, killed_at, repository},
 };
 use serde_json::json;

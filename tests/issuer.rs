@@ -1,56 +1,11 @@
 //! The same stories with the issuer embedded, behind a host on SQLite, and behind one on PostgreSQL.
 
-use crate::support::{Cluster, Http, Server, Shop, holds, tool};
+use crate::{
+    bank::Bank,
+    support::{Cluster, Http, Server, Shop, holds, tool},
+};
 use serde_json::json;
 use std::process::Command;
-
-pub(crate) struct Bank {
-    host: Option<Server>,
-    /// Where the books and the keys are.
-    pub(crate) home: Shop,
-    /// Where an operator works.
-    pub(crate) desk: Shop,
-}
-
-impl Bank {
-    pub(crate) fn open(is_remote: bool, database: Option<&str>) -> Self {
-        let mut home = Shop::empty();
-        home.ok("keys generate keys.toml");
-        let own_file = || home.path("issuer.db").display().to_string();
-        let database = database.map_or_else(own_file, str::to_owned);
-        home.variables.push(("FENPOS_DATABASE", database));
-        let host = is_remote.then(|| Server::start(&home, "issuer serve --listen 127.0.0.1:0"));
-        let mut bank = Self {
-            host,
-            home,
-            desk: Shop::empty(),
-        };
-        bank.desk = bank.connected(|_| "add-operator Operator".into());
-        bank
-    }
-
-    /// A station that has its own credential or, with the issuer embedded, the same database.
-    fn connected(&self, enrolment: impl FnOnce(&Shop) -> String) -> Shop {
-        let mut shop = self.home.sibling();
-        self.home.ok(&format!(
-            "issuer {} --credential {}",
-            enrolment(&shop),
-            shop.path("credential.toml").display()
-        ));
-        match &self.host {
-            Some(host) => shop.configure(&format!(
-                "urls = ['{}']\ncredentials = ['credential.toml']",
-                host.address
-            )),
-            None => shop.variables.clone_from(&self.home.variables),
-        }
-        shop
-    }
-
-    pub(crate) fn station(&self, merchant: &str) -> Shop {
-        self.connected(|shop| format!("enrol {} --merchant {merchant}", shop.terminal()))
-    }
-}
 
 fn text(value: &serde_json::Value) -> &str {
     value.as_str().unwrap()

@@ -10,6 +10,8 @@
     clippy::string_slice
 )]
 
+mod bank;
+mod station;
 mod support;
 
 mod books;

@@ -2,7 +2,7 @@
 
 use crate::{
     events::listen,
-    service::Station,
+    station::Station,
     support::{HOLDER, Shop, holds},
 };
 use serde_json::json;

@@ -2,7 +2,7 @@
 //! time, in a network and a /run of their own.
 
 use crate::{
-    service::Station,
+    station::Station,
     support::{Run, Server, Shop, Tampered, eventually, holds, tool},
 };
 use serde_json::json;

@@ -1,7 +1,7 @@
 //! Three wrong MAC2s lock a PSAM, so its last try goes only to a card that has proved its key.
 
 use crate::{
-    service::Station,
+    station::Station,
     support::{HOLDER, Shop, holds},
 };
 use serde_json::json;

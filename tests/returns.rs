@@ -1,7 +1,7 @@
 //! Refunds, credits, lost cards and redemption, with the issuer embedded and behind a host.
 
 use crate::{
-    issuer::Bank,
+    bank::Bank,
     support::{Cluster, HOLDER, Shop, holds},
 };
 use serde_json::{Value, json};
@@ -587,7 +587,7 @@ fn a_redemption_that_is_recovered_closes_the_card_before_the_issuer_hears() {
 
 #[test]
 fn a_card_that_lies_on_the_reader_is_refunded_and_must_still_be_lifted_to_pay() {
-    let station = crate::service::Station::serve(Shop::loaded().without_waiting());
+    let station = crate::station::Station::serve(Shop::loaded().without_waiting());
     station.sell("A", 900);
     let refund = json!({ "order": "R", "sale": "A", "pin": "123456" });
     station.http.expect(

@@ -1,7 +1,7 @@
 //! The serial readers: on pseudo-terminals as a user has them, and on a line that spoils any one byte.
 
 use crate::{
-    service::Station,
+    station::Station,
     support::{Server, Shop, bytes, eventually, holds, tool},
 };
 use fenpos_iso7816::Chip;

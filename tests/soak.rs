@@ -2,7 +2,7 @@
 
 use crate::{
     events::listen,
-    service::Station,
+    station::Station,
     support::{HOLDER, Http, Shop},
 };
 use fenpos_reader::Shared;

@@ -1,7 +1,7 @@
 //! Staff and their roles, in the service and on the command line.
 
 use crate::{
-    service::Station,
+    station::Station,
     support::{Http, Shop, holds},
 };
 use serde_json::{Value, json};

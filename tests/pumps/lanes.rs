@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::{
-    service::Station,
+    station::Station,
     support::{PIN, holds},
 };
 use serde_json::{Value, json};
