@@ -41,6 +41,7 @@ fn random_digits(count: usize) -> Result<String> {
         .collect())
 }
 
+/// Not generic, so that its callers do not each compile the TOML reader.
 pub fn parse_profile(text: &str) -> Result<Profile> {
     Ok(Profile::parse(text)?)
 }
